@@ -1,0 +1,3 @@
+"""Compiled CPU inner loops, each beside the plain torch version that defines it. Private."""
+
+__all__: list[str] = []

@@ -1,0 +1,157 @@
+"""Sixteen numbers that compiled code treats as one, so that it keeps them in vector registers.
+
+numba leaves vectorisation to the compiler, which gives up on the short, nested loops of small
+transforms. With this type a kernel reads as scalar code and works on 16 problems at once. LLVM
+splits the vectors to fit the processor. Everything here is callable from kernels only.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+
+_INT32 = ir.IntType(32)
+_MASK = ir.VectorType(ir.IntType(1), LANES)
+_FUSED = ("contract",)
+
+
+class _Lanes(types.Type):
+    def __init__(self, dtype: types.Type) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, LANES))
+
+
+def _broadcast(builder: Any, scalar: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+    first = builder.insert_element(empty, scalar, _INT32(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, LANES), None))
+
+
+def _vectors(context: Any, builder: Any, values: Any, kinds: Any, lanes: _Lanes) -> list[Any]:
+    """Return the values as vectors: a scalar is cast and copied to every lane."""
+    return [
+        value
+        if isinstance(kind, _Lanes)
+        else _broadcast(builder, context.cast(builder, value, kind, lanes.dtype))
+        for value, kind in zip(values, kinds, strict=True)
+    ]
+
+
+def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def _suffix(dtype: Any) -> str:
+    return f"v{LANES}f{dtype.bitwidth}"
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    array = signature.args[0]
+    data = context.make_array(array)(context, builder, values[0]).data
+    index = context.cast(builder, values[1], signature.args[1], types.intp)
+    vector = context.get_value_type(_Lanes(array.dtype))
+    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, start: Any) -> Any:
+    """Return the 16 elements from flat index `start` of a contiguous array."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = context.get_value_type(signature.return_type)
+        return builder.load(_address(context, builder, signature, values), align=4, typ=vector)
+
+    return _Lanes(array.dtype)(array, start), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
+    """Write 16 elements from flat index `start` of a contiguous array."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], _address(context, builder, signature, values), align=4)
+
+    return types.void(array, start, lanes), emit
+
+
+@intrinsic
+def filled(_: Any, array: Any, value: Any) -> Any:
+    """Return `value` in every lane, in the dtype of `array`."""
+    lanes = _Lanes(array.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _vectors(context, builder, values[1:], signature.args[1:], lanes)[0]
+
+    return lanes(array, value), emit
+
+
+@intrinsic
+def sqrt(_: Any, lanes: Any) -> Any:
+    """Return the square root of each lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _call(builder, f"llvm.sqrt.{_suffix(lanes.dtype)}", values[0].type, list(values))
+
+    return lanes(lanes), emit
+
+
+@intrinsic
+def if_greater(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """Return `then if left > right else otherwise`, lane by lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        a, b, yes, no = _vectors(context, builder, values, signature.args, left)
+        return builder.select(builder.fcmp_ordered(">", a, b), yes, no)
+
+    return left(left, right, then, otherwise), emit
+
+
+@intrinsic
+def any_greater(_: Any, left: Any, right: Any) -> Any:
+    """Tell whether `left > right` in any lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        a, b = _vectors(context, builder, values, signature.args, left)
+        bits = builder.bitcast(builder.fcmp_ordered(">", a, b), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(left, right), emit
+
+
+def _define_arithmetic(instruction: str, *operators: Callable[..., Any]) -> None:
+    @intrinsic
+    def compute(_: Any, left: Any, right: Any) -> Any:
+        lanes = left if isinstance(left, _Lanes) else right
+
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            a, b = _vectors(context, builder, values, signature.args, lanes)
+            return getattr(builder, instruction)(a, b, flags=_FUSED)
+
+        return lanes(left, right), emit
+
+    def implementation(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        if isinstance(left, _Lanes) or isinstance(right, _Lanes):
+            return lambda left, right: compute(left, right)
+        return None
+
+    for python_operator in operators:
+        overload(python_operator)(implementation)
+
+
+_define_arithmetic("fadd", operator.add, operator.iadd)
+_define_arithmetic("fsub", operator.sub, operator.isub)
+_define_arithmetic("fmul", operator.mul, operator.imul)
+_define_arithmetic("fdiv", operator.truediv, operator.itruediv)

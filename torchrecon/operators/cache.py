@@ -1,0 +1,41 @@
+"""Constants that are built on first use."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import torch
+
+T = TypeVar("T")
+
+
+class Cache:
+    """The tables of one module, by key: usually a device, a dtype and a shape.
+
+    Copies of the module share it and pickles leave it out, since it can always be rebuilt.
+    Only the `size` most recently used entries are kept.
+    """
+
+    def __init__(self, size: int = 8) -> None:
+        self._size = size
+        self._entries: dict[Hashable, Any] = {}
+
+    def get(self, key: Hashable, build: Callable[[], T]) -> T:
+        """Return the entry for `key`, from `build()` if there is none."""
+        if key in self._entries:
+            entry = self._entries.pop(key)
+        else:
+            # An entry made during inference must still serve a later training step.
+            with torch.inference_mode(False), torch.no_grad():
+                entry = build()
+        self._entries[key] = entry
+        if len(self._entries) > self._size:
+            del self._entries[next(iter(self._entries))]
+        return entry
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Cache:
+        return self
+
+    def __reduce__(self) -> tuple[type[Cache], tuple[int]]:
+        return Cache, (self._size,)

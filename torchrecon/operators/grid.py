@@ -1,0 +1,35 @@
+"""Coordinates of pixels and bins."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchrecon.errors import InputError, check_count, check_positive
+
+
+def centred_positions(count: int, spacing: float = 1.0) -> Tensor:
+    """Return `(k - (count - 1) / 2) * spacing` for each k, in float64."""
+    return (torch.arange(count, dtype=torch.float64) - (count - 1) / 2) * spacing
+
+
+def check_shape(name: str, shape: Sequence[int], axes: int | None = None) -> tuple[int, ...]:
+    """Return `shape` as a tuple of positive whole numbers, `axes` of them if that is given."""
+    sizes = shape.tolist() if hasattr(shape, "tolist") else shape
+    if not isinstance(sizes, Sequence) or not sizes or len(sizes) != (axes or len(sizes)):
+        raise InputError(f"{name} must be {axes or 'one or more'} whole numbers, not {shape!r}.")
+    return tuple(check_count(f"Each size in {name}", size) for size in sizes)
+
+
+def per_axis(name: str, value: float | Sequence[float], axes: int) -> tuple[float, ...]:
+    """Return a positive number for each of `axes` axes, from one number or that many."""
+    values = value if isinstance(value, Sequence) else [value] * axes
+    if len(values) != axes:
+        raise InputError(f"{name} must be one number or {axes}, not {value!r}.")
+    return tuple(check_positive(name, each) for each in values)
+
+
+def mirror_index(index: Tensor, size: int) -> Tensor:
+    """Fold any index into `[0, size)` as symmetric padding does: -1 is 0, `size` is `size - 1`."""
+    index = index % (2 * size)
+    return torch.minimum(index, 2 * size - 1 - index)

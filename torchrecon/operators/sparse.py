@@ -1,0 +1,73 @@
+"""Sparse matrices that multiply dense tables at close to dense speed, on any device."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+
+@dataclass(frozen=True, eq=False)
+class SparseMatrix:
+    """A compressed-row matrix. `matrix @ table` maps `(columns, width)` to `(rows, width)`.
+
+    The product is `embedding_bag`, which is several times as fast as torch's sparse tensors.
+    It is differentiable in the table, to any order.
+    """
+
+    offsets: Tensor
+    indices: Tensor
+    values: Tensor
+    columns: int
+
+    @classmethod
+    def from_scipy(cls, matrix: Any, like: Tensor) -> SparseMatrix:
+        """Convert a scipy sparse matrix, to the device and dtype of `like`."""
+        matrix = scipy.sparse.csr_array(matrix)
+        index_type = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
+        offsets, indices = (
+            torch.from_numpy(array.astype(index_type, copy=False)).to(like.device)
+            for array in (matrix.indptr, matrix.indices)
+        )
+        return cls(offsets, indices, torch.from_numpy(matrix.data).to(like), matrix.shape[1])
+
+    def to_scipy(self) -> Any:
+        """Return the matrix as a `scipy.sparse.csr_array`."""
+        parts = tuple(part.cpu().numpy() for part in (self.values, self.indices, self.offsets))
+        return scipy.sparse.csr_array(parts, shape=(len(self.offsets) - 1, self.columns))
+
+    @cached_property
+    def T(self) -> SparseMatrix:
+        """The transpose, built once."""
+        return SparseMatrix.from_scipy(self.to_scipy().T, self.values)
+
+    def __matmul__(self, table: Tensor) -> Tensor:
+        return _Product.apply(table, self, False)
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(table: Tensor, matrix: SparseMatrix, transposed: bool) -> Tensor:
+        matrix = matrix.T if transposed else matrix
+        return embedding_bag(
+            matrix.indices,
+            table.detach().contiguous(),  # a table that needs a gradient takes a slower path
+            matrix.offsets,
+            mode="sum",
+            per_sample_weights=matrix.values,
+            include_last_offset=True,
+        )
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, ctx.matrix, ctx.transposed = inputs
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return _Product.apply(gradient, ctx.matrix, not ctx.transposed), None, None

@@ -1,0 +1,86 @@
+"""Turn what a user gave for one field into a tensor, a vector or a number, or say why not."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrecon.errors import InputError, check_positive
+
+
+def as_tensor(name: str, value: Any, like: Tensor | None = None) -> Tensor:
+    """Return finite real numbers as a floating tensor, with the device and dtype of `like`."""
+    tensor = value if isinstance(value, Tensor) else _from_array(name, value)
+    if tensor.is_complex():
+        raise InputError(f"{name} holds complex numbers; it must be real.")
+    if like is not None:
+        tensor = tensor.to(like)
+    elif tensor.dtype != torch.float64:
+        tensor = tensor.float()
+    if tensor.numel() == 0:
+        raise InputError(f"{name} is empty: its shape is {tuple(tensor.shape)}.")
+    refuse_where(
+        name, ~tensor.isfinite(), "NaN or infinite", "Replace them; factors=0 marks a dead bin."
+    )
+    return tensor
+
+
+def as_vector(name: str, value: Any, length: int | None = None, each: str = "") -> Tensor:
+    """Return a float64 vector on the CPU. A row or a column will do, as MATLAB saves them.
+
+    With `length`, there must be that many values, one for `each` thing.
+    """
+    vector = as_tensor(name, value, torch.empty(0, dtype=torch.float64))
+    if vector.squeeze().ndim > 1:
+        raise InputError(f"{name} must be a list of numbers, not of shape {tuple(vector.shape)}.")
+    if length is not None and vector.numel() != length:
+        raise InputError(
+            f"{name} has {vector.numel()} values, but needs {length}: one for each {each}."
+        )
+    return vector.flatten()
+
+
+def as_positive_vector(name: str, value: Any, length: int, each: str) -> Tensor:
+    """Return `length` positive values, from that many or from one for all."""
+    vector = as_vector(name, value)
+    vector = vector.repeat(length) if len(vector) == 1 else as_vector(name, vector, length, each)
+    refuse_where(name, vector <= 0, "zero or negative", "It must be positive.")
+    return vector
+
+
+def as_length(name: str, value: Any, *, or_zero: bool = False) -> float:
+    """Return one positive number."""
+    values = as_vector(name, value).unique()
+    if len(values) != 1:
+        raise InputError(f"{name} must be one number in mm, not {len(values)} different ones.")
+    return check_positive(name, values.item(), or_zero=or_zero)
+
+
+def as_counts(name: str, value: Any, length: int) -> tuple[int, ...]:
+    """Return `length` positive whole numbers."""
+    values = as_vector(name, value)
+    if len(values) != length or (values < 1).any() or (values != values.round()).any():
+        raise InputError(f"{name} must be {length} positive whole numbers, not {values.tolist()}.")
+    return tuple(int(each) for each in values)
+
+
+def refuse_where(name: str, bad: Tensor, kind: str, cure: str) -> None:
+    """Raise an error that counts the `bad` elements and locates the first, if there are any."""
+    if bad.any():
+        first = torch.unravel_index(bad.flatten().byte().argmax(), bad.shape)
+        where = f", the first at index {tuple(int(each) for each in first)}" if bad.ndim else ""
+        raise InputError(f"{name} has {kind} values: {int(bad.sum())}{where}. {cure}")
+
+
+def _from_array(name: str, value: Any) -> Tensor:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} must be a regular array of numbers.") from None
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} must be numbers, not {str(value)[:60]!r}.")
+    # A copy, in native byte order. Integers of up to 24 bits are exact in float32.
+    wide = array.dtype.kind == "f" and array.dtype.itemsize >= 8
+    dtype = np.complex128 if array.dtype.kind == "c" else np.float64 if wide else np.float32
+    return torch.from_numpy(array.astype(dtype, order="C"))

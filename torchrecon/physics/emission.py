@@ -1,0 +1,183 @@
+"""The emission model: from activity to expected counts, and back."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from torchrecon.operators.base import Projector
+from torchrecon.operators.blur import gaussian_filter
+from torchrecon.operators.cache import Cache
+from torchrecon.physics.likelihood import SMALLEST_MEAN, poisson_deviance, safe_ratio
+
+T = TypeVar("T")
+
+NEGLIGIBLE = 1e-12
+_COMPOSITE_ITERATIONS = 16
+
+
+class EmissionModel:
+    """`mean = gain * A(image) + background`, with the counts that it should explain.
+
+    Images are `(frames, [slices,] rows, cols)` in activity; data have the shape of `counts`.
+    `gain` is factors x duration x attenuation. Bins where it is 0 are dead, and ignored.
+    What does not depend on the image is worked out on first use and kept.
+    """
+
+    def __init__(
+        self,
+        projector: Projector,
+        counts: Tensor,
+        gain: Tensor,
+        background: Tensor,
+        voxel_size: tuple[float, ...],
+    ) -> None:
+        live = gain > 0
+        self.projector = projector
+        self.counts = counts if live.all() else counts * live
+        self.gain = gain.expand_as(counts)
+        self.background = (background if live.all() else background * live).expand_as(counts)
+        self.voxel_size = voxel_size
+        self._cache = Cache(size=32)
+
+    def project(self, image: Tensor) -> Tensor:
+        """Return the expected true counts, `gain * A(image)`."""
+        return self.gain * self.projector(image)
+
+    def back_project(self, data: Tensor) -> Tensor:
+        """Return `A^T(gain * data)`, the adjoint of `project`."""
+        return self.projector.adjoint(self.gain * data)
+
+    def mean(self, image: Tensor) -> Tensor:
+        """Return the expected counts, background included."""
+        return torch.addcmul(self.background, self.gain, self.projector(image))
+
+    def deviance(self, image: Tensor) -> Tensor:
+        """Return the Poisson data term: `poisson_deviance` summed over all bins."""
+        return poisson_deviance(self.mean(image), self.counts).sum()
+
+    def back_project_ratio(self, image: Tensor) -> Tensor:
+        """Return `A^T(gain * counts / mean)`. The data term's gradient is `sensitivity` less it."""
+        weighted = self.constant("gain * counts", lambda: self.gain * self.counts)
+        return self.projector.adjoint(weighted / self.mean(image).clamp_min(SMALLEST_MEAN))
+
+    def em_update(self, image: Tensor, power: float | Tensor = 1.0) -> Tensor:
+        """Return the next MLEM image, with the correction raised to `power`.
+
+        Voxels that no bin sees keep their value.
+        """
+        correction = safe_ratio(self.back_project_ratio(image), self.sensitivity)
+        correction = torch.where(self.sensitivity > 0, correction, 1)
+        if isinstance(power, Tensor) or power != 1:
+            correction = correction.clamp_min(NEGLIGIBLE) ** power
+        return torch.maximum(image * correction, self.floor)
+
+    @property
+    def floor(self) -> Tensor:
+        """A negligible activity. Held above it, a voxel can recover and never turns denormal."""
+        return self.constant("floor", lambda: NEGLIGIBLE * self.flat_image())
+
+    @property
+    def sensitivity(self) -> Tensor:
+        """`A^T(gain)`: the counts that one unit of activity in each voxel and frame gives."""
+        return self.constant("sensitivity", lambda: self.projector.adjoint(self.gain))
+
+    @property
+    def frame_trues(self) -> Tensor:
+        """The counts of each frame above its background, `(frames, 1, ...)` like an image.
+
+        They are at least the noise of the total, so an empty frame still has a scale.
+        """
+
+        def build() -> Tensor:
+            noise = (1 + frame_sum(self.counts.abs())).sqrt()
+            return torch.maximum(frame_sum(self.counts - self.background), noise)
+
+        return self.constant("frame_trues", build)
+
+    def scaled_to_counts(self, image: Tensor) -> Tensor:
+        """Return `image` with each frame scaled so that it gives that frame's true counts."""
+        image = image * (self.sensitivity > 0)
+        return image * safe_ratio(self.frame_trues, frame_sum(self.sensitivity * image))
+
+    def flat_image(self) -> Tensor:
+        """Return the uniform image that gives each frame's true counts; 0 where nothing sees."""
+        return self.scaled_to_counts(self.counts.new_ones(()))
+
+    def composite_image(self) -> Tensor:
+        """Return a smooth, positive image of all frames together, scaled to each frame's counts.
+
+        It is a cheap first look at the scan: solvers start from it, and weights are scaled by it.
+        """
+
+        def build() -> Tensor:
+            total = self.summed(self.counts.new_ones(1, len(self.counts)))
+            image = flat = total.flat_image()
+            for _ in range(_COMPOSITE_ITERATIONS):
+                image = total.em_update(image).clamp_min(1e-3 * flat)
+            smooth = gaussian_filter(image, 2 * self.voxel_size[-1], self.voxel_size)
+            return self.scaled_to_counts(smooth)
+
+        return self.constant("composite", build)
+
+    def summed(self, membership: Tensor) -> EmissionModel:
+        """Return the model of groups of frames; `membership` is `(groups, frames)` of 0 and 1."""
+        counts, gain, background = (
+            torch.tensordot(membership, data, dims=1)
+            for data in (self.counts, self.gain, self.background)
+        )
+        return EmissionModel(self.projector, counts.clamp_min(0), gain, background, self.voxel_size)
+
+    def subset(self, views: Tensor) -> EmissionModel:
+        """Return the model of these views alone."""
+        counts, gain, background = (
+            data.index_select(self.projector.view_axis, views.to(data.device))
+            for data in (self.counts, self.gain, self.background)
+        )
+        projector = self.projector.subset(views)
+        return EmissionModel(projector, counts, gain, background, self.voxel_size)
+
+    def constant(self, key: Hashable, build: Callable[[], T]) -> T:
+        """Return `build()`, something that depends on this model alone, and keep it by `key`."""
+        if any(data.requires_grad for data in (self.counts, self.gain, self.background)):
+            return build()
+        return self._cache.get(key, build)
+
+    def noise_scale(self) -> Tensor:
+        """Return 1 over the noise of each frame in activity, `(frames, 1, ...)` like an image.
+
+        It is the root of the Fisher information `sum_i (gain_i A_ij)^2 / mean_i` of a typical
+        voxel of the object. `image * noise_scale` has no unit, and about equal noise in all frames.
+        """
+
+        def build() -> Tensor:
+            shape = self.composite_image().sum(0, keepdim=True)
+            shadow = self.projector(safe_ratio(shape, shape.sum()))
+            # Weighted by the object's shadow, the mean count is that of a bin that sees it.
+            seen = shadow * (self.gain > 0)
+            counts = frame_sum(seen * self.counts).clamp_min(0) + seen.amax()
+            mean_count = safe_ratio(counts, frame_sum(seen))
+            unit = self.gain.detach().amax()
+            power = self._voxel_weight() * frame_sum(shadow * (self.gain / unit) ** 2)
+            power = safe_ratio(power, mean_count)
+            return unit * torch.where(power > 0, power, 1).sqrt() * (power > 0)
+
+        return self.constant("noise_scale", build)
+
+    def _voxel_weight(self) -> Tensor:
+        """Return `sum A_ij^2 / sum A_ij`: a typical entry of the matrix, from a few voxels."""
+        shape = self.projector.input_shape
+        points = self.counts.new_zeros(3, *shape)
+        for point, place in zip(points, (0.37, 0.5, 0.58), strict=True):
+            point[tuple(math.floor(place * size) for size in shape)] = 1
+        response = self.projector(points)
+        return safe_ratio(response.square().sum(), response.sum())
+
+
+def frame_sum(series: Tensor) -> Tensor:
+    """Sum each frame of an image or of data, keeping the axes."""
+    return series.sum(tuple(range(1, series.ndim)), keepdim=True)

@@ -1,0 +1,42 @@
+"""The Poisson likelihood, and the divisions and roots that its solvers share."""
+
+import torch
+from torch import Tensor
+
+# A mean below this many counts is treated as this many, so that no ratio or logarithm overflows.
+SMALLEST_MEAN = 1e-10
+
+
+def safe_ratio(numerator: Tensor | float, denominator: Tensor, smallest: float = 0.0) -> Tensor:
+    """Return the ratio where `denominator > smallest` and 0 elsewhere, with finite gradients."""
+    usable = denominator > smallest
+    return numerator / torch.where(usable, denominator, torch.inf)
+
+
+def poisson_deviance(mean: Tensor, counts: Tensor) -> Tensor:
+    """Return `mean - counts + counts * log(counts / mean)` for each bin.
+
+    This is the negative log-likelihood less its value at a perfect fit, or half the deviance:
+    it is never negative, averages about 1/2 at the truth, and stays finite at zero.
+    """
+    measured = torch.where(counts > 0, counts, 1)
+    return mean - counts + counts * (measured / mean.clamp_min(SMALLEST_MEAN)).log()
+
+
+def positive_root(quadratic: Tensor | float, linear: Tensor, constant: Tensor) -> Tensor:
+    """Return the root `x >= 0` of `quadratic * x^2 + linear * x - constant = 0`.
+
+    `quadratic` and `constant` must not be negative. It minimises an EM surrogate plus a parabola.
+    Each sign of `linear` takes the form of the root that does not cancel.
+    """
+    # Dividing by a common scale keeps the squares within range in any unit.
+    product = 4 * quadratic * constant
+    scale = (linear.abs() + product.sqrt()).detach()
+    present = scale > 0
+    scale = torch.where(present, scale, 1)
+    discriminant = (linear / scale) ** 2 + product / scale / scale
+    spread = linear.abs() + present * scale * torch.where(present, discriminant, 1).sqrt()
+    rising = linear > 0
+    return safe_ratio(
+        torch.where(rising, 2 * constant, spread), torch.where(rising, spread, 2 * quadratic)
+    )

@@ -1,0 +1,41 @@
+"""Split a scan's counts into two independent scans."""
+
+import torch
+
+from torchrecon.errors import InputError
+from torchrecon.physics.study import Study
+
+
+def holds_counts(study: Study) -> bool:
+    """Tell whether the data are whole numbers of events, which splitting needs."""
+    return bool(((study.counts >= 0) & (study.counts == study.counts.round())).all())
+
+
+def split_counts(
+    study: Study, fraction: float, seed: int | torch.Generator = 0
+) -> tuple[Study, Study]:
+    """Give each event to the first scan with probability `fraction`, and else to the second.
+
+    The two are independent Poisson scans of the same activity: their factors and background are
+    scaled by their shares. Neither has `truth`.
+    """
+    if not 0 < fraction < 1:
+        raise InputError(f"The fraction of counts must lie between 0 and 1, not {fraction}.")
+    if not holds_counts(study):
+        raise InputError(
+            "The data are fractional or negative, so they are not counts and cannot be split. "
+            "Give the raw prompts as counts, and the corrections as factors and background."
+        )
+    generator = seed if isinstance(seed, torch.Generator) else torch.Generator().manual_seed(seed)
+    counts = study.counts.detach().to(generator.device)
+    first = torch.binomial(counts, torch.full_like(counts, fraction), generator=generator)
+
+    def part(events: torch.Tensor, share: float) -> Study:
+        return study.replace(
+            counts=events.to(study.counts),
+            factors=study.factors * share,
+            background=study.background * share,
+            truth=None,
+        )
+
+    return part(first, fraction), part(counts - first, 1 - fraction)

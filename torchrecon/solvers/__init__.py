@@ -1,0 +1,8 @@
+"""Reconstruction algorithms, all on one `init` and `step` interface."""
+
+from torchrecon.solvers.base import Solver
+from torchrecon.solvers.em import MLEM, OSEM
+from torchrecon.solvers.result import Progress, Record, Result, WeightSearch
+from torchrecon.solvers.state import State
+
+__all__ = ["MLEM", "OSEM", "Progress", "Record", "Result", "Solver", "State", "WeightSearch"]

@@ -1,0 +1,87 @@
+"""What a solver reports: while it runs, and when it ends."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from torchrecon.solvers.state import State
+
+
+@dataclass(frozen=True)
+class Record:
+    """One line of a run's history.
+
+    Attributes:
+        iteration: The number of steps taken.
+        seconds: The time since the run began.
+        change: `||x - x_before|| / ||x||` over the last step.
+        objective: The value that the solver minimises.
+    """
+
+    iteration: int
+    seconds: float
+    change: float
+    objective: float
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a callback is told after each iteration.
+
+    Attributes:
+        state: The new state.
+        total: The iteration at which the run will end at the latest.
+        history: The records so far.
+        recorded: Whether this iteration has just been added to `history`.
+    """
+
+    state: State
+    total: int
+    history: tuple[Record, ...]
+    recorded: bool
+
+
+@dataclass(frozen=True)
+class WeightSearch:
+    """How `weight="auto"` chose.
+
+    Attributes:
+        weight: The choice, for the full data.
+        weights: Those tried, ascending, and rescaled to the full data.
+        scores: For each, the Poisson data term of the held-out counts. Lower is better.
+        fraction: The share of the counts that was reconstructed from.
+    """
+
+    weight: float
+    weights: tuple[float, ...]
+    scores: tuple[float, ...]
+    fraction: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """A reconstruction.
+
+    Attributes:
+        image: `(frames, [slices,] rows, cols)`, in activity.
+        history: A record of every few iterations, and of the last.
+        converged: Whether the stopping rule ended the run, not the iteration limit.
+        state: The last state, from which a run can go on.
+        labels: A segmentation on the image grid, where the method gives one.
+        maps: Images by name, `(..., [slices,] rows, cols)`: parameters and coefficients.
+        curves: Time courses by name, `(count, frames)`: factors and tissue curves.
+        weight_search: The search of `weight="auto"`.
+        notices: What the user should know about this run, in sentences.
+    """
+
+    image: Tensor
+    history: tuple[Record, ...] = ()
+    converged: bool = False
+    state: State | None = None
+    labels: Tensor | None = None
+    maps: dict[str, Tensor] = field(default_factory=dict)
+    curves: dict[str, Tensor] = field(default_factory=dict)
+    weight_search: WeightSearch | None = None
+    notices: tuple[str, ...] = ()
