@@ -2,7 +2,19 @@
 
 from torchrecon.solvers.base import Solver
 from torchrecon.solvers.em import MLEM, OSEM
+from torchrecon.solvers.methods import METHODS, create
 from torchrecon.solvers.result import Progress, Record, Result, WeightSearch
 from torchrecon.solvers.state import State
 
-__all__ = ["MLEM", "OSEM", "Progress", "Record", "Result", "Solver", "State", "WeightSearch"]
+__all__ = [
+    "METHODS",
+    "create",
+    "MLEM",
+    "OSEM",
+    "Progress",
+    "Record",
+    "Result",
+    "Solver",
+    "State",
+    "WeightSearch",
+]
