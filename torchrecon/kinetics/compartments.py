@@ -1,0 +1,73 @@
+"""Compartment models, averaged over frames and differentiable in every parameter."""
+
+import torch
+from torch import Tensor
+
+from torchrecon.kinetics.convolution import Convolution
+from torchrecon.kinetics.frames import Frames
+from torchrecon.kinetics.input_function import InputFunction
+
+Value = Tensor | float
+
+# The least gap between the two rates, times the scan's length. It changes a curve by its square.
+_RATE_GAP = 5e-4
+
+
+def one_tissue(
+    blood: InputFunction, frames: Frames, K1: Value, k2: Value, vB: Value = 0.0
+) -> Tensor:
+    """Return the frame means of `(1 - vB) K1 (plasma * e^(-k2 t)) + vB whole_blood`.
+
+    `K1` is in mL/cm^3/min and `k2` in 1/min. The parameters broadcast to a shape `(...)`, and
+    the result is `(frames, ...)` in the unit of `blood`, with their device and dtype.
+    """
+    convolve = Convolution(blood, frames)
+    like, (influx, rate, volume) = _broadcast(K1, k2, vB)
+    tissue = influx[..., None] * convolve(rate)
+    return _with_blood(tissue, volume, convolve).to(like)
+
+
+def two_tissue(
+    blood: InputFunction,
+    frames: Frames,
+    K1: Value,
+    k2: Value,
+    k3: Value,
+    k4: Value = 0.0,
+    vB: Value = 0.0,
+) -> Tensor:
+    """Return the frame means of `(1 - vB) (free + bound) + vB whole_blood`, where
+
+        free' = K1 plasma - (k2 + k3) free + k4 bound,    bound' = k3 free - k4 bound.
+
+    `k4 = 0` is the irreversible model. Shapes and units are those of `one_tissue`.
+    """
+    convolve = Convolution(blood, frames)
+    like, (influx, efflux, binding, release, volume) = _broadcast(K1, k2, k3, k4, vB)
+    rates, shares = two_tissue_modes(efflux, binding, release, convolve.span)
+    tissue = influx[..., None] * (shares[..., None] * convolve(rates)).sum(-2)
+    return _with_blood(tissue, volume, convolve).to(like)
+
+
+def two_tissue_modes(k2: Tensor, k3: Tensor, k4: Tensor, span: float) -> tuple[Tensor, Tensor]:
+    """Return the rates and shares, `(..., 2)`, of the response `K1 sum share e^(-rate t)`.
+
+    The response is smooth in the square of the gap between the rates. Adding a trifle to that
+    square keeps values and gradients right where they coincide. `span` is the scan's length in min.
+    """
+    centre, skew = (k2 + k3 + k4) / 2, (k3 + k4 - k2) / 2
+    gap = (skew * skew + k2 * k3 + (_RATE_GAP / span) ** 2).sqrt()
+    slow_share = (1 + skew / gap) / 2
+    rates = torch.stack([centre - gap, centre + gap], -1)
+    return rates, torch.stack([slow_share, 1 - slow_share], -1)
+
+
+def _broadcast(*values: Value) -> tuple[Tensor, tuple[Tensor, ...]]:
+    """Return a tensor with the result's device and dtype, and the values in float64."""
+    floats = [each for each in values if isinstance(each, Tensor) and each.is_floating_point()]
+    exact = [torch.as_tensor(each, dtype=torch.float64, device="cpu") for each in values]
+    return (floats or exact)[0], torch.broadcast_tensors(*exact)
+
+
+def _with_blood(tissue: Tensor, volume: Tensor, convolve: Convolution) -> Tensor:
+    return torch.lerp(tissue, convolve.whole_blood, volume[..., None]).movedim(-1, 0)
