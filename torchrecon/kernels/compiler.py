@@ -1,5 +1,6 @@
 """How kernels are compiled and run."""
 
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
@@ -42,3 +43,15 @@ def can_compile(tensor: Tensor) -> bool:
 def as_array(tensor: Tensor) -> np.ndarray:
     """Return a CPU tensor as a C-contiguous array, without a copy where it is one."""
     return tensor.detach().contiguous().numpy()
+
+
+def new_array(shape: tuple[int, ...], like: np.ndarray) -> np.ndarray:
+    """Return zeros that start on a cache line.
+
+    They come from numpy, which asks for huge pages: a large fresh torch tensor costs more in
+    page faults than a kernel spends on filling it.
+    """
+    size = math.prod(shape)
+    room = np.zeros(size + 64, like.dtype)
+    start = -room.ctypes.data % 64 // room.itemsize
+    return room[start : start + size].reshape(shape)

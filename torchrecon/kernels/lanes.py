@@ -9,9 +9,10 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
 LANES = 16
 
@@ -155,3 +156,23 @@ _define_arithmetic("fadd", operator.add, operator.iadd)
 _define_arithmetic("fsub", operator.sub, operator.isub)
 _define_arithmetic("fmul", operator.mul, operator.imul)
 _define_arithmetic("fdiv", operator.truediv, operator.itruediv)
+
+
+@register_jitable
+def scratch(like: np.ndarray, vectors: int) -> np.ndarray:
+    """Return room for that many vectors in the dtype of `like`, starting on a cache line."""
+    room = np.zeros((vectors + 1) * LANES, like.dtype)
+    start = (-np.int64(room.ctypes.data) % 64) // room.itemsize
+    return room[start : start + vectors * LANES]
+
+
+@register_jitable
+def magnitude(lanes: Any) -> Any:
+    """Return the absolute value of each lane."""
+    return if_greater(lanes, 0, lanes, 0 - lanes)
+
+
+@register_jitable
+def maximum(left: Any, right: Any) -> Any:
+    """Return the larger of the two in each lane."""
+    return if_greater(left, right, left, right)

@@ -2,15 +2,23 @@
 
 from torchrecon.operators.base import LinearOperator, Projector
 from torchrecon.operators.blur import GaussianBlur
+from torchrecon.operators.dct import DCT
 from torchrecon.operators.gradient import Gradient
 from torchrecon.operators.matrix import MatrixProjector
 from torchrecon.operators.parallel_beam import ParallelBeam
+from torchrecon.operators.patches import Patches
+from torchrecon.operators.rotation import Rotation
+from torchrecon.operators.torch_radon import TorchRadon
 
 __all__ = [
+    "DCT",
     "GaussianBlur",
     "Gradient",
     "LinearOperator",
     "MatrixProjector",
     "ParallelBeam",
+    "Patches",
     "Projector",
+    "Rotation",
+    "TorchRadon",
 ]

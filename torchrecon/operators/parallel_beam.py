@@ -63,19 +63,21 @@ class ParallelBeam(Projector):
         self._cache = Cache()
 
     def subset(self, views: Tensor | Sequence[int]) -> ParallelBeam:
-        return type(self)(
-            self.input_shape,
-            self.angles[torch.as_tensor(views).cpu()],
-            pixel_size=self.pixel_size,
-            bin_positions=self.bin_positions,
-            fwhm=self.fwhm,
-        )
+        angles = self.angles[torch.as_tensor(views).cpu()]
+        return type(self)(self.input_shape, angles, **self._detector())
 
     def without_blur(self) -> ParallelBeam:
         """Return the plain line integrals of this geometry, on the same matrix."""
         sharp = copy.copy(self)
         sharp.fwhm = 0.0
         return sharp
+
+    def _detector(self) -> dict[str, Any]:
+        return {
+            "pixel_size": self.pixel_size,
+            "bin_positions": self.bin_positions,
+            "fwhm": self.fwhm,
+        }
 
     def _forward(self, x: Tensor) -> Tensor:
         return self._project(self._blur(x))

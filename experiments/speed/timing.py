@@ -1,0 +1,45 @@
+"""Timing for the benchmarks. Machines are noisy, so only ratios from one run mean anything."""
+
+import os
+import platform
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+
+import torch
+
+
+def seconds(work: Callable[[], object], repeats: int = 5, warm_up: bool = True) -> float:
+    """Return the shortest wall-clock time of `repeats` calls."""
+    if warm_up:
+        work()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def peak_megabytes(code: str) -> float:
+    """Return the peak resident memory of a fresh Python process that runs `code` (Linux, macOS)."""
+    process = subprocess.Popen([sys.executable, "-c", code])
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, code)
+    return usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def report(work: str, ours: float, reference: str, theirs: float, note: str = "") -> None:
+    """Print one row of a Markdown table: both times, and how many times as fast ours is."""
+    cells = work, f"{ours:.3g} s", reference, f"{theirs:.3g} s", f"{theirs / ours:.3g}x", note
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def describe_machine() -> str:
+    """Return the processor, the thread count and the version of torch."""
+    vectors = torch.backends.cpu.get_cpu_capability()
+    threads = torch.get_num_threads()
+    return f"{platform.machine()} with {vectors}, {threads} threads, torch {torch.__version__}"

@@ -1,0 +1,184 @@
+"""The dual step of a patch transform, in one pass over each patch.
+
+Extract, transform, add to the dual, clip, invert and accumulate would each be a trip through
+memory. Fused, a patch stays in the first-level cache from start to end. The shapes are:
+
+    table   (pixels, channels), with channels in whole blocks of lanes
+    index   (patches, rows, cols): the pixels of each patch
+    dual    (blocks, patches, rows, cols, lanes)
+    step    (patches, channels)
+    limit   (rows, cols, channels)
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torchrecon.kernels.compiler import as_array, can_compile, kernel, new_array, run_in_threads
+from torchrecon.kernels.lanes import (
+    LANES,
+    filled,
+    if_greater,
+    load,
+    magnitude,
+    maximum,
+    scratch,
+    store,
+)
+
+Bases = tuple[Tensor, Tensor]
+
+
+def analyse(table: Tensor, index: Tensor, bases: Bases) -> Tensor:
+    """Return `rows_basis @ patch @ cols_basis^T` for each patch, in the layout of the dual."""
+    patches = table.unflatten(1, (-1, LANES)).transpose(0, 1)[:, index]
+    return torch.einsum("ur,vc,bprcl->bpuvl", *bases, patches)
+
+
+def synthesise(dual: Tensor, index: Tensor, bases: Bases, pixels: int) -> Tensor:
+    """Return the adjoint of `analyse`."""
+    patches = torch.einsum("ur,vc,bpuvl->prcbl", *bases, dual).reshape(index.numel(), -1)
+    return patches.new_zeros(pixels, patches.shape[1]).index_add(0, index.flatten(), patches)
+
+
+def dual_step_reference(
+    dual: Tensor, table: Tensor, step: Tensor, limit: Tensor, index: Tensor, bases: Bases
+) -> tuple[Tensor, Tensor]:
+    """Return `new = clip(dual + step * analyse(table), -limit, limit)` and `synthesise(new)`."""
+    step, limit = (each.unflatten(-1, (-1, LANES)).movedim(-2, 0) for each in (step, limit))
+    moved = torch.addcmul(dual, step[:, :, None, None], analyse(table, index, bases))
+    new = torch.where(moved.abs() < limit[:, None], moved, limit[:, None] * moved.sign())
+    return new, synthesise(new, index, bases, len(table))
+
+
+def dual_step(
+    dual: Tensor, table: Tensor, step: Tensor, limit: Tensor, index: Tensor, bases: Bases
+) -> tuple[Tensor, Tensor]:
+    """`dual_step_reference`, compiled unless the bases are being learned."""
+    learning = torch.is_grad_enabled() and any(basis.requires_grad for basis in bases)
+    if learning or not can_compile(table):
+        return dual_step_reference(dual, table, step, limit, index, bases)
+    return _DualStep.apply(dual, table, step, limit, index, *bases)
+
+
+class _DualStep(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        dual, table, step, limit, index, *bases = map(as_array, inputs)
+        new, back = new_array(dual.shape, dual), new_array(table.shape, table)
+        arguments = _patching(index, bases), dual, table, step, limit, new, back
+        run_in_threads(_step, len(dual), *arguments)
+        new_dual = torch.from_numpy(new)
+        ctx.save_for_backward(new_dual, inputs[0], *inputs[2:])
+        return new_dual, torch.from_numpy(back)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        new, dual, step, limit, index, *bases = map(as_array, ctx.saved_tensors)
+        to_new, to_back = map(as_array, gradients)
+        out = tuple(new_array(each.shape, each) for each in (dual, to_back, step, limit))
+        arguments = _patching(index, bases), (new, dual, step, limit), to_new, to_back, out
+        run_in_threads(_step_backward, len(dual), *arguments)
+        return *map(torch.from_numpy, out), None, None, None
+
+
+def _patching(index: np.ndarray, bases: list[np.ndarray]) -> tuple[Any, ...]:
+    # A tuple's length is known to the compiler, so these two make it unroll the transforms.
+    return index, *bases, (0,) * index.shape[1], (0,) * index.shape[2]
+
+
+@kernel
+def _step(
+    first: int,
+    last: int,
+    patching: Any,
+    dual: np.ndarray,
+    table: np.ndarray,
+    step: np.ndarray,
+    limit: np.ndarray,
+    new: np.ndarray,
+    back: np.ndarray,
+) -> None:
+    patches, channels, size = len(step), table.shape[1], patching[0][0].size
+    work = scratch(table, 2 * size)
+    for block in range(first, last):
+        lane = block * LANES
+        for patch in range(patches):
+            _analyse(work, patching, patch, table, lane)
+            length = load(step, patch * channels + lane)
+            for k in range(size):
+                at = ((block * patches + patch) * size + k) * LANES
+                bound = load(limit, k * channels + lane)
+                moved = maximum(load(dual, at) + length * load(work, k * LANES), 0 - bound)
+                clipped = if_greater(moved, bound, bound, moved)
+                store(new, at, clipped)
+                store(work, k * LANES, clipped)
+            _synthesise(work, patching, patch, back, lane)
+
+
+@kernel
+def _step_backward(
+    first: int, last: int, patching: Any, saved: Any, to_new: Any, to_back: Any, out: Any
+) -> None:
+    new, dual, step, limit = saved
+    to_dual, to_table, to_step, to_limit = out
+    patches, channels, size = len(step), to_back.shape[1], patching[0][0].size
+    work = scratch(new, 2 * size)
+    for block in range(first, last):
+        lane = block * LANES
+        for patch in range(patches):
+            _analyse(work, patching, patch, to_back, lane)
+            length, along = load(step, patch * channels + lane), filled(new, 0)
+            for k in range(size):
+                at, place = ((block * patches + patch) * size + k) * LANES, k * channels + lane
+                value, gradient = load(new, at), load(to_new, at) + load(work, k * LANES)
+                free = if_greater(load(limit, place), magnitude(value), gradient, 0)
+                held = if_greater(value, 0, gradient - free, free - gradient)
+                store(to_limit, place, load(to_limit, place) + held)
+                store(to_dual, at, free)
+                store(work, k * LANES, length * free)
+                along += free * (value - load(dual, at))  # unclipped, this is step * coefficient
+            store(to_step, patch * channels + lane, if_greater(length, 0, along / length, 0))
+            _synthesise(work, patching, patch, to_table, lane)
+
+
+@kernel
+def _analyse(work: np.ndarray, patching: Any, patch: int, table: np.ndarray, lane: int) -> None:
+    index, down, across, rows, cols = patching
+    for r in range(len(rows)):
+        for c in range(len(cols)):
+            pixel = index[patch, r, c] * table.shape[1] + lane
+            store(work, (r * len(cols) + c) * LANES, load(table, pixel))
+    _transform(work, down, across, rows, cols)
+
+
+@kernel
+def _synthesise(work: np.ndarray, patching: Any, patch: int, table: np.ndarray, lane: int) -> None:
+    index, down, across, rows, cols = patching
+    _transform(work, down.T, across.T, rows, cols)
+    for r in range(len(rows)):
+        for c in range(len(cols)):
+            pixel = index[patch, r, c] * table.shape[1] + lane
+            store(table, pixel, load(table, pixel) + load(work, (r * len(cols) + c) * LANES))
+
+
+@kernel
+def _transform(work: np.ndarray, down: Any, across: Any, rows: Any, cols: Any) -> None:
+    """Replace the patch in the first half of `work` by `down @ patch @ across^T`."""
+    height, width = len(rows), len(cols)
+    for r in range(height):
+        for v in range(width):
+            total = across[v, 0] * load(work, r * width * LANES)
+            for c in range(1, width):
+                total += across[v, c] * load(work, (r * width + c) * LANES)
+            store(work, ((height + r) * width + v) * LANES, total)
+    for u in range(height):
+        for v in range(width):
+            total = down[u, 0] * load(work, (height * width + v) * LANES)
+            for r in range(1, height):
+                total += down[u, r] * load(work, ((height + r) * width + v) * LANES)
+            store(work, (u * width + v) * LANES, total)
