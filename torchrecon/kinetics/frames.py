@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.errors import InputError
-from torchrecon.physics.validation import as_vector
+from torchrecon.physics.conversion import as_vector
 
 MINUTE = 60.0
 

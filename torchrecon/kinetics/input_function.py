@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchrecon.errors import InputError, check_positive
 from torchrecon.kinetics.frames import MINUTE, Frames, check_ascending
+from torchrecon.physics.conversion import as_vector
 from torchrecon.physics.study import Study
-from torchrecon.physics.validation import as_vector
 
 # Blood may stop this share of the scan before its end; the last sample is then held.
 _SHORTFALL = 0.05
