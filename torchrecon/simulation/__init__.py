@@ -1,0 +1,30 @@
+"""Phantoms, and the scanners that turn them into studies."""
+
+from torchrecon.simulation.brain import Brain, Hoffman
+from torchrecon.simulation.cardiac import Cardiac
+from torchrecon.simulation.catalog import create_phantom, create_scanner, simulate
+from torchrecon.simulation.derenzo import Derenzo
+from torchrecon.simulation.grid import Grid
+from torchrecon.simulation.label_map import LabelMap
+from torchrecon.simulation.pet import PETScanner
+from torchrecon.simulation.phantom import Phantom, Tissue
+from torchrecon.simulation.scanner import Scanner, add_noise
+from torchrecon.simulation.thorax import Thorax
+
+__all__ = [
+    "Brain",
+    "Cardiac",
+    "Derenzo",
+    "Grid",
+    "Hoffman",
+    "LabelMap",
+    "PETScanner",
+    "Phantom",
+    "Scanner",
+    "Thorax",
+    "Tissue",
+    "add_noise",
+    "create_phantom",
+    "create_scanner",
+    "simulate",
+]

@@ -1,0 +1,6 @@
+name: brain
+field_of_view: 256.0  # mm
+subject: 0  # seed of anatomy and kinetics; 0 is the reference
+variation: 1.0  # how far other subjects are from the reference, 0 to 2
+tracer: fdg  # fdg, flt or dtbz
+lesions: 3  # 0 to 3

@@ -1,0 +1,6 @@
+name: cardiac
+field_of_view: 400.0  # mm
+subject: 0  # seed of anatomy and kinetics; 0 is the reference
+variation: 1.0  # how far other subjects are from the reference, 0 to 2
+heart_period: 1.0  # s
+breath_period: 3.0  # s

@@ -1,0 +1,15 @@
+# Xie et al. 2019, who go from 3e6 to 3e7 counts. Use with phantom=brain phantom.tracer=dtbz.
+name: xie
+size: 64  # rows and columns of the image
+views: null  # null for size
+bins: null  # null for size
+slices: null  # null for one plane
+schedule: 6x20 6x60 6x120  # runs of frames, in s
+frames: null  # cut the schedule into this many frames
+counts: 1.0e+7  # prompts of the whole scan
+scatter_fraction: 0.29  # of trues plus scatter
+randoms_fraction: 0.02  # of prompts
+resolution: 4.0  # FWHM in mm
+half_life: 1222.0  # s; null for no decay
+attenuation: true
+oversampling: 2  # how much finer the simulation's grid is

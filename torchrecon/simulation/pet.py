@@ -1,0 +1,147 @@
+"""A PET scanner that acquires 2D sinograms."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrecon.errors import InputError, check_count, check_positive
+from torchrecon.kinetics import Frames
+from torchrecon.operators.blur import gaussian_filter
+from torchrecon.operators.parallel_beam import ParallelBeam
+from torchrecon.physics.emission import frame_sum
+from torchrecon.physics.projectors import attenuation_factors
+from torchrecon.physics.study import Study
+from torchrecon.simulation.grid import Grid
+from torchrecon.simulation.phantom import UNITS, Phantom
+from torchrecon.simulation.scanner import Scanner
+from torchrecon.simulation.schedule import parse_schedule
+
+FLUORINE_18, CARBON_11, NITROGEN_13 = 6586.0, 1222.0, 598.0  # half-lives in s
+
+_WATER = 0.0096  # 1/mm at 511 keV
+_SCATTER_FWHM = 120.0  # mm
+
+
+@dataclass(frozen=True, kw_only=True)
+class PETScanner(Scanner):
+    """`mean = calibration * decay * attenuation * duration * A(blur(activity)) + background`.
+
+    `A` projects from a grid finer than the study's. Calibration, decay and attenuation become the
+    study's `factors`, and scatter and randoms its `background`.
+
+    Attributes:
+        size: The rows and columns of the study's image, over the phantom's field of view.
+        views, bins: Over 180 degrees and over the field of view; by default `size` of each.
+        slices: For a stack of direct planes, as thick as a pixel is wide; None for one plane.
+        schedule: The frames' lengths in s, as `"6x5 3x10"` or a list.
+        frames: Cut the schedule into this many frames; equal frames keep their length.
+        counts: The expected prompts of the whole scan.
+        scatter_fraction: Scatter over trues plus scatter, in each frame.
+        randoms_fraction: Randoms over prompts, in each frame.
+        resolution: The FWHM of the blur within a slice, in mm.
+        half_life: In s; None for no decay.
+        attenuation: Whether the phantom attenuates.
+        oversampling: How many times finer the simulation's grid is. 1 is the study's own.
+    """
+
+    size: int = 128
+    views: int | None = None
+    bins: int | None = None
+    slices: int | None = None
+    schedule: str | Sequence[float] = "6x5 3x10 3x20 2x30 2x60 2x150 10x300"
+    frames: int | None = None
+    counts: float = 1e7
+    scatter_fraction: float = 0.29
+    randoms_fraction: float = 0.02
+    resolution: float = 4.0
+    half_life: float | None = FLUORINE_18
+    attenuation: bool = True
+    oversampling: int = 2
+
+    def __post_init__(self) -> None:
+        check_count("size", self.size, minimum=2)
+        check_count("oversampling", self.oversampling)
+        check_positive("counts", self.counts)
+        check_positive("resolution", self.resolution, or_zero=True)
+        for name in ("views", "bins", "slices"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
+        for name in ("scatter_fraction", "randoms_fraction"):
+            if check_positive(name, getattr(self, name), or_zero=True) >= 1:
+                raise InputError(f"{name} must be below 1, such as 0.3, not {getattr(self, name)}.")
+        if self.half_life is not None:
+            check_positive("half_life", self.half_life)
+        if not isinstance(self.attenuation, bool):
+            raise InputError(f"attenuation must be true or false, not {self.attenuation!r}.")
+        parse_schedule(self.schedule, self.frames)
+
+    def expected(self, phantom: Phantom) -> Study:
+        frames = parse_schedule(self.schedule, self.frames)
+        blank, projector = self._geometry(phantom.field_of_view)
+        grid = Grid.of(blank)
+        activity, density = phantom.activity(grid.finer(self.oversampling), frames)
+        per_frame = -1, *[1] * len(grid.shape)
+        factors = self._decay(frames).float().view(per_frame)
+        if self.attenuation:
+            factors = factors * attenuation_factors(projector, _WATER * density)
+        trues = factors * frames.duration.float().view(per_frame) * projector(activity)
+        background = self._background(trues, phantom.field_of_view / trues.shape[-1])
+        total = float((trues + background).sum())
+        if not total > 0:
+            raise InputError("The phantom gives no counts: give some tissue in view an activity.")
+        calibration = self.counts / total
+        blood = phantom.blood(frames)
+        return blank.replace(
+            counts=calibration * (trues + background),
+            factors=calibration * factors,
+            background=calibration * background,
+            frame_start=frames.start,
+            frame_duration=frames.duration,
+            truth=grid.average(activity),
+            labels=phantom.labels(grid),
+            blood_time=blood and blood.time,
+            plasma=blood and blood.plasma,
+            blood=blood and blood.whole_blood,
+        )
+
+    def _geometry(self, field_of_view: float) -> tuple[Study, ParallelBeam]:
+        """Return an empty study, whose copies share its projector, and the finer projector."""
+        views, bins = self.views or self.size, self.bins or self.size
+
+        def build() -> tuple[Study, ParallelBeam]:
+            blank = Study(
+                counts=torch.zeros(1, *([self.slices] if self.slices else []), views, bins),
+                angles=torch.arange(views, dtype=torch.float64) * math.pi / views,
+                bin_size=field_of_view / bins,
+                image_shape=(self.size, self.size),
+                pixel_size=field_of_view / self.size,
+                frame_duration=torch.ones(1),
+                resolution=self.resolution,
+                units=UNITS,
+            )
+            fine = Grid.of(blank).finer(self.oversampling)
+            shape, pixel = fine.shape[-2:], fine.spacing[-1]
+            return blank, ParallelBeam(
+                shape, blank.angles, bins, pixel, blank.bin_size, fwhm=self.resolution
+            )
+
+        sizes = self.size, views, bins, self.slices, self.oversampling
+        return self._cache.get((field_of_view, self.resolution, *sizes), build)
+
+    def _decay(self, frames: Frames) -> Tensor:
+        """Return the mean over each frame of the share of nuclei that are left."""
+        if self.half_life is None:
+            return torch.ones_like(frames.start)
+        rate = math.log(2) / self.half_life
+        elapsed = rate * frames.duration
+        return (-rate * frames.start).exp() * -(-elapsed).expm1() / elapsed
+
+    def _background(self, trues: Tensor, bin_size: float) -> Tensor:
+        """Return scatter, a wide blur of the trues along the bins, plus even randoms."""
+        scatter = gaussian_filter(trues, _SCATTER_FWHM, (bin_size,))
+        scatter = scatter * self.scatter_fraction / (1 - self.scatter_fraction)
+        level = frame_sum(trues + scatter) / trues[0].numel()
+        return scatter + level * self.randoms_fraction / (1 - self.randoms_fraction)
