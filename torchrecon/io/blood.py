@@ -7,7 +7,7 @@ import numpy as np
 
 from torchrecon.errors import InputError
 from torchrecon.io.cells import layouts
-from torchrecon.io.columns import Column
+from torchrecon.io.headings import Column
 from torchrecon.io.number_lists import data_rows, parse_grid
 from torchrecon.io.sidecar import Sidecar, find_sidecar
 from torchrecon.io.tables import NoHeader, Table, read_table

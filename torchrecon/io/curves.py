@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from torchrecon.errors import InputError
-from torchrecon.io.columns import Column
 from torchrecon.io.frame_files import DURATION, END, START, frames_of
+from torchrecon.io.headings import Column
 from torchrecon.io.numerals import is_missing, is_number
 from torchrecon.io.sidecar import Sidecar, find_sidecar
 from torchrecon.io.tables import Table, read_table

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from torchrecon.errors import InputError
-from torchrecon.io.columns import Column, as_key
+from torchrecon.io.headings import Column, as_key
 from torchrecon.io.numerals import Numerals, is_missing
 from torchrecon.io.text import read_text
 from torchrecon.io.units import same_unit, seconds_per

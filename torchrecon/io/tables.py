@@ -10,7 +10,7 @@ import numpy as np
 from torchrecon.errors import InputError
 from torchrecon.io.atomic import write_text
 from torchrecon.io.cells import SPACES, Layout, Row, layouts
-from torchrecon.io.columns import Column, as_key
+from torchrecon.io.headings import Column, as_key
 from torchrecon.io.numerals import Numerals, is_missing, is_number
 from torchrecon.io.units import is_unit, seconds_per
 
