@@ -79,16 +79,17 @@ def simulate(
         seed: Of the noise alone. The phantom's option `subject` seeds anatomy and kinetics.
         options: Those of the phantom and of the scanner, mixed.
     """
-    kind = type(phantom)
-    if not isinstance(phantom, Phantom):
+    if isinstance(phantom, Phantom):
+        kind = type(phantom)
+    else:
         kind = PHANTOMS[check_choice("phantom", phantom, PHANTOMS)]
     if not isinstance(scanner, Scanner):
         scanner = create_scanner(_fitting_scanner(kind) if scanner is None else scanner)
     of_phantom, of_scanner = _option_names(kind), _option_names(type(scanner))
     _check_options("simulation", options, of_phantom | of_scanner)
     changes = {name: options.pop(name) for name in options.keys() & of_phantom}
-    phantom = replace(phantom, **changes) if isinstance(phantom, Phantom) else kind(**changes)
-    return replace(scanner, **options).acquire(phantom, seed)
+    scanned = replace(phantom, **changes) if isinstance(phantom, Phantom) else kind(**changes)
+    return replace(scanner, **options).acquire(scanned, seed)
 
 
 def _fitting_scanner(kind: type) -> str:

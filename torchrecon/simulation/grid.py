@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchrecon.errors import InputError
 from torchrecon.operators.grid import centred_positions, check_shape, per_axis
 from torchrecon.physics.study import Study
 
@@ -21,6 +22,8 @@ class Grid:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "shape", check_shape("shape", self.shape))
+        if len(self.shape) not in (2, 3):
+            raise InputError(f"A grid's shape is ([slices,] rows, cols), not {self.shape}.")
         object.__setattr__(self, "spacing", per_axis("spacing", self.spacing, len(self.shape)))
 
     @classmethod

@@ -19,7 +19,7 @@ _MOST_REGIONS = 4096
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class LabelMap(Phantom):
-    """The regions of a map, renumbered from 1 in ascending order: see `regions`.
+    """The regions of a map, which keep their labels.
 
     Attributes:
         image: Whole numbers, `([slices,] rows, cols)`, with 0 for air. Its pixels are square,
@@ -79,8 +79,14 @@ class LabelMap(Phantom):
             place.floor().long().clamp(-1, size) + 1
             for place, size in zip(places, volume.shape, strict=True)
         )
-        values = torch.nn.functional.pad(volume, (1,) * 6)[index]
-        return torch.searchsorted(torch.tensor([0, *self._values]), values)
+        return torch.nn.functional.pad(volume, (1,) * 6)[index]
+
+    @property
+    def regions(self) -> dict[str, int]:
+        return {str(value): value for value in self._values}
+
+    def _tissue_index(self, grid: Grid, time: float = 0.0) -> Tensor:
+        return torch.searchsorted(torch.tensor([0, *self._values]), self.labels(grid))
 
     def _by_label(self, name: str) -> dict[int, Any]:
         table = getattr(self, name)
@@ -90,7 +96,7 @@ class LabelMap(Phantom):
             raise InputError(
                 f"{name} must give a value for each label, such as {{1: 4.0, 2: 1.0}}."
             )
-        known = {str(value): value for value in self._values}
+        known = self.regions
         for label in table:
             if str(label) not in known:
                 raise InputError(

@@ -21,6 +21,7 @@ from torchrecon.simulation.schedule import parse_schedule
 
 FLUORINE_18, CARBON_11, NITROGEN_13 = 6586.0, 1222.0, 598.0  # half-lives in s
 
+_MOST_COUNTS = 1e15
 _WATER = 0.0096  # 1/mm at 511 keV
 _SCATTER_FWHM = 120.0  # mm
 
@@ -64,7 +65,8 @@ class PETScanner(Scanner):
     def __post_init__(self) -> None:
         check_count("size", self.size, minimum=2)
         check_count("oversampling", self.oversampling)
-        check_positive("counts", self.counts)
+        if check_positive("counts", self.counts) > _MOST_COUNTS:
+            raise InputError(f"counts must be {_MOST_COUNTS:g} or fewer, not {self.counts:g}.")
         check_positive("resolution", self.resolution, or_zero=True)
         for name in ("views", "bins", "slices"):
             if getattr(self, name) is not None:
@@ -85,9 +87,13 @@ class PETScanner(Scanner):
         activity, density = phantom.activity(grid.finer(self.oversampling), frames)
         per_frame = -1, *[1] * len(grid.shape)
         factors = self._decay(frames).float().view(per_frame)
+
+        def binned(rays: Tensor) -> Tensor:
+            return rays.unflatten(-1, (len(blank.bin_positions), -1)).mean(-1)
+
         if self.attenuation:
-            factors = factors * attenuation_factors(projector, _WATER * density)
-        trues = factors * frames.duration.float().view(per_frame) * projector(activity)
+            factors = factors * binned(attenuation_factors(projector, _WATER * density))
+        trues = factors * frames.duration.float().view(per_frame) * binned(projector(activity))
         background = self._background(trues, phantom.field_of_view / trues.shape[-1])
         total = float((trues + background).sum())
         if not total > 0:
@@ -124,8 +130,10 @@ class PETScanner(Scanner):
             )
             fine = Grid.of(blank).finer(self.oversampling)
             shape, pixel = fine.shape[-2:], fine.spacing[-1]
+            # A bin wider than a fine pixel is the mean of several rays, or detail would alias.
+            rays = bins * min(max(round(shape[-1] / bins), 1), self.oversampling)
             return blank, ParallelBeam(
-                shape, blank.angles, bins, pixel, blank.bin_size, fwhm=self.resolution
+                shape, blank.angles, rays, pixel, field_of_view / rays, fwhm=self.resolution
             )
 
         sizes = self.size, views, bins, self.slices, self.oversampling

@@ -79,7 +79,7 @@ class Phantom(ABC):
 
     @cached_property
     def tissues(self) -> tuple[Tissue, ...]:
-        """This subject's tissues: label `n` is `tissues[n - 1]`."""
+        """This subject's tissues, in the order of their labels."""
         # Drawn by value, so that tissues with the same uptake, such as blood pools, keep it.
         return tuple(
             _varied(each, self.vary(str(each.uptake))) for each in self.reference_tissues()
@@ -95,8 +95,9 @@ class Phantom(ABC):
         if not any(isinstance(tissue.uptake, tuple) for tissue in self.tissues):
             return None
         vary = self.vary("blood")
-        feng = InputFunction.feng(until=float(frames.end[-1]) * 3**self.variation)
-        time = feng.time * vary.scale(1.5)
+        slowness = vary.scale(1.5)
+        feng = InputFunction.feng(until=float(frames.end[-1]) / slowness)
+        time = feng.time * slowness
         early_share = vary.scale(1.4) ** (-time / 120).exp()
         return InputFunction(time, feng.plasma * early_share * vary.scale(1.3), units=UNITS)
 
@@ -114,15 +115,15 @@ class Phantom(ABC):
         densities = torch.tensor([[tissue.density for tissue in self.tissues]]).float()
         curves = self.curves(frames)
         if self.phase(0.0) is None:
-            labels = self.labels(grid)
-            return _fill(curves, labels), _fill(densities, labels)[0]
+            still = self._tissue_index(grid)
+            return _fill(curves, still), _fill(densities, still)[0]
         poses: dict[Hashable, Tensor] = {}
         series, density = torch.zeros(len(frames), *grid.shape), torch.zeros(grid.shape)
         for index, curve in enumerate(curves):
             times = _sample_times(float(frames.start[index]), float(frames.duration[index]))
             for time in times:
                 if (phase := self.phase(time)) not in poses:
-                    poses[phase] = self.labels(grid, time).short()
+                    poses[phase] = self._tissue_index(grid, time).short()
                 both = _fill(torch.stack([curve, densities[0]]), poses[phase].long()) / len(times)
                 series[index] += both[0]
                 density += both[1] * frames.duration[index] / frames.duration.sum()
@@ -133,7 +134,7 @@ class Phantom(ABC):
         table = self._parameters().T
         influx, efflux, binding = table[:3]
         net_influx = (influx * binding / (efflux + binding)).nan_to_num(0)
-        maps = _fill(torch.cat([table, net_influx[None]]), self.labels(grid))
+        maps = _fill(torch.cat([table, net_influx[None]]), self._tissue_index(grid))
         return dict(zip((*PARAMETERS, "Ki"), maps, strict=True))
 
     def _parameters(self) -> Tensor:
@@ -141,11 +142,15 @@ class Phantom(ABC):
         rows = [each.uptake if isinstance(each.uptake, tuple) else none for each in self.tissues]
         return torch.tensor(rows, dtype=torch.float32)
 
+    def _tissue_index(self, grid: Grid, time: float = 0.0) -> Tensor:
+        """Return `labels` as places in `tissues`, counted from 1."""
+        return self.labels(grid, time)
 
-def _fill(values: Tensor, labels: Tensor) -> Tensor:
-    """Return the images `(n, *labels.shape)` of values `(n, tissues)`, with 0 in air."""
+
+def _fill(values: Tensor, index: Tensor) -> Tensor:
+    """Return the images `(n, *index.shape)` of values `(n, tissues)`, with 0 in air."""
     table = torch.nn.functional.pad(values, (1, 0))
-    return table.index_select(1, labels.flatten()).view(-1, *labels.shape)
+    return table.index_select(1, index.flatten()).view(-1, *index.shape)
 
 
 def _sample_times(start: float, duration: float) -> list[float]:
