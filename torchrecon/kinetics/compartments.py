@@ -1,5 +1,7 @@
 """Compartment models, averaged over frames and differentiable in every parameter."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -10,7 +12,7 @@ from torchrecon.kinetics.input_function import InputFunction
 Value = Tensor | float
 
 # The least gap between the two rates, times the scan's length. It changes a curve by its square.
-_RATE_GAP = 5e-4
+RATE_GAP = 5e-4
 
 
 def one_tissue(
@@ -44,22 +46,27 @@ def two_tissue(
     """
     convolve = Convolution(blood, frames)
     like, (influx, efflux, binding, release, volume) = _broadcast(K1, k2, k3, k4, vB)
-    rates, shares = two_tissue_modes(efflux, binding, release, convolve.span)
-    tissue = influx[..., None] * (shares[..., None] * convolve(rates)).sum(-2)
+    tissue = two_tissue_curves(convolve, convolve.span, influx, efflux, binding, release)
     return _with_blood(tissue, volume, convolve).to(like)
 
 
-def two_tissue_modes(k2: Tensor, k3: Tensor, k4: Tensor, span: float) -> tuple[Tensor, Tensor]:
-    """Return the rates and shares, `(..., 2)`, of the response `K1 sum share e^(-rate t)`.
+def two_tissue_curves(
+    convolve: Callable[[Tensor], Tensor],
+    span: float,
+    K1: Tensor,
+    k2: Tensor,
+    k3: Tensor,
+    k4: Tensor,
+) -> Tensor:
+    """Return `free + bound`, `(..., frames)`, as a mixture of a slow and a fast exponential.
 
-    The response is smooth in the square of the gap between the rates. Adding a trifle to that
+    The mixture is smooth in the square of the gap between its rates. Adding a trifle to that
     square keeps values and gradients right where they coincide. `span` is the scan's length in min.
     """
     centre, skew = (k2 + k3 + k4) / 2, (k3 + k4 - k2) / 2
-    gap = (skew * skew + k2 * k3 + (_RATE_GAP / span) ** 2).sqrt()
-    slow_share = (1 + skew / gap) / 2
-    rates = torch.stack([centre - gap, centre + gap], -1)
-    return rates, torch.stack([slow_share, 1 - slow_share], -1)
+    gap = (skew * skew + k2 * k3 + (RATE_GAP / span) ** 2).sqrt()
+    slow, fast = convolve(torch.stack([centre - gap, centre + gap]))
+    return K1[..., None] * torch.lerp(fast, slow, (1 + skew / gap)[..., None] / 2)
 
 
 def _broadcast(*values: Value) -> tuple[Tensor, tuple[Tensor, ...]]:
