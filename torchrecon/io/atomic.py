@@ -56,6 +56,16 @@ def write_errors(folder: Path) -> Iterator[None]:
         raise InputError(f"Cannot write to {shown}: {cause} another folder.") from error
 
 
+def check_writable(folder: Path) -> None:
+    """Refuse a folder that cannot be made or written to, and leave no trace."""
+    with write_errors(folder):
+        nearest = next(each for each in (folder, *folder.parents) if each.exists())
+        if not nearest.is_dir():
+            raise NotADirectoryError(errno.ENOTDIR, f"{nearest} is a file, not a folder")
+        with tempfile.TemporaryFile(dir=nearest, buffering=0) as probe:
+            probe.write(b"\0")
+
+
 def write_text(path: str | Path, text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic_path(path) as partial:

@@ -1,52 +1,28 @@
-"""The heading of a column: its name, and the unit that it may carry."""
+"""Fields of a study from text files and spreadsheets."""
 
-from __future__ import annotations
+from pathlib import Path
+from typing import Any
 
-import re
-import unicodedata
-from dataclasses import dataclass
-
-from torchrecon.io.units import is_unit
-
-_BRACKETS = re.compile(r"(.*?)[\s_]*[\[({]([^\[\](){}]*)[\])}]")
-_SEPARATOR = re.compile(r" in |[\s_/,.]+")
+from torchrecon.errors import InputError
+from torchrecon.io.blood import read_blood
+from torchrecon.io.frame_files import read_frames
+from torchrecon.io.number_lists import read_numbers
 
 
-@dataclass(frozen=True)
-class Column:
-    """A column's heading.
-
-    Attributes:
-        index: Its place in each row.
-        heading: The text as written.
-        name: The heading without a known unit, so `Putamen (left)` stays whole.
-        key: The name in lower case, with only its letters and digits and without brackets.
-        unit: What stands in its brackets, ends it, or stands in a row of units below it.
-    """
-
-    index: int
-    heading: str
-    name: str
-    key: str
-    unit: str | None
-
-    @classmethod
-    def parse(cls, index: int, heading: str) -> Column:
-        heading = " ".join(heading.split())
-        name, unit = _split_unit(heading[:200])
-        known = unit is not None and is_unit(unit)
-        return cls(index, heading, name if known else heading, as_key(name), unit)
+def read_columns(path: Path, name: str, units: str | None) -> dict[str, Any]:
+    """Return the field `name`, and those that belong with it: all of a blood or frame table."""
+    if name in ("blood_time", "plasma", "blood") and not _is_list(path):
+        blood, notices = read_blood(path, units)
+        curves = {"plasma": blood.plasma, "blood": blood.whole_blood}
+        return {"blood_time": blood.time, **curves, "notices": notices}
+    if name in ("frame_start", "frame_duration") and not _is_list(path):
+        frames, notices = read_frames(path)
+        return {"frame_start": frames.start, "frame_duration": frames.duration, "notices": notices}
+    return {name: read_numbers(path)}
 
 
-def as_key(name: str) -> str:
-    """Return a name in the form in which spellings are compared."""
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
-
-
-def _split_unit(heading: str) -> tuple[str, str | None]:
-    if match := _BRACKETS.fullmatch(heading):
-        return match[1] or heading, match[2].strip() or None
-    for gap in _SEPARATOR.finditer(heading):
-        if gap.start() and is_unit(heading[gap.end() :]):
-            return heading[: gap.start()], heading[gap.end() :]
-    return heading, None
+def _is_list(path: Path) -> bool:
+    try:
+        return path.suffix != ".fdef" and 1 in read_numbers(path).shape
+    except InputError:
+        return False

@@ -55,6 +55,15 @@ class Volume:
         """The data, always with a frame axis: `(frames, slices, rows, cols)`."""
         return self.data if self.data.ndim == 4 else self.data[None]
 
+    def pixel_size(self) -> float:
+        """Return the spacing within a slice, which must be the same both ways."""
+        _, height, width = self.voxel_size
+        if abs(height / width - 1) > 1e-3:
+            raise InputError(
+                f"The image has pixels of {height:g} x {width:g} mm. Resample it to square pixels."
+            )
+        return width
+
     def with_map(self, values: Any, units: str | None = None) -> Volume:
         """Return other values on the same grid and without frame times, such as a parameter map."""
         data = np.asarray(values).reshape(-1, *self.data.shape[-3:])

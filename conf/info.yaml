@@ -1,0 +1,6 @@
+defaults:
+  - common
+  - reading
+  - _self_
+
+scan: null  # a scan, image, result or table

@@ -1,0 +1,125 @@
+"""`torchrecon info`: what is read from a file, and what is assumed."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from omegaconf import DictConfig
+
+from torchrecon import io
+from torchrecon.cli import console
+from torchrecon.cli.scans import study_of
+from torchrecon.errors import InputError
+from torchrecon.io.containers import format_of, is_container, open_variables
+from torchrecon.io.files import reading
+from torchrecon.io.hdf5 import as_numpy
+from torchrecon.io.images import is_image
+from torchrecon.io.limits import estimate_memory
+from torchrecon.io.variables import describe
+
+Description = tuple[str, dict[str, Any], Sequence[str]]
+_LENGTHS = "bin_size bin_positions pixel_size slice_thickness resolution radius row_size voxel_size"
+_TIMES = "frame_start frame_duration view_start view_duration blood_time"
+_UNITS = {
+    **dict.fromkeys(f"{_LENGTHS} pinhole_distance pinhole_diameter".split(), "mm"),
+    **dict.fromkeys(_TIMES.split(), "s"),
+    **{"angles": "radians", "mu_map": "1/mm", "memory": "GB with OSEM"},
+}
+
+
+def run(config: DictConfig) -> None:
+    """Print the contents of a scan, an image, a result or a table."""
+    if config.scan is None:
+        raise InputError("Name the file: torchrecon info FILE.")
+    with reading(str(config.scan)) as path:
+        kind, fields, notices = _describe(path, config)
+    known = {name: value for name, value in fields.items() if value is not None}
+    width = max(map(len, known)) + 2
+    lines = [f"  {k:<{width}}{_summary(v)} {_UNITS.get(k, '')}".rstrip() for k, v in known.items()]
+    assumed = [f"  {notice}" for notice in notices] or ["  nothing"]
+    console.say("\n".join([f"{path}: {kind}", "Read:", *lines, "Assumed or noticed:", *assumed]))
+
+
+def _describe(path: Path, config: DictConfig) -> Description:
+    is_raw = config.raw_shape is not None or config.raw_dtype is not None
+    if not is_raw and is_image(path):
+        volume = io.read_image(path)
+        fields = {name: value for name, value in vars(volume).items() if name != "notices"}
+        return (
+            "an image, as ([frames,] slices, rows, cols)",
+            fields | {"affine": None},
+            volume.notices,
+        )
+    if not is_raw and format_of(path) is None:
+        return _table(path, config)
+    return _scan(path, config)
+
+
+def _scan(path: Path, config: DictConfig) -> Description:
+    try:
+        study = study_of(config, allow_negative=True)
+    except InputError as error:
+        if not is_container(format_of(path)) or "the file holds" in str(error):
+            raise
+        with open_variables(path) as variables:
+            raise InputError(f"{error}\nThe file holds {describe(variables)}.") from None
+    fields = {name: value for name, value in study.fields().items() if name != "notices"}
+    fields["system"] = study.system and type(study.system).__name__
+    totals = {"total counts": f"{float(study.counts.double().sum()):,.0f}"}
+    totals["dead bins"] = f"{float((study.factors == 0).float().mean()):.1%}"
+    memory = float(f"{estimate_memory(study, 10) / 1e9:.2g}")
+    return f"a {study.modality.upper()} scan", fields | totals | {"memory": memory}, study.notices
+
+
+def _table(path: Path, config: DictConfig) -> Description:
+    """Describe a file of no known binary format as the first thing that it can be read as."""
+    if path.suffix.lower() in (".json", ".fdef"):
+        return _frames(path)
+    readers: dict[str, Callable[[Path], Description]] = {
+        "region curves": _curves,
+        "blood": _blood,
+        "frame times": _frames,
+        "a scan": partial(_scan, config=config),
+    }
+    failures = []
+    for name, reader in readers.items():
+        try:
+            return reader(path)
+        except InputError as error:
+            failures.append(f"As {name}: {str(error).removeprefix(f'{path}: ')}")
+    raise InputError("\n".join([f"{path} cannot be read.", *failures]))
+
+
+def _curves(path: Path) -> Description:
+    curves = io.read_curves(path)
+    fields = {"regions": ", ".join(curves.names), "values": curves.values, "units": curves.units}
+    return "region curves", fields | _times(curves.frames), curves.notices
+
+
+def _blood(path: Path) -> Description:
+    blood, notices = io.read_blood(path)
+    fields = {"blood_time": blood.time, "plasma": blood.plasma, "blood": blood.whole_blood}
+    return "blood samples", fields | {"units": blood.units}, notices
+
+
+def _frames(path: Path) -> Description:
+    frames, notices = io.read_frames(path)
+    return "frame times", _times(frames), notices
+
+
+def _times(frames: Any) -> dict[str, Any]:
+    return {"frame_start": frames.start, "frame_duration": frames.duration}
+
+
+def _summary(value: Any) -> str:
+    if isinstance(value, str | bool):
+        return str(value)
+    array = as_numpy(value)
+    if array.size <= 3:
+        return ", ".join(f"{each:.6g}" for each in array.ravel())
+    finite = array[np.isfinite(array)]
+    span = f"from {finite.min():.4g} to {finite.max():.4g}" if finite.size else "no values"
+    missing = f", {array.size - finite.size} missing" if finite.size < array.size else ""
+    return f"{array.shape}{missing}, {span}"

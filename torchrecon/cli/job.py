@@ -1,0 +1,80 @@
+"""One run of a command, in this process or in a launcher's."""
+
+import signal
+import threading
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from types import FrameType
+
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from torchrecon.cli import console
+from torchrecon.errors import InputError
+
+_EXPECTED = (InputError, FloatingPointError, OmegaConfBaseException)
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM, which ends a run as Ctrl-C does."""
+
+    status = 128 + signal.SIGTERM
+
+
+@dataclass(frozen=True)
+class Job:
+    """Runs `cli.COMMAND.run`. In a sweep, a failure is reported at once and the rest go on."""
+
+    command: str
+    swept: bool = False
+
+    def run(self, config: DictConfig) -> int:
+        """Run the command, and return its exit status."""
+        try:
+            with _terminating_gently():
+                self._call(config)
+        except _EXPECTED as error:
+            return self._fail(str(error))
+        except Exception as error:
+            if isinstance(error, MemoryError) or "allocate memory" in str(error):
+                return self._fail("Memory ran out. Use fewer frames or slices, or a coarser grid.")
+            return self._fail(f"This is a bug in torchrecon.\n{traceback.format_exc()}")
+        return 0
+
+    def _call(self, config: DictConfig) -> None:
+        from torchrecon.io.limits import memory_limit
+
+        with memory_limit(config.get("max_memory_gb")):
+            import_module(f"torchrecon.cli.{self.command}").run(config)
+
+    def _fail(self, message: str) -> int:
+        if self.swept:
+            hydra = HydraConfig.get()
+            message = f"Job #{hydra.job.num} ({' '.join(hydra.overrides.task)}) failed: {message}"
+            with suppress(OSError):
+                Path(hydra.runtime.output_dir, "error.log").write_text(f"{message}\n", "utf-8")
+        console.error(message)
+        return 1
+
+
+@contextmanager
+def _terminating_gently() -> Iterator[None]:
+    """Raise `Terminated` on SIGTERM, unless a launcher has a handler of its own."""
+
+    def stop(number: int, frame: FrameType | None) -> None:
+        raise Terminated("Terminated.")
+
+    in_main = threading.current_thread() is threading.main_thread()
+    ours = in_main and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    if ours:
+        signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        if ours:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -1,0 +1,94 @@
+"""The folder that a command writes to."""
+
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from torchrecon.errors import InputError
+from torchrecon.io.atomic import PARTIAL, check_writable, staging_folder, write_errors
+
+_PRODUCTS = ("result.h5", "image.nii.gz", "parameters.tsv", "model.ckpt")
+_COMPANIONS = ("report.html", "metrics.json")
+
+
+class OutputFolder:
+    """`out=`, or a job's own folder in a sweep. It is checked at once, and made on first use.
+
+    Args:
+        config: The command's settings, with `out` and `overwrite`.
+        products: Files that mark an earlier result, which only `overwrite=true` replaces.
+        settings_file: The name under which the settings are kept.
+        replace: Replace an earlier result even without `overwrite`, as a resumed run may.
+    """
+
+    def __init__(
+        self,
+        config: DictConfig,
+        products: Sequence[str] = (*_PRODUCTS, *_COMPANIONS),
+        settings_file: str = "config.yaml",
+        *,
+        replace: bool = False,
+    ) -> None:
+        self.path = folder_of(config)
+        self.overwrite = flag(config, "overwrite") or replace
+        self._settings = OmegaConf.to_yaml(config, resolve=True)
+        self._settings_file = settings_file
+        self._listing = self.path / f".{Path(settings_file).stem}.files"
+        check_writable(self.path)
+        self._refuse_earlier([*products, settings_file])
+
+    @contextmanager
+    def publish(self) -> Iterator[Path]:
+        """Yield a folder to write to. Its files and the settings appear together or not at all."""
+        with staging_folder(self.path) as stage:
+            yield stage
+            (stage / self._settings_file).write_text(self._settings, encoding="utf-8")
+            names = sorted(file.name for file in stage.iterdir())
+            self._refuse_earlier(names)
+            outdated = self._published() - set(names)
+            (stage / self._listing.name).write_text("\n".join(names), encoding="utf-8")
+        with write_errors(self.path):
+            for file in self.path.iterdir():
+                if file.name in outdated or file.name == "error.log":
+                    file.unlink()
+
+    def remove_leftovers(self) -> None:
+        """Remove what a killed run was in the middle of writing."""
+        for folder in self.path.glob(f"{PARTIAL}*"):
+            shutil.rmtree(folder, ignore_errors=True)
+
+    def _published(self) -> set[str]:
+        """Return the files of the result that is being replaced."""
+        known = self.overwrite and self._listing.exists()
+        return set(self._listing.read_text(encoding="utf-8").splitlines()) if known else set()
+
+    def _refuse_earlier(self, names: Sequence[str]) -> None:
+        found = [name for name in names if (self.path / name).exists()]
+        if found and not self.overwrite:
+            raise InputError(
+                f"{self.path} already holds a result ({found[0]} exists). Choose another folder "
+                "with out=, or replace it with overwrite=true."
+            )
+
+
+def folder_of(config: DictConfig) -> Path:
+    """Return the folder that a command's results go to."""
+    hydra = HydraConfig.get() if HydraConfig.initialized() else None
+    if hydra is not None and (hydra.mode == RunMode.MULTIRUN or hydra.run.dir != "."):
+        return Path(hydra.runtime.output_dir)
+    if not config.out:
+        raise InputError("out is empty: give the folder for the results.")
+    return Path(str(config.out)).expanduser()
+
+
+def flag(config: DictConfig, name: str) -> bool:
+    """Return an option that is true or false. A word such as `no` must not pass for true."""
+    value = config.get(name, False)
+    if value not in (True, False):
+        raise InputError(f"{name} must be true or false, not {value!r}.")
+    return bool(value)

@@ -1,0 +1,63 @@
+"""Run a solver so that it can be stopped at any moment and go on later."""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+
+from torchrecon.cli import console
+from torchrecon.errors import InputError
+from torchrecon.io.saved_state import load_state, save_state
+from torchrecon.physics import Study
+from torchrecon.solvers import Progress, Result, Solver
+from torchrecon.solvers.base import Callback
+
+STATE_FILE = "state.h5"
+
+
+class StateSaver:
+    """A solver callback that writes the state to `path` every `interval` seconds."""
+
+    def __init__(self, path: Path, digest: str, interval: float) -> None:
+        self.path, self.digest, self.interval = path, digest, interval
+        self._unsaved: Progress | None = None
+        self._saved_at = time.monotonic()
+
+    def __call__(self, progress: Progress) -> None:
+        self._unsaved = progress
+        if time.monotonic() - self._saved_at >= self.interval:
+            self.save()
+
+    def save(self) -> None:
+        """Write the last whole iteration, unless that has been done."""
+        if self._unsaved is not None:
+            save_state(self.path, self._unsaved, self.digest)
+        self._unsaved, self._saved_at = None, time.monotonic()
+
+    def rescue(self, reason: BaseException) -> None:
+        """Save what can be saved of a run that has stopped, and say so in its exception."""
+        message = str(reason) or "Interrupted."
+        try:
+            self.save()
+        except InputError as error:
+            message = message if isinstance(reason, InputError) else f"{message} {error}"
+        if self.path.exists():
+            message += (
+                f" The state is in {self.path}: run again with resume=true and the same out=."
+            )
+        reason.args = (message,)
+
+
+def solve(
+    solver: Solver, study: Study, saver: StateSaver, callbacks: Sequence[Callback], *, resume: bool
+) -> Result:
+    """Run a solver, from the saved state if `resume` and there is one."""
+    callbacks = [saver, *callbacks]
+    if not (resume and saver.path.exists()):
+        return solver(study, callbacks=callbacks)
+    leaves, history = load_state(saver.path, saver.digest)
+    with torch.no_grad():
+        state = solver.init(study).restore(leaves)
+    console.say(f"Resuming after iteration {state.iteration}.")
+    return solver(study, callbacks=callbacks, state=state, history=history)

@@ -1,0 +1,69 @@
+"""The memory limit, which is checked before anything large is allocated."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import psutil
+
+from torchrecon.errors import InputError, check_positive
+
+if TYPE_CHECKING:
+    from torchrecon.physics import Study
+
+_LIMIT: ContextVar[float | None] = ContextVar("max_memory_gb", default=None)
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_SHARE_OF_MACHINE = 0.8
+_DATA_COPIES = 12
+_MOST_MATRIX_BYTES = 3e9
+
+
+@contextmanager
+def memory_limit(gigabytes: float | None) -> Iterator[None]:
+    """Set the limit within a block. None keeps it: by default, 80% of the machine's memory."""
+    limit = _LIMIT.get() if gigabytes is None else check_positive("max_memory_gb", gigabytes)
+    token = _LIMIT.set(limit)
+    try:
+        yield
+    finally:
+        _LIMIT.reset(token)
+
+
+def check_memory(nbytes: float, what: str) -> None:
+    """Refuse `what` if its `nbytes` are over the limit."""
+    limit = _LIMIT.get() or _SHARE_OF_MACHINE * _machine_memory() / 1e9
+    if nbytes > limit * 1e9:
+        raise InputError(
+            f"{what} needs about {_gigabytes(nbytes / 1e9)} of memory, and the limit is "
+            f"{_gigabytes(limit)}. Check the sizes, or raise the limit with "
+            f"max_memory_gb={math.ceil(nbytes / 1e9)}."
+        )
+
+
+def check_array(shape: Sequence[int], itemsize: int, name: str = "An array") -> None:
+    """Refuse an array that is too large to read and to convert to floating point."""
+    sizes = tuple(int(size) for size in shape)
+    check_memory(math.prod(sizes) * (itemsize + 8), f"{name} of shape {sizes}")
+
+
+def estimate_memory(study: Study, image_copies: float) -> float:
+    """Return the bytes that a solver needs if it holds `image_copies` times the image series."""
+    series = len(study.frame_start) * math.prod(study.grid_shape)
+    numbers = image_copies * series + _DATA_COPIES * study.counts.numel()
+    rays = len(study.angles) * len(study.bin_positions)
+    matrix = min(16.0 * rays * max(study.image_shape), _MOST_MATRIX_BYTES)
+    return numbers * study.counts.element_size() + matrix
+
+
+def _machine_memory() -> int:
+    texts = [file.read_text().strip() for file in map(Path, _CONTAINER_LIMITS) if file.exists()]
+    return min([psutil.virtual_memory().total, *(int(text) for text in texts if text.isdigit())])
+
+
+def _gigabytes(size: float) -> str:
+    return f"{size:,.0f} GB" if size >= 100 else f"{size:.3g} GB"

@@ -1,0 +1,127 @@
+"""The result.h5 of a reconstruction, and the same image as NIfTI."""
+
+from dataclasses import astuple, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchrecon import __version__
+from torchrecon.errors import InputError
+from torchrecon.io.hdf5 import as_numpy, open_own, write_hdf5
+from torchrecon.io.variables import Variables
+from torchrecon.io.volume import Volume
+from torchrecon.physics import Study
+from torchrecon.solvers import Record, Result, WeightSearch
+
+RESULT_VERSION = 1
+_GEOMETRY = ("pixel_size", "slice_thickness", "frame_start", "frame_duration", "units")
+_FROM_STUDY = (*_GEOMETRY, "blood_time", "plasma", "blood")
+_NOT_MAPS = ("image", "labels", "converged", "notices", *_FROM_STUDY)
+
+
+def save_result(result: Result, study: Study, path: str | Path) -> None:
+    """Write a result atomically, with the grid, frame times, unit and blood of its study."""
+    content = {
+        **result.maps,
+        "image": result.image,
+        "labels": result.labels,
+        "converged": result.converged,
+        "notices": "\n".join(result.notices) or None,
+        **{name: getattr(study, name) for name in _FROM_STUDY},
+        **{f"curves/{name}": curves for name, curves in result.curves.items()},
+        **history_content(result.history),
+    }
+    if result.weight_search is not None:
+        content |= {f"weight_search/{key}": v for key, v in vars(result.weight_search).items()}
+    write_hdf5(path, "result", RESULT_VERSION, content)
+
+
+def load_result(path: str | Path) -> Result:
+    """Read a result.h5. It has everything but the solver's state."""
+    with open_own(path, "result", RESULT_VERSION) as variables:
+        stored = read_all(variables, "image")
+    search = {key: value.tolist() for key, value in group_of(stored, "weight_search").items()}
+    search = {key: tuple(v) if isinstance(v, list) else v for key, v in search.items()}
+    names = [name for name in stored if "/" not in name and name not in _NOT_MAPS]
+    return Result(
+        image=torch.as_tensor(stored["image"]),
+        history=history_of(stored),
+        converged=bool(stored.get("converged")),
+        labels=torch.as_tensor(stored["labels"]) if "labels" in stored else None,
+        maps={name: torch.as_tensor(stored[name]) for name in names},
+        curves={name: torch.as_tensor(v) for name, v in group_of(stored, "curves").items()},
+        weight_search=WeightSearch(**search) if search else None,
+        notices=tuple(stored.get("notices", "").splitlines()),
+    )
+
+
+def read_result_image(path: str | Path) -> Volume:
+    """Read the image of a result.h5, with its grid and frame times."""
+    with open_own(path, "result", RESULT_VERSION) as variables:
+        wanted = {name: variables[name] for name in ("image", *_GEOMETRY) if name in variables}
+        stored = read_all(wanted, "image", *_GEOMETRY[:-1])
+        return _volume(stored["image"], stored)
+
+
+def as_volume(image: Any, study: Study) -> Volume:
+    """Return a series `(frames, [slices,] rows, cols)` with the grid and times of its study."""
+    return _volume(as_numpy(image), study.fields())
+
+
+def bids_sidecar(study: Study, method: str, options: dict[str, Any]) -> dict[str, Any]:
+    """Return what is known of the PET-BIDS sidecar of a reconstructed image."""
+    numbers = {key: value for key, value in options.items() if type(value) in (int, float)}
+    fwhm = numbers.get("fwhm", 0)
+    sidecar = {
+        "Modality": "PT" if study.modality == "pet" else "NM",
+        "Units": study.units or "arbitrary",
+        "FrameTimesStart": study.frame_start.tolist(),
+        "FrameDuration": study.frame_duration.tolist(),
+        "ReconMethodName": method,
+        "ReconMethodParameterLabels": list(numbers),
+        "ReconMethodParameterUnits": ["mm" if key == "fwhm" else "none" for key in numbers],
+        "ReconMethodParameterValues": list(numbers.values()),
+        "ReconMethodImplementationVersion": f"torchrecon {__version__}",
+        "ReconFilterType": "Gaussian" if fwhm else "none",
+        "ReconFilterSize": fwhm or None,
+        "AttenuationCorrection": None if study.mu_map is None else "attenuation map",
+    }
+    return {key: value for key, value in sidecar.items() if value is not None}
+
+
+def history_content(history: tuple[Record, ...]) -> dict[str, Any]:
+    """Return a history as one data set a column."""
+    columns = zip(*map(astuple, history), strict=True)
+    return {f"history/{f.name}": v for f, v in zip(fields(Record), columns, strict=False)}
+
+
+def history_of(stored: dict[str, Any]) -> tuple[Record, ...]:
+    """Return the history that `history_content` stored."""
+    columns = [np.ravel(stored.get(f"history/{f.name}", ())).tolist() for f in fields(Record)]
+    return tuple(Record(*row) for row in zip(*columns, strict=False))
+
+
+def read_all(variables: Variables, *required: str) -> dict[str, Any]:
+    """Read every variable, of which some must be there."""
+    if missing := [name for name in required if name not in variables]:
+        raise InputError(f"The file is incomplete: it has no {', '.join(missing)}. Run it again.")
+    return {name: variable.read(name) for name, variable in variables.items()}
+
+
+def group_of(stored: dict[str, Any], group: str) -> dict[str, Any]:
+    """Return the members of one group, by their own names."""
+    prefix = f"{group}/"
+    return {name[len(prefix) :]: v for name, v in stored.items() if name.startswith(prefix)}
+
+
+def _volume(image: np.ndarray, geometry: dict[str, Any]) -> Volume:
+    pixel = geometry["pixel_size"]
+    return Volume(
+        image[:, None] if image.ndim == 3 else image,
+        (geometry["slice_thickness"], pixel, pixel),
+        as_numpy(geometry["frame_start"]),
+        as_numpy(geometry["frame_duration"]),
+        geometry.get("units"),
+    )

@@ -1,0 +1,231 @@
+"""The report of a reconstruction."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from markupsafe import Markup
+from torch import Tensor
+
+from torchrecon.physics import Study
+from torchrecon.report import page
+from torchrecon.report.charts import Series, line_chart
+from torchrecon.report.page import Section, render_page, table
+from torchrecon.report.summary import measured_and_fitted, summarize
+from torchrecon.report.viewer import image_viewer, thumbnails
+from torchrecon.solvers import Result
+
+_MOST_CURVES = 10
+_MAP_UNITS = {"K1": "mL/cm³/min", "Ki": "mL/cm³/min", "VT": "mL/cm³"}
+
+
+def reconstruction_report(
+    study: Study,
+    result: Result,
+    *,
+    title: str = "Reconstruction",
+    subtitle: str = "",
+    metrics: Mapping[str, Any] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    regions: Mapping[str, int] | None = None,
+) -> str:
+    """Return one self-contained HTML page.
+
+    Args:
+        metrics: What `summarize` gives, if it has been called already.
+        settings: Listed at the end.
+        regions: The label of each region of `study.labels`, by name.
+    """
+    metrics = metrics or summarize(study, result)
+    names = {str(label): name for name, label in (regions or {}).items()}
+    run = _Run(study, result, metrics, names)
+    sections = [
+        run.images(),
+        run.maps(),
+        run.curves(),
+        run.accuracy(),
+        run.counts(),
+        run.convergence(),
+        run.weight_search(),
+        Section("Settings", [page.settings(settings)] if settings else []),
+    ]
+    return render_page(title, subtitle, sections, metrics["notices"], run.facts())
+
+
+@dataclass(frozen=True)
+class _Run:
+    """One method a section of the page."""
+
+    study: Study
+    result: Result
+    metrics: Mapping[str, Any]
+    region_names: Mapping[str, str]
+
+    def facts(self) -> dict[str, Any]:
+        study, metrics = self.study, self.metrics
+        facts = {
+            "Frames": len(study.frame_start),
+            f"Grid, {study.pixel_size:.3g} mm": " \u00d7 ".join(map(str, study.grid_shape)),
+            "Counts": metrics["measured_counts"],
+            "Iterations": metrics["iterations"],
+            "Seconds": round(metrics["seconds"], 1),
+            "Chosen weight": metrics.get("weight"),
+            "Relative error": metrics.get("relative_l2_error"),
+            "SSIM": metrics.get("ssim"),
+        }
+        return {name: value for name, value in facts.items() if value is not None}
+
+    def images(self) -> Section:
+        study, image = self.study, self._stack(self.result.image)
+        images = {"Reconstruction": image}
+        if study.truth is not None:
+            images["Truth"] = self._stack(study.truth)
+        elif len(image) > 1:
+            shares = (study.frame_duration / study.frame_duration.sum()).to(image)
+            images["Mean over time"] = (shares.view(-1, 1, 1, 1) * image).sum(0, keepdim=True)
+        times = zip(study.frame_start.tolist(), study.frame_duration.tolist(), strict=True)
+        labels = [
+            f"{number} of {len(image)}: {start:g} to {start + duration:g} s"
+            for number, (start, duration) in enumerate(times, 1)
+        ]
+        fullest = int(np.argmax(self.metrics["frames"]["measured_counts"]))
+        viewer = image_viewer(
+            images, study.voxel_size, labels, study.units, linked=True, first_frame=fullest
+        )
+        if len(image) > 1:
+            planes = image[:, int(image.sum((0, 2, 3)).argmax())]
+            return Section("Images", [viewer, thumbnails(planes, "Frames, each on its own scale.")])
+        sheets = [thumbnails(image[0], "Slices, each on its own scale.")] * (image.shape[1] > 1)
+        return Section("Images", [viewer, *sheets])
+
+    def maps(self) -> Section:
+        stacks = {name: self._stack(values) for name, values in self.result.maps.items()}
+        single = {name: stack for name, stack in stacks.items() if len(stack) == 1}
+        if self.result.labels is not None:
+            single["Labels"] = self._stack(self.result.labels)
+        groups = [single, *({name: stacks[name]} for name in stacks if name not in single)]
+        size = self.study.voxel_size
+        viewers = [
+            image_viewer(group, size, units=_MAP_UNITS, regions=["Labels"], axis="Component")
+            for group in groups
+            if group
+        ]
+        return Section("Maps", viewers)
+
+    def curves(self) -> Section:
+        regions = self.metrics["regions"]
+        largest = sorted(regions, key=lambda label: -regions[label]["voxels"])[:_MOST_CURVES]
+        lines = [
+            (self._name(label), regions[label][key], style, color)
+            for color, label in enumerate(sorted(largest, key=int))
+            for key, style in (("mean", "line"), ("truth", "dashed"))
+            if key in regions[label]
+        ]
+        note = "Dashed lines are the truth. " if any("dashed" in line for line in lines) else ""
+        note += f"The {_MOST_CURVES} largest regions are drawn." * (len(regions) > _MOST_CURVES)
+        activity = self.study.units or "Activity"
+        if not lines:
+            voxels = self.result.image[0].numel()
+            lines = [("", np.divide(self.metrics["frames"]["total_activity"], voxels), "line", 0)]
+        title = "Mean of each region" if regions else "Mean of the whole image"
+        blocks = self._over_time(title, lines, activity) + self._region_table()
+        for name, curves in self.result.curves.items():
+            lines = [(str(row + 1), curve, "line", row) for row, curve in enumerate(curves)]
+            blocks += self._over_time(name.replace("_", " ").capitalize(), lines, "")
+        return Section("Region curves", blocks, note)
+
+    def accuracy(self) -> Section:
+        frames = self.metrics["frames"]
+        titles = {"relative_l2_error": "Relative L2 error", "ssim": "SSIM"}
+        charts = [
+            chart
+            for key, title in titles.items()
+            if key in frames
+            for chart in self._over_frames(f"{title} of each frame", [("", frames[key])], title)
+        ]
+        return Section("Against the truth", charts)
+
+    def counts(self) -> Section:
+        study, frames = self.study, self.metrics["frames"]
+        totals = [
+            ("Measured", frames["measured_counts"], "dots"),
+            ("Fitted", frames["fitted_counts"]),
+        ]
+        charts = self._over_frames("Counts in each frame", totals, "Counts", log_y=True)
+        data = measured_and_fitted(study, self.result.image)
+        view_axis = -3 if study.modality == "spect" else -2
+        profiles = [
+            ("Counts along the detector", -1, study.bin_positions, "Position (mm)"),
+            ("Counts in each view", view_axis, np.arange(len(study.angles)), "View"),
+        ]
+        for title, axis, x, x_label in profiles:
+            measured, fitted = (each.movedim(axis, 0).flatten(1).sum(1) for each in data)
+            series = [Series("Measured", x, measured, "dots"), Series("Fitted", x, fitted)]
+            charts.append(line_chart(title, series, x_label, "Counts"))
+        note = "The fit is the final image projected through the model, background included."
+        if (deviance := self.metrics.get("deviance_per_bin")) is not None:
+            note += (
+                f" The deviance is {deviance:.3g} a bin; a good fit to high counts gives about 1."
+            )
+        return Section("Measured against fitted counts", charts, note)
+
+    def convergence(self) -> Section:
+        history = self.result.history
+        steps = [record.iteration for record in history]
+        charts = [
+            line_chart(title, [Series("", steps, values)], "Iteration", label, log_y=True)
+            for title, label, values in (
+                ("Objective", "Objective", [record.objective for record in history]),
+                ("Change in each step", "Relative change", [record.change for record in history]),
+            )
+            if history
+        ]
+        end = "its stopping rule" if self.result.converged else "the set number of iterations"
+        return Section("Convergence", charts, f"The run ended at {end}.")
+
+    def weight_search(self) -> Section | None:
+        search = self.result.weight_search
+        if search is None or not search.scores:
+            return None
+        excess = np.subtract(search.scores, min(search.scores))
+        series = [
+            Series("", search.weights, excess, color=0),
+            Series("Tried", search.weights, excess, "dots", 0),
+            Series("Chosen", [search.weight] * 2, [0, excess.max()], "dashed", 1),
+        ]
+        chart = line_chart("Held-out score", series, "Weight", "Above the best", log_x=True)
+        note = (
+            f"Each weight was tried on {search.fraction:.0%} of the counts, and scored by the "
+            f"Poisson data term of the rest. Lower is better. The choice is {search.weight:.3g}."
+        )
+        return Section("Weight search", [chart], note)
+
+    def _region_table(self) -> list[Markup]:
+        regions, shares = self.metrics["regions"], self.study.frame_duration.numpy()
+        titles = {"voxels": "Voxels", "curve_error": "Curve error", "dice": "Dice"}
+        keys = [key for key in titles if any(key in region for region in regions.values())]
+        rows = [
+            [self._name(label), np.average(each["mean"], weights=shares), *map(each.get, keys)]
+            for label, each in regions.items()
+        ]
+        return [table(["Region", "Mean", *(titles[key] for key in keys)], rows)] if rows else []
+
+    def _over_time(self, title: str, lines: list[Any], y_label: str) -> list[Markup]:
+        middle = self.study.frame_start + self.study.frame_duration / 2
+        unit, seconds = ("min", 60) if middle[-1] > 300 else ("s", 1)
+        series = [Series(label, middle / seconds, *rest) for label, *rest in lines]
+        return [line_chart(title, series, f"Time ({unit})", y_label)] * (len(middle) > 1)
+
+    def _over_frames(
+        self, title: str, lines: list[Any], y_label: str, **axes: bool
+    ) -> list[Markup]:
+        numbers = np.arange(len(self.study.frame_start)) + 1
+        series = [Series(label, numbers, *rest) for label, *rest in lines]
+        return [line_chart(title, series, "Frame", y_label, **axes)] * (len(numbers) > 1)
+
+    def _stack(self, image: Tensor) -> Tensor:
+        return image.reshape(-1, self.study.slices or 1, *self.study.image_shape)
+
+    def _name(self, label: str) -> str:
+        return self.region_names.get(label, f"Region {label}").replace("_", " ")
