@@ -115,10 +115,25 @@ def _explained(error: Exception) -> str:
 def _sweep(hydra: Hydra, config: DictConfig, command: str, name: str, overrides: list[str]) -> int:
     from torchrecon.io.atomic import check_writable
 
-    check_writable(Path(config.hydra.sweep.dir))
+    folder = Path(config.hydra.sweep.dir)
+    check_writable(folder)
+    if (folder / "multirun.yaml").exists() and not (config.overwrite or config.get("resume")):
+        raise InputError(
+            f"{folder} already holds a sweep. Choose another folder with out=, replace it with "
+            "overwrite=true, or finish it with resume=true."
+        )
     job = Job(command, swept=True)
     batches = hydra.multirun(name, job.run, [*overrides, "hydra.mode=MULTIRUN"], False)
     statuses = [each.return_value for batch in batches or () for each in batch]
-    if failed := [str(number) for number, status in enumerate(statuses) if status]:
-        console.error(f"{len(failed)} of {len(statuses)} jobs failed: #{', #'.join(failed)}.")
+    failed = [number for number, status in enumerate(statuses) if status]
+    if failed:
+        # A job on a cluster has told only its own log.
+        logs = (
+            sorted(folder.rglob("error.log"))
+            if "submitit" in config.hydra.launcher._target_
+            else []
+        )
+        causes = [file.read_text("utf-8") for file in logs]
+        numbers = ", ".join(f"#{number}" for number in failed)
+        console.error(f"{''.join(causes)}{len(failed)} of {len(statuses)} jobs failed: {numbers}.")
     return 1 if failed else 0

@@ -17,7 +17,7 @@ from torchrecon.io.atomic import write_errors, write_json, write_text
 from torchrecon.io.files import reading
 from torchrecon.io.limits import check_memory, estimate_memory
 from torchrecon.io.nifti import write_nifti
-from torchrecon.io.results import as_volume, bids_sidecar, save_result
+from torchrecon.io.results import as_imaged, as_volume, bids_sidecar, save_result
 from torchrecon.io.saved_state import fingerprint
 from torchrecon.physics import Study
 from torchrecon.report import TensorBoard, reconstruction_report, summarize
@@ -54,6 +54,7 @@ def run(config: DictConfig) -> None:
             with progress_bar(method["name"]) as bar:
                 result = solve(solver, study, saver, [board, bar], resume=resume)
             board.finish(result)
+        study = as_imaged(study, result.image)
         metrics = {"method": method["name"], **summarize(study, result)}
         metrics["seconds"] = max(time.perf_counter() - started, metrics["seconds"])
         with output.publish() as folder:

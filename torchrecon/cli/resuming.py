@@ -23,9 +23,10 @@ class StateSaver:
         self.path, self.digest, self.interval = path, digest, interval
         self._unsaved: Progress | None = None
         self._saved_at = time.monotonic()
+        self._has_run = False
 
     def __call__(self, progress: Progress) -> None:
-        self._unsaved = progress
+        self._unsaved, self._has_run = progress, True
         if time.monotonic() - self._saved_at >= self.interval:
             self.save()
 
@@ -38,6 +39,8 @@ class StateSaver:
     def rescue(self, reason: BaseException) -> None:
         """Save what can be saved of a run that has stopped, and say so in its exception."""
         message = str(reason) or "Interrupted."
+        if isinstance(reason, InputError) and not self._has_run:
+            return
         try:
             self.save()
         except InputError as error:
@@ -59,5 +62,7 @@ def solve(
     leaves, history = load_state(saver.path, saver.digest)
     with torch.no_grad():
         state = solver.init(study).restore(leaves)
+    if state.iteration > solver.iterations:
+        raise InputError(f"The saved run is past iteration {solver.iterations}. Ask for more.")
     console.say(f"Resuming after iteration {state.iteration}.")
     return solver(study, callbacks=callbacks, state=state, history=history)

@@ -105,7 +105,7 @@ def _place_image(scan: dict[str, Any], name: str, volume: Volume) -> None:
     slices, rows, cols = volume.data.shape[-3:]
     grid: dict[str, Any] = {"image_shape": (rows, cols), "pixel_size": width}
     grid |= {"slice_thickness": thickness} if slices > 1 else {}
-    grid |= {"slices": slices} if "pinhole_distance" in scan else {}
+    grid |= {"slices": slices} if slices > 1 and scan["modality"] == "spect" else {}
     if taken := [key for key in grid if key not in scan]:
         scan["notices"].append(f"Taken from {name}: {', '.join(taken)}.")
     for key, value in grid.items():

@@ -6,7 +6,7 @@ from pathlib import Path
 from torchrecon.errors import InputError
 from torchrecon.io.containers import format_of, open_variables
 from torchrecon.io.files import reading
-from torchrecon.io.interfile import _kind, read_interfile_image
+from torchrecon.io.interfile import header_kind, read_interfile_image
 from torchrecon.io.interfile_header import Header
 from torchrecon.io.nifti import read_nifti
 from torchrecon.io.results import read_result_image
@@ -48,7 +48,7 @@ def is_image(path: Path) -> bool:
         from torchrecon.io.dicom_pet import nm_image_type
 
         return nm_image_type(path) in (None, "RECON TOMO")
-    return kind == "nifti" or (kind == "interfile" and _kind(Header(path)) == "image")
+    return kind == "nifti" or (kind == "interfile" and header_kind(Header(path)) == "image")
 
 
 def _read_dicom(path: Path) -> Volume:

@@ -23,6 +23,7 @@ _NOT_MAPS = ("image", "labels", "converged", "notices", *_FROM_STUDY)
 
 def save_result(result: Result, study: Study, path: str | Path) -> None:
     """Write a result atomically, with the grid, frame times, unit and blood of its study."""
+    study = as_imaged(study, result.image)
     content = {
         **result.maps,
         "image": result.image,
@@ -63,6 +64,29 @@ def read_result_image(path: str | Path) -> Volume:
         wanted = {name: variables[name] for name in ("image", *_GEOMETRY) if name in variables}
         stored = read_all(wanted, "image", *_GEOMETRY[:-1])
         return _volume(stored["image"], stored)
+
+
+def as_imaged(study: Study, image: torch.Tensor) -> Study:
+    """Return the study with the frames of `image`.
+
+    They differ only where a static method has made one frame of a dynamic SPECT scan.
+    """
+    if len(image) == len(study.frame_start) or study.view_start is None:
+        return study
+    start, end = study.frame_start[0], study.frame_start[-1] + study.frame_duration[-1]
+    return study.replace(
+        view_start=None,
+        frame_start=start,
+        frame_duration=end - start,
+        truth=None if study.truth is None else time_mean(study.truth, study),
+        system=study.projector,
+    )
+
+
+def time_mean(series: torch.Tensor, study: Study) -> torch.Tensor:
+    """Return the mean of the frames, weighted by their durations, as a series of one."""
+    shares = study.frame_duration / study.frame_duration.sum()
+    return torch.tensordot(shares.to(series), series, dims=1)[None]
 
 
 def as_volume(image: Any, study: Study) -> Volume:

@@ -12,7 +12,7 @@ from torchrecon.io.hdf5 import as_numpy
 from torchrecon.report.page import readable, render
 
 _COLORS = 10
-_LEFT, _RIGHT, _TOP, _BOTTOM = 66, 466, 10, 236
+_LEFT, _RIGHT, _TOP, _BOTTOM = 74, 470, 10, 236
 
 
 @dataclass(frozen=True)
@@ -78,17 +78,19 @@ class _Axis:
     log: bool
     start: int
     end: int
+    whole: bool
 
     @classmethod
     def over(cls, values: np.ndarray, log: bool, start: int, end: int) -> "_Axis":
         low, high = (values.min(), values.max()) if values.size else (1.0, 1.0)
+        whole = bool(high > low and (values == values.round()).all())
         log = log and high > 5 * low
         if log:
             low, high = math.log10(low), math.log10(high)
         elif 0 < low < 0.3 * high:
             low = 0.0
         spread = high - low if high - low > 1e-9 * abs(high) else abs(high) or 1.0
-        return cls(low - 0.03 * spread, high + 0.03 * spread, log, start, end)
+        return cls(low - 0.03 * spread, high + 0.03 * spread, log, start, end, whole)
 
     def place(self, values: Any) -> list[float]:
         share = ((np.log10(values) if self.log else values) - self.low) / (self.high - self.low)
@@ -102,7 +104,7 @@ class _Axis:
         return list(zip(self.place(values), labels, strict=True))
 
     def _even_ticks(self) -> np.ndarray:
-        least = (self.high - self.low) / 6
+        least = max((self.high - self.low) / 6, self.whole)
         decade = 10.0 ** math.floor(math.log10(least))
         step = next(decade * each for each in (1, 2, 5, 10) if decade * each >= least)
         return step * np.arange(math.ceil(self.low / step), math.floor(self.high / step) + 1)

@@ -8,6 +8,7 @@ import numpy as np
 from markupsafe import Markup
 from torch import Tensor
 
+from torchrecon.io.results import as_imaged, time_mean
 from torchrecon.physics import Study
 from torchrecon.report import page
 from torchrecon.report.charts import Series, line_chart
@@ -39,7 +40,7 @@ def reconstruction_report(
     """
     metrics = metrics or summarize(study, result)
     names = {str(label): name for name, label in (regions or {}).items()}
-    run = _Run(study, result, metrics, names)
+    run = _Run(as_imaged(study, result.image), result, metrics, names)
     sections = [
         run.images(),
         run.maps(),
@@ -51,6 +52,18 @@ def reconstruction_report(
         Section("Settings", [page.settings(settings)] if settings else []),
     ]
     return render_page(title, subtitle, sections, metrics["notices"], run.facts())
+
+
+def _bin_by_bin(measured: Tensor, fitted: Tensor) -> list[Markup]:
+    """Chart the mean count of groups of bins with about the same fitted value."""
+    stride = 1 + fitted.numel() // 200_000 * 2
+    fitted, order = fitted.flatten()[::stride].sort()
+    x, y = (
+        [float(group.mean()) for group in values.tensor_split(min(40, len(order)))]
+        for values in (fitted, measured.flatten()[::stride][order])
+    )
+    series = [Series("Bins, grouped by their fit", x, y, "dots"), Series("Equal", x, x)]
+    return [line_chart("Bin by bin", series, "Fitted counts", "Measured counts")]
 
 
 @dataclass(frozen=True)
@@ -82,8 +95,7 @@ class _Run:
         if study.truth is not None:
             images["Truth"] = self._stack(study.truth)
         elif len(image) > 1:
-            shares = (study.frame_duration / study.frame_duration.sum()).to(image)
-            images["Mean over time"] = (shares.view(-1, 1, 1, 1) * image).sum(0, keepdim=True)
+            images["Mean over time"] = time_mean(image, study)
         times = zip(study.frame_start.tolist(), study.frame_duration.tolist(), strict=True)
         labels = [
             f"{number} of {len(image)}: {start:g} to {start + duration:g} s"
@@ -163,6 +175,7 @@ class _Run:
             measured, fitted = (each.movedim(axis, 0).flatten(1).sum(1) for each in data)
             series = [Series("Measured", x, measured, "dots"), Series("Fitted", x, fitted)]
             charts.append(line_chart(title, series, x_label, "Counts"))
+        charts += _bin_by_bin(*data)
         note = "The fit is the final image projected through the model, background included."
         if (deviance := self.metrics.get("deviance_per_bin")) is not None:
             note += (

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from torchrecon import metrics
+from torchrecon.io.results import as_imaged
 from torchrecon.physics import Study
 from torchrecon.physics.likelihood import poisson_deviance
+from torchrecon.physics.spect import frame_of_view
 from torchrecon.solvers import Result
 
 METRICS_VERSION = 1
@@ -19,6 +21,7 @@ def summarize(study: Study, result: Result) -> dict[str, Any]:
 
     `frames` holds one value a frame of each figure, and `regions` the curve of each label.
     """
+    study = as_imaged(study, result.image)
     last = result.history[-1] if result.history else None
     summary: dict[str, Any] = {
         "format_version": METRICS_VERSION,
@@ -78,9 +81,8 @@ def frame_totals(study: Study, counts: Tensor) -> Tensor:
 
 
 def _views_of_frames(study: Study) -> list[Tensor]:
-    assert study.view_start is not None
-    frame_of_view = torch.bucketize(study.view_start, study.frame_start, right=True) - 1
-    return [(frame_of_view == frame).nonzero()[:, 0] for frame in range(len(study.frame_start))]
+    frames = frame_of_view(study)
+    return [(frames == frame).nonzero()[:, 0] for frame in range(len(study.frame_start))]
 
 
 def _regions(study: Study, result: Result) -> dict[str, dict[str, Any]]:

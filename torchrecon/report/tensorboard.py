@@ -12,6 +12,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch import Tensor
 
 from torchrecon.io.hdf5 import as_numpy
+from torchrecon.io.results import as_imaged
 from torchrecon.physics import Study
 from torchrecon.report.pictures import contact_sheet
 from torchrecon.report.summary import truth_figures
@@ -32,7 +33,7 @@ class TensorBoard:
         Path(folder).mkdir(parents=True, exist_ok=True)
         name = f"events.out.tfevents.{time.time():.6f}.{os.getpid()}"
         self._records = RecordWriter(Path(folder, name).open("wb"))  # noqa: SIM115
-        self._truth = study.truth if study.truth is not None and study.truth.any() else None
+        self._study = study
         self._next_look = 0
         self._write(Event(file_version="brain.Event:2"))
 
@@ -56,8 +57,8 @@ class TensorBoard:
         self._look(result.history[-1].iteration if result.history else 0, result.image)
 
     def _look(self, step: int, image: Tensor) -> None:
-        comparable = self._truth is not None and self._truth.shape == image.shape
-        figures = truth_figures(image, self._truth) if comparable else {}  # type: ignore[arg-type]
+        truth = as_imaged(self._study, image).truth
+        figures = truth_figures(image, truth) if truth is not None and truth.any() else {}
         planes = image[:, image.shape[1] // 2] if image.ndim == 4 else image
         planes = planes[:: math.ceil(len(planes) / _MOST_FRAMES)]
         picture = Summary.Image(
