@@ -1,0 +1,14 @@
+name: sdes  # direct estimation of kinetics with segmentation; the scan needs blood
+weight: 1.0  # of total variation; a number, or auto
+iterations: 200
+coupling: 1.0  # how closely the activity must follow the kinetic model
+sparsity: 1.0  # how strongly few exponentials are preferred
+size: 16  # the number of exponentials
+slowest: null  # their slowest rate in 1/min; null is a quarter over the scan's length
+fastest: 3.0
+tolerance: 1e-4  # stop once the image changes by less
+cohesion: 1.0  # how strongly coefficients are drawn to their cluster's mean
+clustering: dirichlet  # or spectral
+clusters: null  # air included: the number for spectral (null is 5), the most for dirichlet (16)
+cluster_penalty: 0.002  # dirichlet: the price of a cluster; lower finds smaller or fainter ones
+seed: 0  # of the clustering

@@ -1,0 +1,56 @@
+"""Sparse, non-negative codes of many curves over one dictionary, drawn together by cluster."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrecon.operators.tunable import Scalar
+
+_STIFFNESS = 0.1  # ADMM's penalty, against atoms of norm 1
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Codes:
+    """Coefficients, `(atoms, curves)`, and the scaled multiplier that ADMM carries with them."""
+
+    coefficients: Tensor
+    multiplier: Tensor
+
+
+def refine_codes(
+    codes: Codes,
+    atoms: Tensor,
+    curves: Tensor,
+    sparsity: Scalar,
+    iterations: int,
+    cohesion: Scalar = 0.0,
+    labels: Tensor | None = None,
+) -> Codes:
+    """Take ADMM steps towards the `c >= 0` that minimises
+
+        |curves - atoms c|^2 / 2 + sparsity |c|_1 + cohesion |c - cluster_mean(c)|^2 / 2.
+
+    `atoms` is `(frames, atoms)` with columns of norm 1, and `curves` is `(frames, curves)`. The
+    atoms are nearly parallel, so gradient steps would crawl. ADMM inverts their Gram matrix, once
+    for the clusters' means and once for the departures from them.
+    """
+    identity = torch.eye(atoms.shape[1], dtype=atoms.dtype, device=atoms.device)
+    gram = atoms.T @ atoms + _STIFFNESS * identity
+    for_means, for_departures = gram.inverse(), (gram + cohesion * identity).inverse()
+    projected = atoms.T @ curves - sparsity
+    coefficients, multiplier = codes.coefficients, codes.multiplier
+    for _ in range(iterations):
+        drive = projected.add(coefficients - multiplier, alpha=_STIFFNESS)
+        free = torch.addmm(multiplier, for_departures, drive)
+        if labels is not None:
+            free = free + ((for_means - for_departures) @ cluster_means(drive, labels))[:, labels]
+        coefficients, multiplier = free.clamp_min(0), free.clamp_max(0)
+    return Codes(coefficients=coefficients, multiplier=multiplier)
+
+
+def cluster_means(values: Tensor, labels: Tensor) -> Tensor:
+    """Return the mean of the columns of `values` in each cluster, `(rows, clusters)`."""
+    sizes = labels.bincount()
+    sums = values.new_zeros(len(values), len(sizes)).index_add(1, labels, values)
+    return sums / sizes.clamp_min(1)
