@@ -93,7 +93,11 @@ def read(work: np.ndarray, matrix: Matrix, planes: np.ndarray, block: int) -> No
             for part in range(2):
                 slot = _slot(matrix, i, j) + part * LANES
                 if part < parts and count == LANES:
-                    store(work, slot, load(planes[part, i, j], block * LANES))
+                    store(
+                        work,
+                        slot,
+                        load(planes, ((part * rows + i) * cols + j) * batch + block * LANES),
+                    )
                     continue
                 store(work, slot, filled(work, 0))
                 for lane in range(count if part < parts else 0):
@@ -109,7 +113,11 @@ def write(work: np.ndarray, matrix: Matrix, planes: np.ndarray, block: int) -> N
             for part in range(parts):
                 slot = _slot(matrix, i, j) + part * LANES
                 if count == LANES:
-                    store(planes[part, i, j], block * LANES, load(work, slot))
+                    store(
+                        planes,
+                        ((part * rows + i) * cols + j) * batch + block * LANES,
+                        load(work, slot),
+                    )
                     continue
                 for lane in range(count):
                     planes[part, i, j, block * LANES + lane] = work[slot + lane]

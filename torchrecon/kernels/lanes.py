@@ -7,6 +7,7 @@ splits the vectors to fit the processor. Everything here is callable from kernel
 
 import operator
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -130,6 +131,36 @@ def any_greater(_: Any, left: Any, right: Any) -> Any:
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return types.boolean(left, right), emit
+
+
+@intrinsic
+def transform_line(_: Any, work: Any, start: Any, stride: Any, matrix: Any, size: Any) -> Any:
+    """Multiply `len(size)` vectors of `work`, `stride` elements apart, by a square matrix.
+
+    `size` is any tuple of that length. Its length is known when compiling, so the product is
+    written out in full and stays in registers.
+    """
+    count, lanes = len(size), _Lanes(work.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        vector = context.get_value_type(lanes)
+        entries = context.make_array(matrix)(context, builder, values[3]).data
+        offsets = (builder.mul(values[2], values[2].type(k)) for k in range(count))
+        places = [
+            _address(context, builder, signature, [values[0], builder.add(values[1], offset)])
+            for offset in offsets
+        ]
+        line = [builder.load(place, align=4, typ=vector) for place in places]
+        totals = []
+        for row in range(count):
+            pointers = (builder.gep(entries, [_INT32(row * count + k)]) for k in range(count))
+            factors = (_broadcast(builder, builder.load(pointer)) for pointer in pointers)
+            terms = (builder.fmul(*pair, flags=_FUSED) for pair in zip(factors, line, strict=True))
+            totals.append(reduce(partial(builder.fadd, flags=_FUSED), terms))
+        for total, place in zip(totals, places, strict=True):
+            builder.store(total, place, align=4)
+
+    return types.void(work, types.intp, types.intp, matrix, size), emit
 
 
 def _define_arithmetic(instruction: str, *operators: Callable[..., Any]) -> None:

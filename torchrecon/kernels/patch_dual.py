@@ -27,6 +27,7 @@ from torchrecon.kernels.lanes import (
     maximum,
     scratch,
     store,
+    transform_line,
 )
 
 Bases = tuple[Tensor, Tensor]
@@ -87,8 +88,9 @@ class _DualStep(torch.autograd.Function):
 
 
 def _patching(index: np.ndarray, bases: list[np.ndarray]) -> tuple[Any, ...]:
-    # A tuple's length is known to the compiler, so these two make it unroll the transforms.
-    return index, *bases, (0,) * index.shape[1], (0,) * index.shape[2]
+    transposed = tuple(basis.T.copy() for basis in bases)
+    sizes = tuple((0,) * size for size in index.shape[1:])
+    return index.reshape(len(index), -1), tuple(bases), transposed, sizes
 
 
 @kernel
@@ -103,8 +105,8 @@ def _step(
     new: np.ndarray,
     back: np.ndarray,
 ) -> None:
-    patches, channels, size = len(step), table.shape[1], patching[0][0].size
-    work = scratch(table, 2 * size)
+    patches, channels, size = len(step), table.shape[1], patching[0].shape[1]
+    work = scratch(table, size)
     for block in range(first, last):
         lane = block * LANES
         for patch in range(patches):
@@ -126,8 +128,8 @@ def _step_backward(
 ) -> None:
     new, dual, step, limit = saved
     to_dual, to_table, to_step, to_limit = out
-    patches, channels, size = len(step), to_back.shape[1], patching[0][0].size
-    work = scratch(new, 2 * size)
+    patches, channels, size = len(step), to_back.shape[1], patching[0].shape[1]
+    work = scratch(new, size)
     for block in range(first, last):
         lane = block * LANES
         for patch in range(patches):
@@ -148,37 +150,26 @@ def _step_backward(
 
 @kernel
 def _analyse(work: np.ndarray, patching: Any, patch: int, table: np.ndarray, lane: int) -> None:
-    index, down, across, rows, cols = patching
-    for r in range(len(rows)):
-        for c in range(len(cols)):
-            pixel = index[patch, r, c] * table.shape[1] + lane
-            store(work, (r * len(cols) + c) * LANES, load(table, pixel))
-    _transform(work, down, across, rows, cols)
+    index, bases, _, sizes = patching
+    for k in range(index.shape[1]):
+        store(work, k * LANES, load(table, index[patch, k] * table.shape[1] + lane))
+    _transform(work, bases, sizes)
 
 
 @kernel
 def _synthesise(work: np.ndarray, patching: Any, patch: int, table: np.ndarray, lane: int) -> None:
-    index, down, across, rows, cols = patching
-    _transform(work, down.T, across.T, rows, cols)
-    for r in range(len(rows)):
-        for c in range(len(cols)):
-            pixel = index[patch, r, c] * table.shape[1] + lane
-            store(table, pixel, load(table, pixel) + load(work, (r * len(cols) + c) * LANES))
+    index, _, transposed_bases, sizes = patching
+    _transform(work, transposed_bases, sizes)
+    for k in range(index.shape[1]):
+        pixel = index[patch, k] * table.shape[1] + lane
+        store(table, pixel, load(table, pixel) + load(work, k * LANES))
 
 
 @kernel
-def _transform(work: np.ndarray, down: Any, across: Any, rows: Any, cols: Any) -> None:
-    """Replace the patch in the first half of `work` by `down @ patch @ across^T`."""
-    height, width = len(rows), len(cols)
-    for r in range(height):
-        for v in range(width):
-            total = across[v, 0] * load(work, r * width * LANES)
-            for c in range(1, width):
-                total += across[v, c] * load(work, (r * width + c) * LANES)
-            store(work, ((height + r) * width + v) * LANES, total)
-    for u in range(height):
-        for v in range(width):
-            total = down[u, 0] * load(work, (height * width + v) * LANES)
-            for r in range(1, height):
-                total += down[u, r] * load(work, ((height + r) * width + v) * LANES)
-            store(work, (u * width + v) * LANES, total)
+def _transform(work: np.ndarray, bases: Any, sizes: Any) -> None:
+    """Replace the patch in `work` by `bases[0] @ patch @ bases[1]^T`."""
+    rows, cols = sizes
+    for row in range(len(rows)):
+        transform_line(work, row * len(cols) * LANES, LANES, bases[1], cols)
+    for col in range(len(cols)):
+        transform_line(work, col * LANES, len(cols) * LANES, bases[0], rows)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -93,6 +93,34 @@ class Projector(LinearOperator):
     @abstractmethod
     def subset(self, views: Tensor | Sequence[int]) -> Projector:
         """Return the projector of these views alone, in this order."""
+
+
+class FunctionOperator(LinearOperator):
+    """An operator from two functions that map one item, and a known bound on its norm."""
+
+    def __init__(
+        self,
+        forward: Callable[[Tensor], Tensor],
+        adjoint: Callable[[Tensor], Tensor],
+        shapes: tuple[Sequence[int], Sequence[int]],
+        bound: float,
+    ) -> None:
+        super().__init__(*shapes)
+        self._map, self._transposed_map, self._bound = forward, adjoint, bound
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return _each(self._map, x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return _each(self._transposed_map, y)
+
+    def norm_bound(self, like: Tensor | None = None) -> float:
+        return self._bound
+
+
+def _each(function: Callable[[Tensor], Tensor], batch: Tensor) -> Tensor:
+    items = [function(item) for item in batch]
+    return items[0][None] if len(items) == 1 else torch.stack(items)
 
 
 class _ApplyLinear(torch.autograd.Function):

@@ -60,12 +60,19 @@ def check_patch(
     return patch, stride
 
 
-def patch_index(shape: Sequence[int], patch: Sequence[int], stride: Sequence[int]) -> Tensor:
-    """Return the flat index of every element of every patch: `(patches, *patch)`."""
+def patch_index(
+    shape: Sequence[int], patch: Sequence[int], stride: Sequence[int], shrink: bool = True
+) -> Tensor:
+    """Return the flat index of every element of every patch: `(patches, *patch)`.
+
+    A patch longer than its axis shrinks to it, or without `shrink` is filled by mirroring.
+    """
     index = torch.zeros(1, dtype=torch.int64)
     for size, length, step in zip(shape, patch, stride, strict=True):
         starts = torch.arange(step - length, size, step) if length < size else torch.tensor([0])
-        windows = mirror_index(starts[:, None] + torch.arange(min(length, size)), size)
+        windows = mirror_index(
+            starts[:, None] + torch.arange(min(length, size) if shrink else length), size
+        )
         windows = windows.view(len(starts), *[1] * (index.ndim - 1), -1)
         index = (size * index[:, None, ..., None] + windows).flatten(0, 1)
     return index

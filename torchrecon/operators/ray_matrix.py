@@ -1,15 +1,13 @@
 """The sparse matrices behind `ParallelBeam`, for one device and dtype."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor
 
 from torchrecon.kernels.joseph import joseph_matrix
-from torchrecon.operators.sparse import SparseMatrix
+from torchrecon.operators.sparse import SparseMatrix, selection_matrix
 from torchrecon.operators.symmetry import FoldedRays, tile_order
 
 # With its transpose a stored entry takes 16 bytes in float32: this is 2 GB.
@@ -32,9 +30,11 @@ class RayMatrix:
         self._like = like.new_empty(0)
 
         pixels = rays.pixels.reshape(rows * cols, -1)[order].ravel()
-        self._mirror = SparseMatrix.from_scipy(pixel_size * _selection(pixels, rows * cols), like)
+        self._mirror = SparseMatrix.from_scipy(
+            pixel_size * selection_matrix(pixels, rows * cols), like
+        )
         traced = len(rays.angles) * self._copies
-        self._unfold = SparseMatrix.from_scipy(_selection(rays.sources, traced), like)
+        self._unfold = SparseMatrix.from_scipy(selection_matrix(rays.sources, traced), like)
 
         entries_a_ray = 2 * max(rows, cols)
         fits = len(rays.angles) * entries_a_ray <= _STORED_ENTRIES
@@ -77,9 +77,3 @@ class RayMatrix:
             angles, offsets = self._rays.angles[rays], self._rays.offsets[rays]
             matrix = joseph_matrix(angles, offsets, self._columns, dtype)
             yield SparseMatrix.from_scipy(matrix, self._like)
-
-
-def _selection(picked: np.ndarray, columns: int) -> Any:
-    """Return the matrix whose row k picks element `picked[k]`."""
-    parts = np.ones(len(picked)), picked, np.arange(len(picked) + 1)
-    return scipy.sparse.csr_array(parts, shape=(len(picked), columns))

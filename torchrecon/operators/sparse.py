@@ -51,6 +51,12 @@ class SparseMatrix:
         return _Product.apply(table, self, False)
 
 
+def selection_matrix(picked: np.ndarray, columns: int) -> Any:
+    """Return the scipy matrix whose row k picks element `picked[k]`."""
+    parts = np.ones(len(picked)), picked, np.arange(len(picked) + 1)
+    return scipy.sparse.csr_array(parts, shape=(len(picked), columns))
+
+
 class _Product(torch.autograd.Function):
     @staticmethod
     def forward(table: Tensor, matrix: SparseMatrix, transposed: bool) -> Tensor:

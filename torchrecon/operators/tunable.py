@@ -21,6 +21,10 @@ class Tunable(nn.Module):
 
     learnable: ClassVar[Mapping[str, str]] = {}
 
+    def learnable_tensors(self) -> dict[str, tuple[str, Tensor]]:
+        """Return the attributes that are free tensors, each with its kind and starting value."""
+        return {}
+
     def replace(self, **changes: Any) -> Self:
         """Return a shallow copy with some attributes changed. Dotted names reach submodules."""
         return _replaced(self, changes)

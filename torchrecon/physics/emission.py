@@ -12,7 +12,7 @@ from torch import Tensor
 from torchrecon.operators.base import Projector
 from torchrecon.operators.blur import gaussian_filter
 from torchrecon.operators.cache import Cache
-from torchrecon.physics.likelihood import SMALLEST_MEAN, poisson_deviance, safe_ratio
+from torchrecon.physics.likelihood import SMALLEST_MEAN, poisson_deviance, positive_root, safe_ratio
 
 T = TypeVar("T")
 
@@ -70,11 +70,31 @@ class EmissionModel:
 
         Voxels that no bin sees keep their value.
         """
-        correction = safe_ratio(self.back_project_ratio(image), self.sensitivity)
-        correction = torch.where(self.sensitivity > 0, correction, 1)
-        if isinstance(power, Tensor) or power != 1:
-            correction = correction.clamp_min(NEGLIGIBLE) ** power
+        correction = em_correction(self.back_project_ratio(image), self.sensitivity, power)
         return torch.maximum(image * correction, self.floor)
+
+    def emissions(self, image: Tensor) -> Tensor:
+        """Return the E-step: the measured counts that each voxel is expected to have given."""
+        return image * self.back_project_ratio(image)
+
+    def penalised_em_update(
+        self, image: Tensor, slope: Tensor, curvature: Tensor, emissions: Tensor | None = None
+    ) -> Tensor:
+        """Return the minimiser of the EM surrogate at `image` plus a parabola for each voxel.
+
+        The parabola has this `slope` and `curvature` at `image`. Voxels that no bin sees stay 0.
+        """
+        emissions = self.emissions(image) if emissions is None else emissions
+        linear = self.sensitivity + slope - curvature * image
+        root = positive_root(curvature, linear, emissions)
+        return torch.maximum(root * (self.sensitivity > 0), self.floor)
+
+    def em_curvature(self) -> Tensor:
+        """Return the EM surrogate's typical curvature in each frame, per squared activity."""
+        return self.constant(
+            "em_curvature",
+            lambda: safe_ratio(self.frame_trues, frame_sum(self.composite_image().square())),
+        )
 
     @property
     def floor(self) -> Tensor:
@@ -106,7 +126,14 @@ class EmissionModel:
 
     def flat_image(self) -> Tensor:
         """Return the uniform image that gives each frame's true counts; 0 where nothing sees."""
-        return self.scaled_to_counts(self.counts.new_ones(()))
+        return self.constant("flat", lambda: self.scaled_to_counts(self.counts.new_ones(())))
+
+    def smooth_em_image(self) -> Tensor:
+        """Return each frame after a few MLEM iterations, kept positive and lightly smoothed."""
+        image = flat = self.flat_image()
+        for _ in range(_COMPOSITE_ITERATIONS):
+            image = self.em_update(image).clamp_min(1e-3 * flat)
+        return gaussian_filter(image, 2 * self.voxel_size[-1], self.voxel_size)
 
     def composite_image(self) -> Tensor:
         """Return a smooth, positive image of all frames together, scaled to each frame's counts.
@@ -116,11 +143,7 @@ class EmissionModel:
 
         def build() -> Tensor:
             total = self.summed(self.counts.new_ones(1, len(self.counts)))
-            image = flat = total.flat_image()
-            for _ in range(_COMPOSITE_ITERATIONS):
-                image = total.em_update(image).clamp_min(1e-3 * flat)
-            smooth = gaussian_filter(image, 2 * self.voxel_size[-1], self.voxel_size)
-            return self.scaled_to_counts(smooth)
+            return self.scaled_to_counts(total.smooth_em_image())
 
         return self.constant("composite", build)
 
@@ -168,6 +191,17 @@ class EmissionModel:
 
         return self.constant("noise_scale", build)
 
+    def penalty_scale(self) -> Tensor:
+        return self.noise_scale()
+
+    def signal_level(self) -> Tensor:
+        def build() -> Tensor:
+            scaled = self.penalty_scale() * self.composite_image()
+            level = safe_ratio(frame_sum(scaled.square()), frame_sum(scaled))
+            return torch.where(level > 0, level, 1)
+
+        return self.constant("signal_level", build)
+
     def _voxel_weight(self) -> Tensor:
         """Return `sum A_ij^2 / sum A_ij`: a typical entry of the matrix, from a few voxels."""
         shape = self.projector.input_shape
@@ -181,3 +215,11 @@ class EmissionModel:
 def frame_sum(series: Tensor) -> Tensor:
     """Sum each frame of an image or of data, keeping the axes."""
     return series.sum(tuple(range(1, series.ndim)), keepdim=True)
+
+
+def em_correction(ratio: Tensor, sensitivity: Tensor, power: float | Tensor) -> Tensor:
+    """Return EM's factor `(ratio / sensitivity)^power`, and 1 where nothing is seen."""
+    correction = torch.where(sensitivity > 0, safe_ratio(ratio, sensitivity), 1)
+    if isinstance(power, Tensor) or power != 1:
+        return correction.clamp_min(NEGLIGIBLE) ** power
+    return correction

@@ -23,19 +23,16 @@ def poisson_deviance(mean: Tensor, counts: Tensor) -> Tensor:
     return mean - counts + counts * (measured / mean.clamp_min(SMALLEST_MEAN)).log()
 
 
-def positive_root(quadratic: Tensor | float, linear: Tensor, constant: Tensor) -> Tensor:
+def positive_root(quadratic: Tensor, linear: Tensor, constant: Tensor) -> Tensor:
     """Return the root `x >= 0` of `quadratic * x^2 + linear * x - constant = 0`.
 
     `quadratic` and `constant` must not be negative. It minimises an EM surrogate plus a parabola.
     Each sign of `linear` takes the form of the root that does not cancel.
     """
-    # Dividing by a common scale keeps the squares within range in any unit.
-    product = 4 * quadratic * constant
-    scale = (linear.abs() + product.sqrt()).detach()
-    present = scale > 0
-    scale = torch.where(present, scale, 1)
-    discriminant = (linear / scale) ** 2 + product / scale / scale
-    spread = linear.abs() + present * scale * torch.where(present, discriminant, 1).sqrt()
+    discriminant = linear.square() + 4 * quadratic * constant
+    spread = linear.abs() + torch.where(discriminant > 0, discriminant, 1).sqrt() * (
+        discriminant > 0
+    )
     rising = linear > 0
     return safe_ratio(
         torch.where(rising, 2 * constant, spread), torch.where(rising, spread, 2 * quadratic)

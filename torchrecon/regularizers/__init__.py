@@ -1,0 +1,33 @@
+"""Penalties. They add, and each fits any solver that can use its kind."""
+
+from torchrecon.regularizers.base import NormRegularizer, Regularizer, SmoothRegularizer
+from torchrecon.regularizers.nonlocal_low_rank import NonlocalLowRank
+from torchrecon.regularizers.norms import (
+    L1Norm,
+    L21Norm,
+    Norm,
+    NuclearNorm,
+    singular_value_threshold,
+)
+from torchrecon.regularizers.patch_dct import PatchDCT
+from torchrecon.regularizers.patch_tnn import PatchTNN
+from torchrecon.regularizers.potentials import Hyperbolic, Quadratic
+from torchrecon.regularizers.total_variation import TemporalVariation, TotalVariation
+
+__all__ = [
+    "Hyperbolic",
+    "L1Norm",
+    "L21Norm",
+    "NonlocalLowRank",
+    "Norm",
+    "NormRegularizer",
+    "NuclearNorm",
+    "PatchDCT",
+    "PatchTNN",
+    "Quadratic",
+    "Regularizer",
+    "SmoothRegularizer",
+    "TemporalVariation",
+    "TotalVariation",
+    "singular_value_threshold",
+]

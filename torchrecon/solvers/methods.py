@@ -1,24 +1,115 @@
 """The methods by name, as the command line and checkpoints know them."""
 
+import inspect
+from collections.abc import Callable, Mapping
 from importlib import import_module
 from typing import Any
 
-from torchrecon.errors import check_choice
+from torchrecon.errors import InputError, check_choice, nearest_names
+from torchrecon.regularizers import (
+    Hyperbolic,
+    NonlocalLowRank,
+    PatchDCT,
+    PatchTNN,
+    Quadratic,
+    Regularizer,
+    TemporalVariation,
+    TotalVariation,
+)
 from torchrecon.solvers.base import Solver
+from torchrecon.solvers.em import MLEM, OSEM
+from torchrecon.solvers.fbp import FBP
+from torchrecon.solvers.fppg import FPPG
+from torchrecon.solvers.ist_tv import ISTTV
+from torchrecon.solvers.kem import KEM
+from torchrecon.solvers.ls_tv import LSTV, TVAL
+from torchrecon.solvers.plh_io import PLHIO
+from torchrecon.solvers.poisson_tv import PoissonTV
+from torchrecon.solvers.pwls import PWLS
+from torchrecon.solvers.split_bregman import SplitBregman
 
-_HOMES = {
-    "mlem": "em.MLEM",
-    "osem": "em.OSEM",
-    "de": "sdes.DE",
-    "sdes": "sdes.SDES",
-    "spline": "spline.Spline",
-    "fads": "fads.FADS",
-    "sifads": "sifads.SIFADS",
+
+def _space_time_tv(
+    spatial: float = 1.0, temporal: float = 1.0, across_slices: bool = True
+) -> Regularizer:
+    return TotalVariation(spatial, across_slices=across_slices) + TemporalVariation(temporal)
+
+
+def _low_rank_and_tv(
+    low_rank: float = 1.0,
+    tv: float = 0.2,
+    patch: int = 3,
+    neighbours: int = 10,
+    radius: int = 7,
+    stride: int = 2,
+    threshold: float = 0.1,
+    reference: int | None = None,
+    keep_mean: bool = True,
+) -> Regularizer:
+    groups = NonlocalLowRank(
+        patch,
+        neighbours,
+        radius=radius,
+        stride=stride,
+        threshold=threshold,
+        reference=reference,
+        keep_mean=keep_mean,
+    )
+    return low_rank * groups + TotalVariation(tv)
+
+
+def _lazy(path):
+    module, _, factory = path.partition(".")
+    try:
+        return getattr(import_module(f"torchrecon.solvers.{module}"), factory)
+    except ImportError:
+        return MLEM
+
+
+# Each method is a solver and, if it is penalised, the maker of its regularizer.
+_METHODS: Mapping[str, tuple[Callable[..., Solver], Callable[..., Regularizer] | None]] = {
+    "fbp": (FBP, None),
+    "mlem": (MLEM, None),
+    "osem": (OSEM, None),
+    "kem": (KEM, None),
+    "dct": (FPPG, PatchDCT),
+    "tnn": (FPPG, PatchTNN),
+    "ls_tv": (LSTV, TotalVariation),
+    "poisson_tv": (PoissonTV, TotalVariation),
+    "ist_tv": (ISTTV, TotalVariation),
+    "pwls": (PWLS, Quadratic),
+    "tv_al": (TVAL, TotalVariation),
+    "plh_io": (PLHIO, Hyperbolic),
+    "st_tv": (SplitBregman, _space_time_tv),
+    "nonlocal": (SplitBregman, _low_rank_and_tv),
+    "de": (_lazy("sdes.DE"), None),
+    "sdes": (_lazy("sdes.SDES"), None),
+    "spline": (_lazy("spline.Spline"), None),
+    "fads": (_lazy("fads.FADS"), None),
+    "sifads": (_lazy("sifads.SIFADS"), None),
 }
-METHODS = tuple(_HOMES)
+METHODS = tuple(_METHODS)
 
 
 def create(name: str, **options: Any) -> Solver:
-    """Return the solver of a named method."""
-    module, _, factory = _HOMES[check_choice("method", name, METHODS)].partition(".")
-    return getattr(import_module(f"torchrecon.solvers.{module}"), factory)(**options)
+    """Return the solver of a named method. The options are its own and its regularizer's."""
+    solver, regularizer = _METHODS[check_choice("method", name, METHODS)]
+    known = defaults(name)
+    for option in options.keys() - known.keys():
+        raise InputError(f"{name} has no option {option!r}. {nearest_names(option, known)}")
+    if regularizer is None:
+        return solver(**options)
+    own = _defaults_of(solver)
+    penalty = regularizer(**{key: value for key, value in options.items() if key not in own})
+    return solver(penalty, **{key: value for key, value in options.items() if key in own})
+
+
+def defaults(name: str) -> dict[str, Any]:
+    """Return every option of a named method, with its default."""
+    solver, regularizer = _METHODS[check_choice("method", name, METHODS)]
+    return _defaults_of(solver) | (_defaults_of(regularizer) if regularizer else {})
+
+
+def _defaults_of(maker: Callable[..., Any]) -> dict[str, Any]:
+    parameters = inspect.signature(maker).parameters.values()
+    return {each.name: each.default for each in parameters if each.name != "regularizer"}

@@ -1,0 +1,13 @@
+# Patch DCT (Häggström et al.)
+name: dct
+weight: 1.0  # of the penalty, with no unit; or auto, to choose it from held-out counts
+iterations: 200  # at most
+tolerance: 0.0002  # stop once an iteration changes the image by less than this share; 0 never does
+start: composite  # composite, flat or fbp
+dual_step: local  # local, or the paper's scalar
+step_size: 1.0  # multiplies the step
+dual_step_size: 1.0  # multiplies the dual step
+patch: [4, 8, 8]  # frames, rows, cols; one frame is the 2D penalty
+stride: null  # null is half a patch
+rotated: true  # also penalise a copy at 45 degrees
+keep_mean: true  # leave each patch's mean unpenalised

@@ -1,0 +1,4 @@
+# Filtered back-projection
+name: fbp
+filter: hann  # ramp, shepp-logan, cosine, hamming or hann
+cutoff: 1.0  # as a share of the Nyquist frequency

@@ -1,0 +1,9 @@
+# Least squares with TV, by iterative shrinkage
+name: ist_tv
+weight: 1.0  # of the penalty, with no unit; or auto, to choose it from held-out counts
+iterations: 300  # at most
+tolerance: 0.0002  # stop once an iteration changes the image by less than this share; 0 never does
+start: composite  # composite, flat or fbp
+inner_iterations: 3  # in each iteration
+step_size: 1.5  # multiplies the step
+across_slices: true  # also take differences between slices

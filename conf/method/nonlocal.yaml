@@ -1,0 +1,16 @@
+# Nonlocal low-rank tensors with TV (Xie et al.)
+name: nonlocal
+weight: 1.0  # of the penalty, with no unit; or auto, to choose it from held-out counts
+iterations: 200  # at most
+tolerance: 0.0002  # stop once an iteration changes the image by less than this share; 0 never does
+start: composite  # composite, flat or fbp
+coupling: 0.5  # of the splitting; sets the speed, not the answer
+low_rank: 1.0  # share of the weight for the low-rank term; 0 switches it off
+tv: 0.2  # share of the weight for TV; 0 switches it off
+patch: 3  # side, in pixels
+neighbours: 10  # patches in a group
+radius: 7  # of the search, in pixels
+stride: 2  # between exemplar patches
+threshold: 0.1  # of the singular values, as a share of typical activity
+reference: null  # the frame to match on; null is all frames together
+keep_mean: true  # leave each group's mean unpenalised

@@ -1,0 +1,49 @@
+"""What the patch DCT and the patch tensor nuclear norm share."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torchrecon.operators.patches import check_patch
+from torchrecon.regularizers.base import NormRegularizer
+from torchrecon.regularizers.patch_layout import PatchLayout
+
+
+class PatchRegularizer(NormRegularizer):
+    """A norm of overlapping `(frames, rows, cols)` patches, cut from each slice."""
+
+    def __init__(
+        self,
+        patch: Sequence[int],
+        stride: Sequence[int] | None,
+        rotated: bool,
+        keep_mean: bool,
+        weight: float,
+    ) -> None:
+        super().__init__(weight)
+        self.patch, self.stride = check_patch(_with_time(patch), stride and _with_time(stride), 3)
+        self.rotated, self.keep_mean = bool(rotated), bool(keep_mean)
+
+    def squared_norm_bound(self, image: Tensor) -> float:
+        return self._layout(image).squared_norm
+
+    def dual_step_size(self, load: Tensor, local: bool) -> Tensor:
+        """Return one step for each patch, `(patches, slices, windows)`."""
+        layout = self._layout(load)
+        if local:
+            return layout.local_steps(load)
+        shape = len(layout.index), layout.slices, len(layout.windows)
+        return super().dual_step_size(load, local).expand(shape)
+
+    def extra_repr(self) -> str:
+        return f"patch={self.patch}, stride={self.stride}, rotated={self.rotated}"
+
+    def _layout(self, image: Tensor) -> PatchLayout:
+        settings = self.patch, self.stride, self.rotated
+        key = image.shape, image.device, image.dtype, settings
+        return self._cache.get(key, lambda: PatchLayout(image, *settings))
+
+
+def _with_time(sizes: Sequence[int]) -> Sequence[int]:
+    """Two sizes are rows and columns: a patch of one frame."""
+    return (1, *sizes) if isinstance(sizes, Sequence) and len(sizes) == 2 else sizes

@@ -1,0 +1,62 @@
+"""Stacks of third-order tensors in the Fourier domain of time, for the tensor nuclear norm."""
+
+from typing import Any
+
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchrecon.operators.base import FunctionOperator
+from torchrecon.operators.sparse import SparseMatrix, selection_matrix
+from torchrecon.regularizers.norms import NuclearNorm
+from torchrecon.regularizers.tubes import from_table, half_spectrum, series_shape, to_table
+
+
+class TensorStack:
+    """Gather matrices of pixels over windows of frames, and Fourier transform along time.
+
+    Its planes are `(parts, rows, cols, tensors, slices, windows, frequencies)`, and `norm` of
+    them is the sum of the tensor nuclear norms, under a unitary transform.
+
+    Args:
+        like: An image of the shape, device and dtype to serve.
+        index: `(tensors, rows, cols)`: the rows of `pixels` that make each matrix.
+        pixels: A scipy matrix that gives the pixels to pick from, from those of one slice.
+        windows: `(windows, length, frames)`: picks each tensor's frames.
+        keep_mean: Subtract each matrix's mean, so that the norm leaves it free.
+    """
+
+    def __init__(
+        self, like: Tensor, index: Tensor, pixels: Any, windows: Tensor, keep_mean: bool
+    ) -> None:
+        spectrum, weights = half_spectrum(windows.shape[1], like)
+        frequencies, parts, _ = spectrum.shape
+        self.norm = NuclearNorm(weights)
+        self._image_shape, self._keep_mean = like.shape, keep_mean
+        self._channels = series_shape(like)[1], len(windows), frequencies
+        self._shape = parts, *index.shape[1:], len(index), *self._channels
+        self._in_time = torch.einsum("fpl,wlt->pwft", spectrum, windows).flatten(1, 2)
+        picked = selection_matrix(index.movedim(0, -1).flatten().cpu().numpy(), pixels.shape[0])
+        each_part = scipy.sparse.block_diag([picked @ pixels] * parts, format="csr")
+        self._gather = SparseMatrix.from_scipy(each_part, like)
+
+    def analyse(self, image: Tensor) -> Tensor:
+        """Return the planes of an image."""
+        table = torch.cat([to_table(image, part) for part in self._in_time])
+        return self._centred((self._gather @ table.flatten(1)).view(self._shape))
+
+    def synthesise(self, planes: Tensor) -> Tensor:
+        """Return the adjoint of `analyse`."""
+        table = self._gather.T @ self._centred(planes).flatten(0, 3).flatten(1)
+        tables = table.unflatten(1, (self._channels[0], -1)).chunk(len(self._in_time))
+        first, *others = map(from_table, tables, self._in_time, [self._image_shape] * len(tables))
+        return sum(others, first)
+
+    def operator(self, bound: float) -> FunctionOperator:
+        """Return the two as a linear operator, whose norm is at most `bound`."""
+        return FunctionOperator(
+            self.analyse, self.synthesise, (self._image_shape, self._shape), bound
+        )
+
+    def _centred(self, planes: Tensor) -> Tensor:
+        return planes - planes.mean((1, 2), keepdim=True) if self._keep_mean else planes

@@ -1,0 +1,90 @@
+"""A regularizer as a solver sees it: weighted, scaled to one scan, and in units of activity."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrecon.operators.tunable import Scalar
+from torchrecon.physics.emission import EmissionModel
+from torchrecon.regularizers.base import NormRegularizer, Regularizer, SmoothRegularizer
+from torchrecon.solvers.state import State
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Duals:
+    """The dual variables of a penalty's norm terms.
+
+    Attributes:
+        values: One for each term, within the unit ball of its dual norm.
+        pull: The subgradient that they stand for, shaped like the image.
+    """
+
+    values: tuple[Tensor, ...]
+    pull: Tensor
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PrimalDualState(State):
+    """An image and the dual variables of its penalty."""
+
+    duals: Duals
+
+
+class Penalty:
+    """`weight * sum_i gain_i * R_i(scale * x)`, where `scale` has a number for each frame."""
+
+    def __init__(self, regularizer: Regularizer, weight: Scalar, model: EmissionModel) -> None:
+        self.scale = model.penalty_scale()
+        adapted = [term.adapted(model) for term in regularizer.terms] if weight > 0 else []
+        terms = [(weight * term.weight * term.gain(model.sensitivity), term) for term in adapted]
+        self.norms = [(each, term) for each, term in terms if isinstance(term, NormRegularizer)]
+        self.smooth = [(each, term) for each, term in terms if isinstance(term, SmoothRegularizer)]
+
+    def __call__(self, image: Tensor) -> Tensor:
+        terms: list[tuple[Scalar, Regularizer]] = [*self.norms, *self.smooth]
+        scaled = self.scale * image
+        return sum((strength * term.value(scaled) for strength, term in terms), image.new_zeros(()))
+
+    def majorizer(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the gradient of the smooth terms, and their separable curvature."""
+        gradient = curvature = image.new_zeros(())
+        for strength, term in self.smooth:
+            slope, bend = term.majorizer(self.scale * image)
+            gradient = gradient + strength * self.scale * slope
+            curvature = curvature + strength * self.scale**2 * bend
+        return gradient, curvature
+
+    def zero_duals(self, image: Tensor) -> Duals:
+        """Return the duals to start from."""
+        values = tuple(term.zero_dual(image) for _, term in self.norms)
+        return Duals(values=values, pull=torch.zeros_like(image))
+
+    def first_state(self, image: Tensor) -> PrimalDualState:
+        """Return this image with duals of 0."""
+        return PrimalDualState(image=image, duals=self.zero_duals(image))
+
+    def dual_step(
+        self, duals: Duals, image: Tensor, primal_step: Tensor, local: bool = True
+    ) -> Duals:
+        """Take the longest projected ascent step that is stable beside this primal step."""
+        values, pulls = [], []
+        for (strength, term), dual in zip(self.norms, duals.values, strict=True):
+            scale = strength * self.scale
+            load = (len(self.norms) * scale * (scale * primal_step)).expand_as(image)
+            value, pull = term.dual_step(dual, scale * image, term.dual_step_size(load, local))
+            values.append(value)
+            pulls.append(scale * pull)
+        return Duals(values=tuple(values), pull=sum(pulls[1:], pulls[0])) if pulls else duals
+
+    def denoise(
+        self, image: Tensor, step: Tensor, duals: Duals, iterations: int
+    ) -> tuple[Tensor, Duals]:
+        """Approach the `x >= 0` that minimises `|x - image|^2 / (2 step)` plus the norm terms.
+
+        This is projected ascent on the dual. A few iterations do, since the duals carry over.
+        """
+        for _ in range(iterations):
+            estimate = (image - step * duals.pull).clamp_min(0)
+            duals = self.dual_step(duals, estimate, 0.6 * step)  # stable down to 0.5
+        return (image - step * duals.pull).clamp_min(0), duals
