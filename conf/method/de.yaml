@@ -5,5 +5,5 @@ coupling: 1.0  # how closely the activity must follow the kinetic model
 sparsity: 1.0  # how strongly few exponentials are preferred
 size: 16  # the number of exponentials
 slowest: null  # their slowest rate in 1/min; null is a quarter over the scan's length
-fastest: 3.0
+fastest: 1.0
 tolerance: 1e-4  # stop once the image changes by less

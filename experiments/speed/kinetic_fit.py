@@ -63,7 +63,8 @@ def main() -> None:
     their_time = seconds(lambda: scipy_residuals(sample, spline), 2, warm_up=False)
     note = (
         f"residual over SciPy's: mean {ratio.mean():.4f}, largest {ratio.max():.4f}; "
-        f"worse by 0.1% in {(ratio > 1.001).sum()}, better in {(ratio < 0.999).sum()} of {len(ratio)}"
+        f"worse by 0.1% in {(ratio > 1.001).sum()}, "
+        f"better in {(ratio < 0.999).sum()} of {len(ratio)}"
     )
     print(describe_machine())
     work = f"Two-tissue fit, {options.voxels} voxels x {len(FRAMES)} frames, 6 starts"

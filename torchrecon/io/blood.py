@@ -24,11 +24,13 @@ _OTHER_BIDS = re.compile(r"metabolite(polar|lipophilic)fraction|hplcrecoveryfrac
 _LARGEST_FRACTION = 1.2  # a measured fraction may pass 1 by its noise
 
 
-def read_blood(path: str | Path, units: str | None = None) -> tuple[InputFunction, tuple[str, ...]]:
+def read_blood(
+    path: str | Path, units: str | None = None, stored_units: str | None = None
+) -> tuple[InputFunction, tuple[str, ...]]:
     """Return the input function of a file, and what was assumed in reading it.
 
-    Plasma is multiplied by its parent fraction. Units come from the headings or the sidecar;
-    the curves are converted to `units` if the file declares its own.
+    Plasma is multiplied by its parent fraction. The curves are converted to `units` from the unit
+    that the headings or the sidecar declare, or from `stored_units` if that is given.
     """
     try:
         table = read_table(path, TIME)
@@ -40,6 +42,7 @@ def read_blood(path: str | Path, units: str | None = None) -> tuple[InputFunctio
     else:
         samples, declared = _read_columns(table, find_sidecar(path, inherit="blood"))
         notices = table.notices
+    declared = stored_units or declared
     try:
         blood = InputFunction.measured(*samples, units=declared)
         factor = activity_factor(declared, units)

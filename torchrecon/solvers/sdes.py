@@ -21,7 +21,7 @@ from torchrecon.solvers.result import Result
 from torchrecon.solvers.sdes_terms import ScanDictionary
 
 # What a weight of 1 stands for, with images in units of their noise.
-_COUPLING, _SPARSITY, _COHESION = 150.0, 0.01, 0.1
+_COUPLING, _SPARSITY, _COHESION = 150.0, 0.1, 3.0
 _FIRST_CODING_STEPS, _CODING_STEPS = 20, 2
 _CLUSTER_EVERY = 10
 
@@ -64,7 +64,7 @@ class DE(PenalisedSolver[KineticState]):
         sparsity: float = 1.0,
         size: int = 16,
         slowest: float | None = None,
-        fastest: float = 3.0,
+        fastest: float = 1.0,
         tolerance: float = 1e-4,
     ) -> None:
         super().__init__(TotalVariation(), weight, iterations, tolerance)

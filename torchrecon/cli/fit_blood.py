@@ -1,0 +1,100 @@
+"""The input function that `torchrecon fit` is given, in the tissue's unit and decay state."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+from omegaconf import DictConfig
+
+from torchrecon.cli.fit_tissue import Tissue
+from torchrecon.cli.output import flag
+from torchrecon.errors import InputError
+from torchrecon.io.blood import read_blood
+from torchrecon.io.containers import format_of
+from torchrecon.io.decay import known_half_life
+from torchrecon.io.files import reading
+from torchrecon.io.hdf5 import open_own
+from torchrecon.io.results import RESULT_VERSION
+from torchrecon.kinetics import InputFunction
+from torchrecon.kinetics.convolution import Convolution
+
+# The area under a bright tissue curve over that under plasma. A slip of 1000 leaves this range.
+_LIKELY_UPTAKE = 0.01, 100.0
+_SHORTEST_SCAN = 200.0  # s. Below it, times may well be minutes.
+
+
+def read_input(config: DictConfig, tissue: Tissue) -> tuple[InputFunction, tuple[str, ...]]:
+    """Return the blood of `blood=`, of `blood_mask=` or of a result.h5, and what was assumed."""
+    if config.blood is not None and tissue.blood_pool is not None:
+        raise InputError("Give either blood= or blood_mask=, not both.")
+    with reading(str(config.blood or tissue.source)) as path:
+        if config.blood is not None:
+            declared = config.blood_units and str(config.blood_units)
+            blood, notices = read_blood(path, tissue.units, declared)
+        elif tissue.blood_pool is not None:
+            pool = tissue.blood_pool[:, None]
+            blood = InputFunction.from_region(
+                pool, torch.ones(1), tissue.frames, units=tissue.units
+            )
+            notices = ("The input is a blood pool of the image, not corrected for metabolites.",)
+        else:
+            blood, notices = _stored_blood(path, tissue), ()
+        if not flag(config, "blood_decay_corrected") and tissue.blood_pool is None:
+            why = "The blood is not corrected for decay"
+            blood = blood.corrected_for_decay(
+                known_half_life(tissue.sidecar, config.half_life, why)
+            )
+        last, end = float(blood.time[-1]), float(tissue.frames.end[-1])
+        if flag(config, "extrapolate"):
+            blood = blood.extrapolated(end)
+        blood.check_covers(tissue.frames)
+    if last < 0.999 * end:
+        how = "continued by an exponential" if config.extrapolate else "held at its last value"
+        notices += (f"The blood ends at {last:g} s, and is {how} to the scan's end at {end:g} s.",)
+    return blood, (*notices, *_check_times(blood, tissue), *_check_levels(blood, tissue))
+
+
+def _stored_blood(path: Path, tissue: Tissue) -> InputFunction:
+    path = path / "result.h5" if (path / "result.h5").exists() else path
+    if tissue.volume is not None and format_of(path) == "hdf5":
+        with open_own(path, "result", RESULT_VERSION) as stored:
+            names = [name for name in ("blood_time", "plasma", "blood") if name in stored]
+            if names[:2] == ["blood_time", "plasma"]:
+                blood = InputFunction(*(stored[name].read(name) for name in names))
+                return replace(blood, units=tissue.units)
+    raise InputError(
+        "No blood data were given, and every model needs a plasma input function. Give "
+        "blood=FILE, a table with the columns time and plasma_radioactivity."
+    )
+
+
+def _check_times(blood: InputFunction, tissue: Tissue) -> tuple[str, ...]:
+    end = float(tissue.frames.end[-1])
+    if end > _SHORTEST_SCAN:
+        return ()
+    cure = "If its times are minutes, say so in the heading, as in 'frame_start [min]'."
+    if tissue.names and 30 < blood.time[-1] / end < 120 and tissue.volume is None:
+        raise InputError(
+            f"{tissue.source}: the scan ends at {end:g} s, but the blood runs to "
+            f"{blood.time[-1]:g} s. {cure} If not, cut the blood short."
+        )
+    return (f"The scan lasts only {end:g} s. {cure}",)
+
+
+def _check_levels(blood: InputFunction, tissue: Tissue) -> tuple[str, ...]:
+    """Refuse levels that only different units explain, unless both units are declared."""
+    seconds = tissue.frames.duration
+    areas = seconds.to(tissue.curves) @ tissue.curves.nan_to_num(0, 0, 0)
+    bright = areas.sort().values[int(0.98 * (len(areas) - 1))]
+    uptake = float(bright / (seconds @ Convolution(blood, tissue.frames).plasma))
+    both_declared = blood.units and tissue.units
+    if uptake <= 0 or _LIKELY_UPTAKE[0] < uptake < _LIKELY_UPTAKE[1]:
+        assumed = f"{tissue.source} declares no unit: it is taken to be that of the blood."
+        return () if tissue.units else (assumed,)
+    finding = f"The tissue curves are {uptake:.3g} times as high as the plasma"
+    if both_declared:
+        return (f"{finding}. Check that the declared units are right.",)
+    raise InputError(
+        f"{tissue.source}: {finding[0].lower()}{finding[1:]}, so their units seem to differ. "
+        "Declare both, as in units=Bq/mL blood_units=kBq/mL, or in the sidecars."
+    )
