@@ -10,6 +10,7 @@ system_order: null  # how study.system flattens: C row by row, F column by colum
 dtype: float32  # or float64
 
 # study.NAME supplies or overrides a field: a value, a variable of the scan, FILE or FILE:VARIABLE.
+# study.NAME=none leaves out what the file has.
 study:
   counts: null
   modality: null  # pet or spect

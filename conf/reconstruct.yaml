@@ -1,7 +1,7 @@
 defaults:
   - common
   - reading
-  - method: osem
+  - method: dct
   - projector: builtin
   - phantom: brain
   - scanner: ${phantom}

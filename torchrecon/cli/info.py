@@ -1,5 +1,6 @@
 """`torchrecon info`: what is read from a file, and what is assumed."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -10,13 +11,13 @@ from omegaconf import DictConfig
 
 from torchrecon import io
 from torchrecon.cli import console
+from torchrecon.cli.memory import estimate_memory
 from torchrecon.cli.scans import study_of
 from torchrecon.errors import InputError
 from torchrecon.io.containers import format_of, is_container, open_variables
 from torchrecon.io.files import reading
 from torchrecon.io.hdf5 import as_numpy
 from torchrecon.io.images import is_image
-from torchrecon.io.limits import estimate_memory
 from torchrecon.io.variables import describe
 
 Description = tuple[str, dict[str, Any], Sequence[str]]
@@ -69,7 +70,7 @@ def _scan(path: Path, config: DictConfig) -> Description:
     fields["system"] = study.system and type(study.system).__name__
     totals = {"total counts": f"{float(study.counts.double().sum()):,.0f}"}
     totals["dead bins"] = f"{float((study.factors == 0).float().mean()):.1%}"
-    memory = float(f"{estimate_memory(study, 10) / 1e9:.2g}")
+    memory = float(f"{estimate_memory(study, {'name': 'osem'}) / 1e9:.2g}")
     return f"a {study.modality.upper()} scan", fields | totals | {"memory": memory}, study.notices
 
 
@@ -83,13 +84,14 @@ def _table(path: Path, config: DictConfig) -> Description:
         "frame times": _frames,
         "a scan": partial(_scan, config=config),
     }
-    failures = []
+    failures = defaultdict(list)
     for name, reader in readers.items():
         try:
             return reader(path)
         except InputError as error:
-            failures.append(f"As {name}: {str(error).removeprefix(f'{path}: ')}")
-    raise InputError("\n".join([f"{path} cannot be read.", *failures]))
+            failures[str(error).removeprefix(str(path)).lstrip(":, ")].append(name)
+    lines = [f"As {' or '.join(names)}: {cause}" for cause, names in failures.items()]
+    raise InputError("\n".join([f"{path} cannot be read.", *lines]))
 
 
 def _curves(path: Path) -> Description:

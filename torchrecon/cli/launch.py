@@ -7,6 +7,7 @@ from typing import Any
 
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import _run_hydra, create_config_search_path, get_args_parser
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
@@ -21,6 +22,15 @@ from torchrecon.cli.usage import choices
 from torchrecon.errors import InputError, nearest_names
 
 _CONFIGS = "pkg://torchrecon.conf"
+# Hydra itself writes nothing, so that a refused run leaves the folder as it was. These are not in
+# conf/, since they must hold for a saved config.yaml too.
+_HYDRA_SETTINGS = {
+    "hydra.run.dir": ".",
+    "hydra.sweep.dir": "${out}",
+    "hydra.output_subdir": "null",
+    "hydra/job_logging": "none",
+}
+_EXTRAS = {"joblib": "joblib", "submitit_local": "slurm", "submitit_slurm": "slurm"}
 _FILE_ARGUMENT = {"info": "scan", "reconstruct": "scan"}
 
 
@@ -34,6 +44,8 @@ def launch(command: str, arguments: Sequence[str]) -> int:
         raise InputError(f"Unknown flag {unknown[0]}. Options are written as NAME=VALUE.")
     sweep = flags.multirun or "hydra.mode=MULTIRUN" in flags.overrides
     overrides = [quoted(_named(command, each), sweep=sweep) for each in flags.overrides]
+    given = {each.partition("=")[0] for each in overrides}
+    overrides += [f"{key}={value}" for key, value in _HYDRA_SETTINGS.items() if key not in given]
     name = flags.config_name or command
     setbase("1.3")
     try:
@@ -67,7 +79,8 @@ def _create(command: str, folder: str | None) -> Hydra:
     if folder is not None:
         if not Path(folder).is_dir():
             raise InputError(f"{folder}: no such folder. Check the path after --config-dir.")
-        search_path.append("command-line", f"file://{Path(folder).resolve()}")
+        address = f"file://{Path(folder).resolve()}"
+        search_path.prepend("command-line", address, SearchPathQuery(provider="schema"))
     GlobalHydra.instance().clear()
     return Hydra.create_main_hydra2(command, search_path)
 
@@ -90,7 +103,7 @@ def _unknown_option(key: str, config: DictConfig) -> str:
         return _unknown_option(parent, config)
     owner = f" of {parent}={node.name}" if parent and "name" in node else ""
     homes = [
-        f"{group}.{leaf}"
+        f"{group!s}.{leaf}"
         for group, child in config.items_ex(resolve=False)
         if group != "hydra" and isinstance(child, DictConfig) and leaf in child.keys()  # noqa: SIM118
     ] + [leaf] * (leaf in list(config))
@@ -103,6 +116,8 @@ def _unknown_option(key: str, config: DictConfig) -> str:
 def _explained(error: Exception) -> str:
     if isinstance(error, MissingConfigException) and error.missing_cfg_file and error.options:
         group, _, name = error.missing_cfg_file.rpartition("/")
+        if group == "hydra/launcher" and name in _EXTRAS:
+            return f"This launcher is not installed. Install torchrecon's extra [{_EXTRAS[name]}]."
         return f"Unknown {group} {name!r}. {nearest_names(name, error.options)}"
     text = str(error) or str(error.__cause__)
     if found := re.match(r"Ambiguous value for argument '(.*)'", text):

@@ -22,9 +22,11 @@ def quoted(override: str, *, sweep: bool) -> str:
     key, equals, value = override.partition("=")
     name = key.lstrip("+~")
     last = name.rpartition(".")[2]
+    in_study = name.startswith("study.")
+    if in_study and value == "null":
+        return f"{key}=none"  # null is the default, which would leave the file's value in place
     if not equals or not value or _is_hydra_syntax(value):
         return override
-    in_study = name.startswith("study.")
     if (in_study or name == "raw_shape") and not sweep and _NUMBERS.fullmatch(value):
         return f"{key}=[{value.strip('()[]').replace('x', ',')}]"
     if in_study:

@@ -1,6 +1,7 @@
 """`torchrecon reconstruct`: from a scan to an image, its figures of merit and a report."""
 
 import time
+from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchrecon import solvers
 from torchrecon.cli import console
+from torchrecon.cli.memory import estimate_memory
 from torchrecon.cli.output import OutputFolder, flag, folder_of
 from torchrecon.cli.progress import progress_bar
 from torchrecon.cli.resuming import STATE_FILE, StateSaver, solve
@@ -15,7 +17,7 @@ from torchrecon.cli.scans import check_hardware, placed, plain, study_of
 from torchrecon.errors import InputError, check_positive
 from torchrecon.io.atomic import write_errors, write_json, write_text
 from torchrecon.io.files import reading
-from torchrecon.io.limits import check_memory, estimate_memory
+from torchrecon.io.limits import check_memory
 from torchrecon.io.nifti import write_nifti
 from torchrecon.io.results import as_imaged, as_volume, bids_sidecar, save_result
 from torchrecon.io.saved_state import fingerprint
@@ -37,7 +39,7 @@ def run(config: DictConfig) -> None:
     device = check_hardware(config)
     solver, method = _solver_of(config)
     study = study_of(config, allow_negative=solver.accepts_precorrected)
-    _check_fit(solver, study, config)
+    _check_fit(solver, method, study, config)
     study, solver = placed(study, config, device), solver.to(device)
     console.say(
         f"Reconstructing {config.scan or 'a simulated scan'} with {method['name']}: {study}"
@@ -97,17 +99,14 @@ def _solver_of(config: DictConfig) -> tuple[Solver, dict[str, Any]]:
 
         with reading(str(config.checkpoint)) as file:
             solver = learning.load_network(file).as_solver()
-        return solver, {"name": "network", "checkpoint": str(config.checkpoint)}
+            return solver, {"name": "network", "sha256": sha256(file.read_bytes()).hexdigest()}
     method = plain(config.method)
-    try:
-        return solvers.create(**method), method
-    except TypeError as error:
-        raise InputError(f"method={method['name']} has no such option: {error}.") from None
+    return solvers.create(**method), method
 
 
-def _check_fit(solver: Solver, study: Study, config: DictConfig) -> None:
+def _check_fit(solver: Solver, method: dict[str, Any], study: Study, config: DictConfig) -> None:
     series = len(study.frame_start), *study.grid_shape
-    needed = estimate_memory(study, getattr(solver, "image_copies", 40))
+    needed = estimate_memory(study, method)
     try:
         check_memory(needed, f"Reconstructing an image of shape {series}")
         solver.check(study)

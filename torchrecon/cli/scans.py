@@ -18,7 +18,11 @@ _READING = (
 
 def study_of(config: DictConfig, *, allow_negative: bool = False) -> Study:
     """Return the scan of `scan=` with the `study.NAME=` overrides; without one, a simulation."""
-    given = {name: value for name, value in plain(config.study).items() if value is not None}
+    given = {
+        name: None if value == "none" else value
+        for name, value in plain(config.study).items()
+        if value is not None
+    }
     options = {name: value for name, value in plain(config).items() if name in _READING}
     if config.scan is None:
         from torchrecon.cli.simulate import simulated

@@ -41,7 +41,8 @@ def command_help(command: str, arguments: Sequence[str]) -> str:
     summary, usage = COMMANDS[command]
     chosen = {key: value for key, _, value in (each.partition("=") for each in arguments)}
     parts = [f"{summary}.\n\nusage: torchrecon {command} {usage}"]
-    groups, texts = {}, []
+    groups: dict[str, str] = {}
+    texts = []
     pending = [command]
     for name in pending:
         text = _config_text(name)
@@ -53,7 +54,7 @@ def command_help(command: str, arguments: Sequence[str]) -> str:
     for group, default in groups.items():
         if names := choices(group):
             followed = default.removeprefix("${").removesuffix("}")  # as in scanner: ${phantom}
-            name = chosen.get(group, chosen.get(followed, groups.get(followed, default)))
+            name = chosen.get(group) or chosen.get(followed) or groups.get(followed) or default
             parts.append(fill(f"{group}= {' '.join(names)}", 100, subsequent_indent="  "))
             if name in names and (body := _body(_config_text(f"{group}/{name}"))):
                 parts.append(f"With {group}={name}, as {group}.OPTION=VALUE:\n{body}")

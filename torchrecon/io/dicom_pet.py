@@ -120,8 +120,8 @@ def _check_alike(headers: list[Any]) -> None:
         for name in _NEEDED:
             if not header.get(name):
                 raise InputError(f"{header.filename} has no {name}. Export the series again.")
-            values = (np.array(each.get(name), float) for each in (header, headers[0]))
-            if name != "ImagePositionPatient" and not np.allclose(*values, atol=1e-3):
+            own, first = (np.array(each.get(name), float) for each in (header, headers[0]))
+            if name != "ImagePositionPatient" and not np.allclose(own, first, atol=1e-3):
                 raise InputError(f"{name} differs between the files. Give one series alone.")
 
 

@@ -61,6 +61,11 @@ def read_field(name: str, source: str | Path, units: str | None) -> dict[str, An
     file, variable = str(source), None
     if not Path(file).exists() and Path(file.rpartition(":")[0]).is_file():
         file, _, variable = file.rpartition(":")
+    if not Path(file).suffix and not Path(file).exists():
+        raise InputError(
+            f"{name}={source} is not a number, a variable of the scan or a file that exists. "
+            "Write numbers without their unit, and lists as [1,2]."
+        )
     with reading(file) as path:
         kind = format_of(path)
         if is_container(kind):

@@ -16,6 +16,8 @@ from torchrecon.io.atomic import atomic_path
 from torchrecon.io.files import reading
 from torchrecon.io.variables import Variable, Variables, check_version
 
+_MOST_UNWRITTEN = 100e6  # bytes; a smaller one may stand for its fill value
+
 
 def list_hdf5(file: h5py.File) -> Variables:
     """Return the attributes and data sets of an open file, by their paths."""
@@ -25,7 +27,7 @@ def list_hdf5(file: h5py.File) -> Variables:
         if isinstance(item, h5py.Group):
             variables.update({f"{path}/{key}": Variable.of(v) for key, v in item.attrs.items()})
         elif isinstance(item, h5py.Dataset) and item.shape is not None:
-            variables[path] = Variable(item.shape, item.dtype.itemsize, partial(_read, item))
+            variables[path] = Variable(item.shape, item.dtype.itemsize, partial(read_dataset, item))
 
     file.visititems(visit)
     return variables
@@ -66,7 +68,15 @@ def as_numpy(value: Any) -> np.ndarray:
     return np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
 
 
-def _read(dataset: h5py.Dataset) -> Any:
+def read_dataset(dataset: h5py.Dataset) -> Any:
+    """Return the values of a data set that this file really holds."""
     if dataset.external:
         raise InputError(f"{dataset.name} is kept in another file. Save it in this one.")
+    if dataset.nbytes > _MOST_UNWRITTEN and not (
+        dataset.is_virtual or dataset.id.get_storage_size()
+    ):
+        raise InputError(
+            f"{dataset.name} claims shape {dataset.shape}, but no value of it was ever written. "
+            "Save the file again."
+        )
     return dataset[()]

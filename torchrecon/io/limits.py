@@ -1,26 +1,18 @@
 """The memory limit, which is checked before anything large is allocated."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import psutil
 
 from torchrecon.errors import InputError, check_positive
 
-if TYPE_CHECKING:
-    from torchrecon.physics import Study
-
 _LIMIT: ContextVar[float | None] = ContextVar("max_memory_gb", default=None)
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _SHARE_OF_MACHINE = 0.8
-_DATA_COPIES = 12
-_MOST_MATRIX_BYTES = 3e9
 
 
 @contextmanager
@@ -49,15 +41,6 @@ def check_array(shape: Sequence[int], itemsize: int, name: str = "An array") -> 
     """Refuse an array that is too large to read and to convert to floating point."""
     sizes = tuple(int(size) for size in shape)
     check_memory(math.prod(sizes) * (itemsize + 8), f"{name} of shape {sizes}")
-
-
-def estimate_memory(study: Study, image_copies: float) -> float:
-    """Return the bytes that a solver needs if it holds `image_copies` times the image series."""
-    series = len(study.frame_start) * math.prod(study.grid_shape)
-    numbers = image_copies * series + _DATA_COPIES * study.counts.numel()
-    rays = len(study.angles) * len(study.bin_positions)
-    matrix = min(16.0 * rays * max(study.image_shape), _MOST_MATRIX_BYTES)
-    return numbers * study.counts.element_size() + matrix
 
 
 def _machine_memory() -> int:

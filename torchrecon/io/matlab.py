@@ -10,6 +10,7 @@ import scipy.io
 import scipy.sparse
 
 from torchrecon.io.files import parsing
+from torchrecon.io.hdf5 import read_dataset
 from torchrecon.io.variables import Variable, Variables
 
 
@@ -56,7 +57,7 @@ def _fields(name: str, value: Any) -> Variables:
 
 
 def _dense(dataset: h5py.Dataset) -> Any:
-    values = np.asarray(dataset[()]).T
+    values = np.asarray(read_dataset(dataset)).T
     if dataset.attrs.get("MATLAB_class") in (b"char", "char"):
         return values.astype("<u2").tobytes().decode("utf-16-le")
     return values

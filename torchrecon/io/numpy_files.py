@@ -16,7 +16,7 @@ from torchrecon.io.variables import Variable, Variables
 
 def list_npy(path: Path) -> Variables:
     """Return the one array of a .npy file, under the file's name."""
-    return {path.stem: _variable(path.name, partial(path.open, "rb"), path.stat().st_size)}
+    return {path.stem: _variable(path.name, lambda: path.open("rb"), path.stat().st_size)}
 
 
 def list_npz(archive: ZipFile) -> Variables:

@@ -112,7 +112,8 @@ def save(study: Study, path: str | Path) -> None:
 
 def _read_overrides(overrides: dict[str, Any], scan: dict[str, Any]) -> dict[str, Any]:
     """Return the overrides with each file name replaced by what the file holds."""
-    values, companions = dict(overrides), {}
+    values = dict(overrides)
+    companions: dict[str, Any] = {}
     for name, source in overrides.items():
         if isinstance(source, str | Path) and name not in TEXT_FIELDS:
             found = read_field(name, source, overrides.get("units", scan.get("units")))
@@ -160,6 +161,9 @@ def _read_camera_file(file: Path, kind: str | None, energy_window: int | None) -
         raise InputError("This is an image, not a scan. Give the sinograms or projections.")
     if suffix_of(file) in (".pkl", ".pickle", ".pt", ".pth"):
         raise InputError("A pickle could run code, and is never loaded. Save the arrays as .npz.")
+    for header in (file.with_suffix(suffix) for suffix in (".hs", ".h33", ".hdr")):
+        if header.is_file() and format_of(header) == "interfile":
+            raise InputError(f"This looks like the data of an Interfile scan. Give {header.name}.")
     raise InputError(
         "This is not .npz, .npy, .h5, .mat, an Interfile header or DICOM. If it is raw binary, "
         "give its shape and type, such as raw_shape=[252,344] raw_dtype=uint16."

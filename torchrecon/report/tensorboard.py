@@ -30,18 +30,16 @@ class TensorBoard:
     """
 
     def __init__(self, folder: str | Path, study: Study) -> None:
-        Path(folder).mkdir(parents=True, exist_ok=True)
-        name = f"events.out.tfevents.{time.time():.6f}.{os.getpid()}"
-        self._records = RecordWriter(Path(folder, name).open("wb"))  # noqa: SIM115
-        self._study = study
+        self._folder, self._study = Path(folder), study
+        self._records: RecordWriter | None = None
         self._next_look = 0
-        self._write(Event(file_version="brain.Event:2"))
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._records.close()
+        if self._records is not None:
+            self._records.close()
 
     def __call__(self, progress: Progress) -> None:
         step = progress.state.iteration
@@ -75,6 +73,11 @@ class TensorBoard:
         self._write(Event(step=step, summary=Summary(value=[*values, *others])))
 
     def _write(self, event: Event) -> None:
+        if self._records is None:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            file = self._folder / f"events.out.tfevents.{time.time():.6f}.{os.getpid()}"
+            self._records = RecordWriter(file.open("wb"))
+            self._write(Event(file_version="brain.Event:2"))
         event.wall_time = time.time()
         self._records.write(event.SerializeToString())
         self._records.flush()

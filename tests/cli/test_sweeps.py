@@ -1,0 +1,58 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import torchrecon as tr
+from tests.cli.commands import image_in, reconstruct
+from tests.io.scans import save_npz, scan
+from torchrecon.cli import main
+
+
+def test_each_job_has_its_own_folder_and_a_failure_is_told_at_once(folder, capsys):
+    save_npz("b, 2.npz", counts=2 * scan()["counts"])
+    assert reconstruct("--multirun", "scan=scan.npz,gone.npz,b, 2.npz", "out=a, b") == 1
+    lines = capsys.readouterr().err.splitlines()
+    assert "Job #1" in lines[0]
+    assert "1 of 3 jobs failed" in lines[-1]
+    assert "gone.npz: no such file" in (folder / "a, b/1/error.log").read_text()
+    for job, name in (("0", "scan.npz"), ("2", "b, 2.npz")):
+        assert np.array_equal(
+            image_in(folder / "a, b" / job), tr.solvers.OSEM()(tr.load(name)).image
+        )
+
+
+def test_a_second_sweep_leaves_the_first_as_it_was(folder, capsys):
+    small = ["simulate", "--multirun", "scanner.size=12", "scanner.frames=2", "out=out"]
+    assert main([*small, "seed=1,2"]) == 0
+    assert not tr.load("out/0/scan.h5").counts.equal(tr.load("out/1/scan.h5").counts)
+    settings = (folder / "out/multirun.yaml").read_text()
+    assert main([*small, "seed=3,4"]) == 1
+    assert "overwrite=true" in capsys.readouterr().err
+    assert (folder / "out/multirun.yaml").read_text() == settings
+
+
+@pytest.mark.parametrize(
+    "launcher",
+    [["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"], ["hydra/launcher=submitit_local"]],
+    ids=["joblib", "submitit"],
+)
+def test_launchers_run_jobs_in_other_processes(folder, launcher):
+    sweep = ["--multirun", "scan=scan.npz", "method=osem", "method.iterations=0,2", "out=out"]
+    command = [sys.executable, "-m", "torchrecon", "reconstruct", *sweep, *launcher]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 1
+    assert "1 of 2 jobs failed" in done.stderr
+    assert "at least 1" in done.stderr
+    expected = tr.solvers.OSEM(2)(tr.load("scan.npz")).image
+    np.testing.assert_allclose(image_in(folder / "out/1"), expected, rtol=1e-5, atol=1e-7)
+
+
+def test_the_slurm_configuration_composes(capsys):
+    assert (
+        main(["reconstruct", "hydra/launcher=slurm", "--cfg", "hydra", "-p", "hydra.launcher"]) == 0
+    )
+    shown = capsys.readouterr().out
+    assert "SlurmLauncher" in shown
+    assert "cpus_per_task: 4" in shown
