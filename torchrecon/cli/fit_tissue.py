@@ -40,7 +40,7 @@ class Tissue:
     blood_pool: Tensor | None = None
 
     def on_grid(self, values: Tensor) -> np.ndarray:
-        """Return one value a voxel as an image, with 0 outside the mask and where one is lacking."""
+        """Return a value a voxel as an image, with 0 outside the mask and for failed fits."""
         assert self.mask is not None
         image = np.zeros(self.mask.shape, values.numpy().dtype)
         image[self.mask] = values.nan_to_num(0, 0, 0).numpy()
@@ -118,7 +118,7 @@ def _from_image(path: str, sidecar: Sidecar, config: DictConfig) -> Tissue:
         notices=(*volume.notices, *notices),
         names=names,
         volume=volume,
-        mask=mask,
+        mask=np.asarray(mask),
         blood_pool=None if pool is None else torch.from_numpy(pool),
     )
 

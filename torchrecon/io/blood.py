@@ -70,13 +70,13 @@ def _read_columns(table: Table, sidecar: Sidecar) -> tuple[list[np.ndarray | Non
     _note_unused(table, used, corrected=bool(parent or fraction))
     plasma_unit = sidecar.column_unit(plasma, PLASMA[:1])
     whole = whole or (total if parent else None)
-    blood_unit = whole and sidecar.column_unit(whole, WHOLE_BLOOD[:1])
+    blood_unit = sidecar.column_unit(whole, WHOLE_BLOOD[:1]) if whole else None
     if whole is None:
         table.notices.append(f"{table.path} has no whole blood: plasma stands in for it.")
     return [
         _sample_times(table, time, sidecar.column_unit(time, TIME[:1])),
         table.numbers(plasma),
-        whole and table.numbers(whole) * activity_factor(blood_unit, plasma_unit),
+        table.numbers(whole) * activity_factor(blood_unit, plasma_unit) if whole else None,
         _parent_fraction(table, fraction, sidecar) if fraction and not parent else None,
     ], plasma_unit or blood_unit
 

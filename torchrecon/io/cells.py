@@ -17,6 +17,7 @@ SPACES = " "
 _MOST_CELLS = 5_000_000
 # Between spaces, a quoted name is one word, and so is a name with its unit in brackets.
 _WORD = re.compile(r'"([^"]*)"|(\S[^\s\[(]*(?:\s*(?:\[[^\[\]]*\]|\([^()]*\)))+|\S+)')
+_COMMENT = re.compile(r"//|%|#(?!N/A$|[A-Z/0]+[!?]$)")  # but no spreadsheet error, like #REF!
 _INVISIBLE = str.maketrans("", "", "\u200b\u200e\u200f\u2060")
 
 
@@ -37,7 +38,7 @@ class Row:
 
     @property
     def is_comment(self) -> bool:
-        return self.cells[0].startswith(("#", "//", "%")) and self.cells[0].upper() != "#N/A"
+        return bool(_COMMENT.match(self.cells[0]))
 
 
 @dataclass(frozen=True)

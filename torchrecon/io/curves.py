@@ -58,19 +58,19 @@ def read_curves(path: str | Path) -> RegionCurves:
         values,
         frames,
         shared,
-        weights and table.numbers(weights, complete=True),
+        table.numbers(weights, complete=True) if weights else None,
         tuple(table.notices),
     )
 
 
 def _region_columns(table: Table, others: list[Column | None]) -> list[Column]:
-    regions, skipped = [], []
+    regions: list[Column] = []
+    skipped: list[Column] = []
     for column in (each for each in table.columns if each not in others):
         cells = [row[column.index] for row in table.rows if not is_missing(row[column.index])]
         is_text = cells and not any(is_number(cell) or cell[0].isdigit() for cell in cells)
-        (skipped if is_text or column.key in _BOOKKEEPING or not column.key else regions).append(
-            column
-        )
+        is_region = not is_text and column.key and column.key not in _BOOKKEEPING
+        (regions if is_region else skipped).append(column)
     if skipped:
         names = ", ".join(column.heading for column in skipped)
         table.notices.append(f"{table.path}: these columns are not regions: {names}.")

@@ -40,16 +40,16 @@ def frames_of(table: Table, sidecar: Sidecar) -> Frames:
     """Return the frames of a table. A dummy first row of no length is removed from it."""
     columns = [table.find(names) for names in (START, END, DURATION)]
     # PMOD writes the unit of the curves in the heading of the end times.
-    units = [column and sidecar.column_unit(column) for column in columns]
+    units = [sidecar.column_unit(column) if column else None for column in columns]
     units = [None if unit and is_concentration(unit) else unit for unit in units]
     shared = next(filter(None, units), None)
     start, end, duration = (
-        column and table.seconds(column, unit or shared)
+        table.seconds(column, unit or shared) if column else None
         for column, unit in zip(columns, units, strict=True)
     )
-    if start is None or (end is None and duration is None):
+    lengths = duration if start is None or end is None else end - start
+    if start is None or lengths is None:
         raise InputError(f"{table.path} needs a column frame_end or frame_duration. Add one.")
-    lengths = duration if end is None else end - start
     if duration is not None and not np.allclose(lengths, duration, rtol=0.05):
         line = table.rows[np.abs(lengths - duration).argmax()].line
         raise InputError(

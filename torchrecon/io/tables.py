@@ -77,7 +77,8 @@ class Table:
             raise InputError(f"{self.path}, column {column.heading!r}: {error}") from None
 
     def _take_unit_row(self, key: int) -> None:
-        if self.rows and is_unit(self.rows[0][key].strip("[]()")):
+        below = self.rows[0][key].strip("[]()")
+        if (is_unit(below) or is_missing(below)) and not any(map(_is_numeric, self.rows[0].cells)):
             row = self.rows.pop(0)
             for place, column in enumerate(self.columns):
                 unit = row[column.index].strip("[]() ")

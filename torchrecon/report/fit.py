@@ -91,7 +91,7 @@ def _voxels(run: FitRun) -> list[Section]:
         Section(
             "Parameters",
             [table(["Parameter", "5%", "Median", "95%"], rows)],
-            f"Over the {len(sound):,} voxels of the object that are not flagged. {_units_note(run)}",
+            f"Over the {len(sound):,} unflagged voxels of the object. {_units_note(run)}",
         ),
         Section("Fits of single voxels", charts),
     ]

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -137,14 +137,13 @@ class SDES(DE):
     Every tenth iteration the voxels are clustered afresh, by the curves that their coefficients
     stand for. Label 0 is the cluster with the least activity.
 
-    Args:
+    Args, beside those of `DE`:
         cohesion: How strongly coefficients are drawn to their cluster's mean.
         clustering: `dirichlet`, which chooses the number of clusters, or `spectral`.
         clusters: Air included: their number for `spectral`, and the most for `dirichlet`.
             By default 5 and 16.
         cluster_penalty: The price of a cluster: see `segmentation.dirichlet_process`.
         seed: Of the clustering.
-        options: Those of `DE`.
     """
 
     learnable: ClassVar[Mapping[str, str]] = {**DE.learnable, "cohesion": "weights"}
@@ -154,14 +153,28 @@ class SDES(DE):
         weight: Weight = 1.0,
         iterations: int = 200,
         *,
+        coupling: float = 1.0,
+        sparsity: float = 1.0,
+        size: int = 16,
+        slowest: float | None = None,
+        fastest: float = 1.0,
+        tolerance: float = 1e-4,
         cohesion: float = 1.0,
         clustering: str = "dirichlet",
         clusters: int | None = None,
         cluster_penalty: float = 0.002,
         seed: int = 0,
-        **options: Any,
     ) -> None:
-        super().__init__(weight, iterations, **options)
+        super().__init__(
+            weight,
+            iterations,
+            coupling=coupling,
+            sparsity=sparsity,
+            size=size,
+            slowest=slowest,
+            fastest=fastest,
+            tolerance=tolerance,
+        )
         self.cohesion: Scalar = check_positive("cohesion", cohesion, or_zero=True)
         self.clustering = check_choice("clustering", clustering, ("dirichlet", "spectral"))
         usual = 5 if clustering == "spectral" else 16
