@@ -20,7 +20,7 @@ def read_interfile_scan(path: str | Path, energy_window: int | None = None) -> d
     """
     with reading(path) as file:
         header = Header(file)
-        kind = _kind(header)
+        kind = header_kind(header)
         if kind == "image":
             raise InputError(
                 "The header describes an image, not a scan: it has no 'number of projections' "
@@ -36,7 +36,7 @@ def read_interfile_image(path: str | Path) -> Volume:
     """Read an image or a series of them, in the gantry's axes like the Interfile scans."""
     with reading(path) as file:
         header = Header(file)
-        if _kind(header) != "image":
+        if header_kind(header) != "image":
             raise InputError("The header describes projections, not an image. Give it as the scan.")
         header.choice("slice orientation", ["transverse", "unknown"], "transverse")
         for axis, name in enumerate("xyz", start=1):
@@ -58,7 +58,7 @@ def read_interfile_image(path: str | Path) -> Volume:
         )
 
 
-def _kind(header: Header) -> str:
+def header_kind(header: Header) -> str:
     """Return `image`, `pet` or `spect`."""
     labels = {header.word(f"matrix axis label [{axis}]") for axis in range(1, 6)}
     status = header.word("process status")

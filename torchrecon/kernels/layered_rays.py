@@ -4,7 +4,7 @@ A ray crosses the image row by row or column by column, towards greater depth, a
 linearly as in Joseph's method. Each sample is dimmed by what lies in front of it, and shared
 between the two layers whose distances enclose its own. All lengths are in pixels.
 
-A volume is `(rows, cols, width)`, with slices last, and the sums are `(layers, rays, views, width)`.
+A volume is `(rows, cols, width)`, with slices last; the sums are `(layers, rays, views, width)`.
 """
 
 import math

@@ -112,7 +112,7 @@ class Pinhole(Camera):
         return self._table(("turn", angle), like, build)
 
     def _responses(self, distance: float, radius: float, like: Tensor) -> tuple[Tensor, Tensor]:
-        """Return `(bins, depth * t)` and `(depth, slices, rows)`: where each plane's voxels land."""
+        """Return `(bins, depth * t)` and `(depth, slices, rows)`: where the voxels land."""
 
         def build() -> tuple[Tensor, Tensor]:
             _, rows, bins = self.output_shape

@@ -9,7 +9,9 @@ from torchrecon.simulation.label_map import LabelMap
 from torchrecon.simulation.pet import PETScanner
 from torchrecon.simulation.phantom import Phantom, Tissue
 from torchrecon.simulation.scanner import Scanner, add_noise
+from torchrecon.simulation.spect import SPECTScanner
 from torchrecon.simulation.thorax import Thorax
+from torchrecon.simulation.torso import Torso
 
 __all__ = [
     "Brain",
@@ -20,9 +22,11 @@ __all__ = [
     "LabelMap",
     "PETScanner",
     "Phantom",
+    "SPECTScanner",
     "Scanner",
     "Thorax",
     "Tissue",
+    "Torso",
     "add_noise",
     "create_phantom",
     "create_scanner",

@@ -12,7 +12,9 @@ from torchrecon.simulation.label_map import LabelMap
 from torchrecon.simulation.pet import CARBON_11, NITROGEN_13, PETScanner
 from torchrecon.simulation.phantom import Phantom
 from torchrecon.simulation.scanner import Scanner
+from torchrecon.simulation.spect import SPECTScanner
 from torchrecon.simulation.thorax import Thorax
+from torchrecon.simulation.torso import Torso
 
 PHANTOMS: dict[str, type[Phantom]] = {
     "brain": Brain,
@@ -21,6 +23,7 @@ PHANTOMS: dict[str, type[Phantom]] = {
     "hoffman": Hoffman,
     "label_map": LabelMap,
     "thorax": Thorax,
+    "torso": Torso,
 }
 
 _STATIC = {"schedule": "1x600", "counts": 1e6}
@@ -28,6 +31,8 @@ _CHEST = {"scatter_fraction": 0.4, "randoms_fraction": 0.05, "resolution": 5.0}
 _AMMONIA = _CHEST | {"half_life": NITROGEN_13}
 _THORAX = _CHEST | {"schedule": "4x30 4x120 10x300"}
 _D710 = {"views": 288, "bins": 381, "resolution": 5.0}
+_PINHOLE = {"size": 80, "slices": 80, "pixel_size": 0.8, "rows": 88, "bins": 128, "bin_size": 4.42}
+_PINHOLE |= {"radius": 300.0, "pinhole_distance": 50.0, "pinhole_diameter": 1.75}
 _CUI = {"views": 64, "bins": 64}
 
 # Each phantom has a scanner of its own name. The others are the papers' settings.
@@ -38,6 +43,12 @@ SCANNERS: dict[str, tuple[type[Scanner], dict[str, Any]]] = {
     "hoffman": (PETScanner, _STATIC),
     "label_map": (PETScanner, {}),
     "thorax": (PETScanner, _THORAX),
+    "torso": (SPECTScanner, {}),
+    "abdalah_parallel": (SPECTScanner, {"pixel_size": 4.42}),
+    "abdalah_pinhole": (
+        SPECTScanner,
+        _PINHOLE | {"steps": 90, "blur": (0.0, 1.95), "attenuation": False},
+    ),
     "haggstrom_brain": (PETScanner, _D710 | {"size": 256, "counts": 4.2e6}),
     "haggstrom_cardiac": (PETScanner, _D710 | _AMMONIA | {"schedule": "150x0.1", "counts": 2.25e6}),
     "yu": (PETScanner, _STATIC),

@@ -1,0 +1,158 @@
+"""DICOM NM projections and volumes."""
+
+import numpy as np
+import pytest
+from pydicom import Dataset
+from pydicom.uid import ExplicitVRLittleEndian, NuclearMedicineImageStorage, generate_uid
+
+from torchrecon import InputError, load, solvers
+from torchrecon.io.dicom_nm import read_dicom_nm, read_dicom_nm_image
+
+FRAMES = np.arange(1, 121).reshape(8, 3, 5)
+ROTATION = {"StartAngle": 0, "AngularStep": 45, "RotationDirection": "CC"}
+ROTATION |= {"ActualFrameDuration": 2000}
+
+
+def item(attributes):
+    dataset = Dataset()
+    for name, value in attributes.items():
+        nested = name.endswith("Sequence")
+        setattr(dataset, name, [item(each) for each in value] if nested else value)
+    return dataset
+
+
+def write(folder, frames=FRAMES, rotations=({},), detectors=({},), **attributes):
+    defaults = {
+        "SOPClassUID": NuclearMedicineImageStorage,
+        "SOPInstanceUID": generate_uid(entropy_srcs=["scan"]),
+        "Modality": "NM",
+        "ImageType": ["ORIGINAL", "PRIMARY", "TOMO", "EMISSION"],
+        "PixelSpacing": [4, 2],
+        "RotationInformationSequence": [ROTATION | each for each in rotations],
+        "DetectorInformationSequence": detectors,
+    }
+    dataset = item(defaults)
+    dataset.set_pixel_data(frames.astype("u2"), "MONOCHROME2", 16, generate_instance_uid=False)
+    dataset.update(item(attributes))
+    dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
+    dataset.save_as(folder / "scan.dcm", enforce_file_format=True)
+    return folder / "scan.dcm"
+
+
+def degrees(scan):
+    return np.degrees(scan["angles"]).round(6).tolist()
+
+
+@pytest.mark.parametrize(("direction", "start"), [("CC", 0), ("CW", 100)])
+def test_a_source_lands_on_its_side_of_the_patient(tmp_path, direction, start):
+    # DICOM's detector is behind the patient at 0 degrees, and at the left at 90.
+    turn = np.radians(start + np.arange(24) * (15 if direction == "CC" else -15))
+    outward = np.column_stack([np.sin(turn), np.cos(turn), 0 * turn])
+    rightward = np.cross([0, 0, 1], outward)  # as seen from the detector, with the head up
+    left_back_head = np.array([7.0, -3, 4])
+    across = 2 * (np.arange(16) - 7.5) - (rightward @ left_back_head)[:, None]
+    frames = np.zeros((24, 3, 16))
+    frames[:, 0] = 1000 * np.exp(-(across**2) / 6)
+    rotation = {"StartAngle": start, "AngularStep": 15, "RotationDirection": direction}
+    image = solvers.MLEM(10)(load(write(tmp_path, frames, [rotation]))).image[0]
+    assert np.unravel_index(int(image.argmax()), image.shape) == (2, 6, 11)
+
+
+@pytest.mark.parametrize(
+    ("rotations", "detectors"),
+    [
+        ([{}], [{"StartAngle": a, "RadialPosition": [r] * 4} for a, r in ((0, 150), (180, 170))]),
+        ([{"RadialPosition": 150}, {"StartAngle": 180, "RadialPosition": 170}], [{}, {}]),
+        ([{"RadialPosition": 150}], [{}, {"RadialPosition": 170}]),
+    ],
+)
+def test_start_and_radius_in_either_sequence(tmp_path, rotations, detectors):
+    heads = {"DetectorVector": [1, 2] * 4, "AngularViewVector": [1, 1, 2, 2, 3, 3, 4, 4]}
+    scan = read_dicom_nm(write(tmp_path, FRAMES, rotations, detectors, **heads))
+    assert degrees(scan) == [180, 0, 225, 45, 270, 90, 315, 135]
+    assert scan["radius"].tolist() == [150, 170] * 4
+    assert (scan["row_size"], scan["bin_size"], "view_start" in scan) == (4, 2, False)
+
+
+def test_rotations_make_a_dynamic_study(tmp_path):
+    back = {"StartAngle": 45, "RotationDirection": "CW", "ActualFrameDuration": 5000}
+    vectors = {"DetectorVector": [1] * 4 + [2] * 4, "RotationVector": [1, 1, 2, 2] * 2}
+    path = write(tmp_path, FRAMES, [{}, back], [{"StartAngle": 0}, {"StartAngle": 90}], **vectors)
+    assert degrees(read_dicom_nm(path)) == [180, 225, 225, 180, 270, 315, 315, 270]
+    study = load(path)
+    assert study.view_start.tolist() == [0, 2, 4, 9] * 2
+    assert study.frame_duration.tolist() == [2, 2, 5, 5]
+
+
+def test_energy_windows(tmp_path):
+    ranges = [
+        {"EnergyWindowLowerLimit": low, "EnergyWindowUpperLimit": low + 20} for low in (108, 130)
+    ]
+    windows = [{"EnergyWindowRangeSequence": [each]} for each in ranges]
+    path = write(
+        tmp_path, EnergyWindowVector=[1] * 4 + [2] * 4, EnergyWindowInformationSequence=windows
+    )
+    scan = read_dicom_nm(path)
+    np.testing.assert_array_equal(scan["counts"], FRAMES[4:, ::-1])
+    assert degrees(scan) == [180, 225, 270, 315]
+    assert "2: 130.0 to 150.0 keV" in scan["notices"][0]
+    np.testing.assert_array_equal(read_dicom_nm(path, 1)["counts"], FRAMES[:4, ::-1])
+
+
+@pytest.mark.parametrize(
+    "scaling",
+    [
+        {"RescaleSlope": 0.5, "RescaleIntercept": 1},
+        {
+            "RealWorldValueMappingSequence": [
+                {"RealWorldValueSlope": 0.5, "RealWorldValueIntercept": 1}
+            ]
+        },
+    ],
+)
+def test_values_are_rescaled(tmp_path, scaling):
+    counts = read_dicom_nm(write(tmp_path, **scaling))["counts"]
+    np.testing.assert_array_equal(counts, FRAMES[:, ::-1] / 2 + 1)
+
+
+@pytest.mark.parametrize(("spacing", "expected"), [(3, FRAMES), (-3, FRAMES[::-1])])
+def test_volume_follows_the_sign_of_its_slice_spacing(tmp_path, spacing, expected):
+    place = {"ImageOrientationPatient": [1, 0, 0, 0, 1, 0], "ImagePositionPatient": [0, 0, 0]}
+    kind = ["DERIVED", "PRIMARY", "RECON TOMO", "EMISSION"]
+    path = write(tmp_path, detectors=[place], ImageType=kind, SpacingBetweenSlices=spacing)
+    volume = read_dicom_nm_image(path)
+    np.testing.assert_array_equal(volume.data, expected)
+    assert volume.voxel_size == (3, 4, 2)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (
+            {"ImageType": ["ORIGINAL", "PRIMARY", "GATED TOMO"]},
+            "GATED TOMO, which is not supported",
+        ),
+        ({"Modality": "PT"}, "Modality PT"),
+        ({"detectors": [{"CollimatorType": "FANB"}]}, "fan-beam"),
+        ({"NumberOfFrames": 2_000_000_000}, "truncated"),
+        ({"NumberOfDetectors": 2}, "no DetectorVector"),
+        ({"DetectorVector": [1, 2]}, "each of the 8 frames"),
+        (
+            {"DetectorVector": [1, 2] * 4, "rotations": [{"AngularStep": 3}]},
+            "no StartAngle for each",
+        ),
+        ({"RotationVector": [1, 2] * 4}, "2 rotations"),
+        ({"rotations": [{"RadialPosition": [1, 2]}]}, "2 values for 8 views"),
+        ({"rotations": [{"RotationDirection": ""}]}, "no RotationDirection"),
+    ],
+)
+def test_what_cannot_be_read_is_named(tmp_path, options, message):
+    with pytest.raises(InputError, match=message):
+        read_dicom_nm(write(tmp_path, **options))
+
+
+def test_a_file_cut_short_is_named(tmp_path):
+    path = write(tmp_path)
+    path.write_bytes(path.read_bytes()[:-50])
+    with pytest.raises(InputError, match="truncated"):
+        read_dicom_nm(path)
