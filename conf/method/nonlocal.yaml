@@ -6,7 +6,7 @@ tolerance: 0.0002  # stop once an iteration changes the image by less than this 
 start: composite  # composite, flat or fbp
 coupling: 0.5  # of the splitting; sets the speed, not the answer
 low_rank: 1.0  # share of the weight for the low-rank term; 0 switches it off
-tv: 0.2  # share of the weight for TV; 0 switches it off
+tv: 0.15  # share of the weight for TV; 0 switches it off
 patch: 3  # side, in pixels
 neighbours: 10  # patches in a group
 radius: 7  # of the search, in pixels

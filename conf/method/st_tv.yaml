@@ -5,6 +5,6 @@ iterations: 200  # at most
 tolerance: 0.0002  # stop once an iteration changes the image by less than this share; 0 never does
 start: composite  # composite, flat or fbp
 coupling: 0.5  # of the splitting; sets the speed, not the answer
-spatial: 1.0  # share of the weight for TV in space
+spatial: 0.6  # share of the weight for TV in space
 temporal: 1.0  # share of the weight for TV in time
 across_slices: true  # also take differences between slices

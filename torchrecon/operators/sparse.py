@@ -18,34 +18,35 @@ class SparseMatrix:
     """A compressed-row matrix. `matrix @ table` maps `(columns, width)` to `(rows, width)`.
 
     The product is `embedding_bag`, which is several times as fast as torch's sparse tensors.
-    It is differentiable in the table, to any order.
+    It is differentiable in the table, to any order. On the CPU the tensors share their memory
+    with `host`, the same matrix in scipy.
     """
 
+    host: Any
     offsets: Tensor
     indices: Tensor
     values: Tensor
-    columns: int
 
     @classmethod
     def from_scipy(cls, matrix: Any, like: Tensor) -> SparseMatrix:
         """Convert a scipy sparse matrix, to the device and dtype of `like`."""
         matrix = scipy.sparse.csr_array(matrix)
         index_type = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
-        offsets, indices = (
-            torch.from_numpy(array.astype(index_type, copy=False)).to(like.device)
-            for array in (matrix.indptr, matrix.indices)
+        values = matrix.data.astype(float if like.dtype == torch.float64 else "f4", copy=False)
+        indices, offsets = (
+            a.astype(index_type, copy=False) for a in (matrix.indices, matrix.indptr)
         )
-        return cls(offsets, indices, torch.from_numpy(matrix.data).to(like), matrix.shape[1])
-
-    def to_scipy(self) -> Any:
-        """Return the matrix as a `scipy.sparse.csr_array`."""
-        parts = tuple(part.cpu().numpy() for part in (self.values, self.indices, self.offsets))
-        return scipy.sparse.csr_array(parts, shape=(len(self.offsets) - 1, self.columns))
+        return cls(
+            scipy.sparse.csr_array((values, indices, offsets), matrix.shape),
+            torch.from_numpy(offsets).to(like.device),
+            torch.from_numpy(indices).to(like.device),
+            torch.from_numpy(values).to(like),
+        )
 
     @cached_property
     def T(self) -> SparseMatrix:
         """The transpose, built once."""
-        return SparseMatrix.from_scipy(self.to_scipy().T, self.values)
+        return SparseMatrix.from_scipy(self.host.T, self.values)
 
     def __matmul__(self, table: Tensor) -> Tensor:
         return _Product.apply(table, self, False)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Hashable
 from typing import TypeVar
 
@@ -12,7 +11,9 @@ from torch import Tensor
 from torchrecon.operators.base import Projector
 from torchrecon.operators.blur import gaussian_filter
 from torchrecon.operators.cache import Cache
+from torchrecon.physics import scales
 from torchrecon.physics.likelihood import SMALLEST_MEAN, poisson_deviance, positive_root, safe_ratio
+from torchrecon.physics.scales import frame_sum
 
 T = TypeVar("T")
 
@@ -176,45 +177,19 @@ class EmissionModel:
         It is the root of the Fisher information `sum_i (gain_i A_ij)^2 / mean_i` of a typical
         voxel of the object. `image * noise_scale` has no unit, and about equal noise in all frames.
         """
-
-        def build() -> Tensor:
-            shape = self.composite_image().sum(0, keepdim=True)
-            shadow = self.projector(safe_ratio(shape, shape.sum()))
-            # Weighted by the object's shadow, the mean count is that of a bin that sees it.
-            seen = shadow * (self.gain > 0)
-            counts = frame_sum(seen * self.counts).clamp_min(0) + seen.amax()
-            mean_count = safe_ratio(counts, frame_sum(seen))
-            unit = self.gain.detach().amax()
-            power = self._voxel_weight() * frame_sum(shadow * (self.gain / unit) ** 2)
-            power = safe_ratio(power, mean_count)
-            return unit * torch.where(power > 0, power, 1).sqrt() * (power > 0)
-
-        return self.constant("noise_scale", build)
+        return self.constant("noise_scale", lambda: scales.noise_scale(self))
 
     def penalty_scale(self) -> Tensor:
-        return self.noise_scale()
+        """Return what each frame is multiplied by before it is penalised.
+
+        It is `noise_scale / snr^0.4`, where `snr` is the frame's typical activity over its noise:
+        a penalty must reach further into the noise where there is less signal to lose.
+        """
+        return self.constant("penalty_scale", lambda: scales.penalty_scale(self))
 
     def signal_level(self) -> Tensor:
-        def build() -> Tensor:
-            scaled = self.penalty_scale() * self.composite_image()
-            level = safe_ratio(frame_sum(scaled.square()), frame_sum(scaled))
-            return torch.where(level > 0, level, 1)
-
-        return self.constant("signal_level", build)
-
-    def _voxel_weight(self) -> Tensor:
-        """Return `sum A_ij^2 / sum A_ij`: a typical entry of the matrix, from a few voxels."""
-        shape = self.projector.input_shape
-        points = self.counts.new_zeros(3, *shape)
-        for point, place in zip(points, (0.37, 0.5, 0.58), strict=True):
-            point[tuple(math.floor(place * size) for size in shape)] = 1
-        response = self.projector(points)
-        return safe_ratio(response.square().sum(), response.sum())
-
-
-def frame_sum(series: Tensor) -> Tensor:
-    """Sum each frame of an image or of data, keeping the axes."""
-    return series.sum(tuple(range(1, series.ndim)), keepdim=True)
+        """Return each frame's typical activity times `penalty_scale`. It is never 0."""
+        return self.constant("signal_level", lambda: scales.level(self, self.penalty_scale()))
 
 
 def em_correction(ratio: Tensor, sensitivity: Tensor, power: float | Tensor) -> Tensor:

@@ -53,12 +53,12 @@ class PatchDCT(PatchRegularizer):
         }
 
     def gain(self, image: Tensor) -> float:
-        return 1.0 / self._layout(image).mean_cover
+        return 1.4 / self._layout(image).mean_cover
 
     def operator(self, image: Tensor) -> LinearOperator:
         layout = self._layout(image)
         in_time, bases = self._transforms(layout, image)
-        stacked = len(layout.copies.offsets) - 1
+        stacked = layout.copies.host.shape[0]
 
         def analyse(x: Tensor) -> Tensor:
             return patch_dual.analyse(_table(x, in_time, layout), layout.index, bases)

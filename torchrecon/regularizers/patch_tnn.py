@@ -40,7 +40,7 @@ class PatchTNN(PatchRegularizer):
     def gain(self, image: Tensor) -> float:
         layout = self._layout(image)
         largest_singular_value_of_noise = sum(map(math.sqrt, layout.index.shape[1:]))
-        return 0.5 * largest_singular_value_of_noise / layout.mean_cover
+        return 0.6 * largest_singular_value_of_noise / layout.mean_cover
 
     def operator(self, image: Tensor) -> LinearOperator:
         return self._stack(image).operator(math.sqrt(self.squared_norm_bound(image)))
@@ -55,7 +55,7 @@ class PatchTNN(PatchRegularizer):
         layout = self._layout(image)
 
         def build() -> TensorStack:
-            pixels = layout.copies.to_scipy()
+            pixels = layout.copies.host
             return TensorStack(image, layout.index, pixels, layout.windows, self.keep_mean)
 
         return self._cache.get((layout, self.keep_mean), build)

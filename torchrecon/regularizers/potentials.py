@@ -62,7 +62,7 @@ class Quadratic(_Potential):
     """
 
     def gain(self, image: Tensor) -> float:
-        return 2.0
+        return 1.5
 
     def _potential(self, difference: Tensor) -> Tensor:
         return difference.square() / 2
@@ -89,7 +89,7 @@ class Hyperbolic(_Potential):
         self.delta: Scalar = check_positive("delta", delta)
 
     def gain(self, image: Tensor) -> float:
-        return 0.5
+        return 0.8
 
     def _potential(self, difference: Tensor) -> Tensor:
         return difference.square() / ((difference.square() + self.delta**2).sqrt() + self.delta)

@@ -17,6 +17,8 @@ from torchrecon.solvers.penalty import PrimalDualState
 _EPSILON = 0.01
 # A voxel keeps this share at least. A step straight to 0 could leave counts with a mean of 0.
 _LEAST_KEPT = 0.1
+# Where the penalty outweighs the counts, a shorter image step buys a longer dual step.
+_DAMPING = 5.0
 
 
 class FPPG(PenalisedSolver[PrimalDualState]):
@@ -67,7 +69,10 @@ class FPPG(PenalisedSolver[PrimalDualState]):
         gradient = model.sensitivity - model.back_project_ratio(image) + slope + state.duals.pull
 
         activity = torch.maximum(image, _EPSILON * model.flat_image())
-        step = self.step_size * safe_ratio(activity, model.sensitivity + activity * curvature)
+        resistance = model.sensitivity + activity * curvature
+        if self.dual_step == "local":
+            resistance = resistance + _DAMPING * penalty.typical_pull
+        step = self.step_size * safe_ratio(activity, resistance)
         updated = torch.maximum(image - step * gradient, _LEAST_KEPT * image + model.floor)
 
         beside = 2 * step / self.dual_step_size

@@ -30,14 +30,14 @@ from torchrecon.solvers.split_bregman import SplitBregman
 
 
 def _space_time_tv(
-    spatial: float = 1.0, temporal: float = 1.0, across_slices: bool = True
+    spatial: float = 0.6, temporal: float = 1.0, across_slices: bool = True
 ) -> Regularizer:
     return TotalVariation(spatial, across_slices=across_slices) + TemporalVariation(temporal)
 
 
 def _low_rank_and_tv(
     low_rank: float = 1.0,
-    tv: float = 0.2,
+    tv: float = 0.15,
     patch: int = 3,
     neighbours: int = 10,
     radius: int = 7,

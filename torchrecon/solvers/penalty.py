@@ -32,7 +32,12 @@ class PrimalDualState(State):
 
 
 class Penalty:
-    """`weight * sum_i gain_i * R_i(scale * x)`, where `scale` has a number for each frame."""
+    """`weight * sum_i gain_i * R_i(scale * x)`, where `scale` has a number for each frame.
+
+    Attributes:
+        norms, smooth: The terms of each kind, with `weight * gain_i * R_i.weight`.
+        typical_pull: About the size of the norm terms' subgradient, in each frame.
+    """
 
     def __init__(self, regularizer: Regularizer, weight: Scalar, model: EmissionModel) -> None:
         self.scale = model.penalty_scale()
@@ -40,6 +45,9 @@ class Penalty:
         terms = [(weight * term.weight * term.gain(model.sensitivity), term) for term in adapted]
         self.norms = [(each, term) for each, term in terms if isinstance(term, NormRegularizer)]
         self.smooth = [(each, term) for each, term in terms if isinstance(term, SmoothRegularizer)]
+
+        shares = (term.weight for term in adapted if isinstance(term, NormRegularizer))
+        self.typical_pull = weight * sum(shares) * self.scale
 
     def __call__(self, image: Tensor) -> Tensor:
         terms: list[tuple[Scalar, Regularizer]] = [*self.norms, *self.smooth]
