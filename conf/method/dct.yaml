@@ -1,10 +1,11 @@
 # Patch DCT (Häggström et al.)
 name: dct
 weight: 1.0  # of the penalty, with no unit; or auto, to choose it from held-out counts
-iterations: 200  # at most
-tolerance: 0.0002  # stop once an iteration changes the image by less than this share; 0 never does
+iterations: 150  # at most
+tolerance: 0.0005  # stop once an iteration changes the image by less than this share; 0 never does
 start: composite  # composite, flat or fbp
 dual_step: local  # local, or the paper's scalar
+momentum: 0.8  # from 0, as in the paper, to below 1
 step_size: 1.0  # multiplies the step
 dual_step_size: 1.0  # multiplies the dual step
 patch: [4, 8, 8]  # frames, rows, cols; one frame is the 2D penalty

@@ -42,7 +42,7 @@ class Regularizer(Tunable, ABC):
 
     def gain(self, image: Tensor) -> float:
         """Return the factor that suits an image of this shape, in units of its noise."""
-        return 0.1
+        return 1.0
 
     def adapted(self, model: EmissionModel) -> Self:
         """Return this regularizer with whatever it takes from a scan, such as the voxel size."""

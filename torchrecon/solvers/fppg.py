@@ -1,11 +1,13 @@
 """The fixed-point proximity gradient solver of Häggström et al."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
+from torch import Tensor
 
-from torchrecon.errors import check_choice, check_positive
+from torchrecon.errors import InputError, check_choice, check_positive
 from torchrecon.operators.tunable import Scalar
 from torchrecon.physics.likelihood import safe_ratio
 from torchrecon.physics.study import Study
@@ -18,21 +20,32 @@ _EPSILON = 0.01
 # A voxel keeps this share at least. A step straight to 0 could leave counts with a mean of 0.
 _LEAST_KEPT = 0.1
 # Where the penalty outweighs the counts, a shorter image step buys a longer dual step.
-_DAMPING = 5.0
+_DAMPING = 8.0
 
 
-class FPPG(PenalisedSolver[PrimalDualState]):
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FPPGState(PrimalDualState):
+    """Also the iterate that takes the steps. With momentum, the image is its running average."""
+
+    lead: Tensor
+
+
+class FPPG(PenalisedSolver[FPPGState]):
     """Minimises `sum(mean - y log mean) + penalty(x)` over `x >= 0`, with any regularizer.
 
-    With the EM preconditioner `S = max(x, epsilon) / sensitivity`, an iteration is
+    With the EM preconditioner `S = max(x, epsilon) / sensitivity`, the paper's iteration is
 
         x' = max(x - step_size * S * (gradient + B^T c), 0)
         c' = project(c + mu * B (2 x' - x))
 
+    which is `dual_step="scalar", momentum=0`. The defaults reach the same minimiser sooner.
+
     Args:
         regularizer, weight, iterations, tolerance, start: See `PenalisedSolver`.
         dual_step: `scalar` is the paper's one `mu = 1 / (2 |B|^2 max S)`. `local` gives each patch
-            the `mu` that its own part of `S` allows, and reaches the same minimiser sooner.
+            the `mu` that its own part of `S` allows, and shortens `S` where counts are few.
+        momentum: From 0 to below 1. The gradient is taken at a running average of the iterates,
+            which allows steps `1 / (1 - momentum)` times as long.
         step_size: The paper's beta.
         dual_step_size: Multiplies `mu`.
     """
@@ -47,36 +60,42 @@ class FPPG(PenalisedSolver[PrimalDualState]):
         self,
         regularizer: Regularizer,
         weight: Weight = 1.0,
-        iterations: int = 200,
+        iterations: int = 150,
         *,
-        tolerance: float = 2e-4,
+        tolerance: float = 5e-4,
         start: str = "composite",
         dual_step: str = "local",
+        momentum: float = 0.8,
         step_size: float = 1.0,
         dual_step_size: float = 1.0,
     ) -> None:
         super().__init__(regularizer, weight, iterations, tolerance, start)
         self.dual_step = check_choice("dual_step", dual_step, ("local", "scalar"))
+        self.momentum = check_positive("momentum", momentum, or_zero=True)
+        if momentum >= 1:
+            raise InputError(f"momentum must be below 1, not {momentum}.")
         self.step_size: Scalar = check_positive("step_size", step_size)
         self.dual_step_size: Scalar = check_positive("dual_step_size", dual_step_size)
 
-    def init(self, study: Study) -> PrimalDualState:
-        return self.penalty(study).first_state(self.first_image(study))
+    def init(self, study: Study) -> FPPGState:
+        image = self.first_image(study)
+        return FPPGState(image=image, lead=image, duals=self.penalty(study).zero_duals(image))
 
-    def step(self, state: PrimalDualState, study: Study) -> PrimalDualState:
-        model, penalty, image = study.model, self.penalty(study), state.image
-        slope, curvature = penalty.majorizer(image)
-        gradient = model.sensitivity - model.back_project_ratio(image) + slope + state.duals.pull
+    def step(self, state: FPPGState, study: Study) -> FPPGState:
+        model, penalty = study.model, self.penalty(study)
+        local, share = self.dual_step == "local", 1 - self.momentum
+        point = state.image.lerp(state.lead, share)
+        slope, curvature = penalty.majorizer(point)
+        gradient = model.sensitivity - model.back_project_ratio(point) + slope + state.duals.pull
 
-        activity = torch.maximum(image, _EPSILON * model.flat_image())
-        resistance = model.sensitivity + activity * curvature
-        if self.dual_step == "local":
-            resistance = resistance + _DAMPING * penalty.typical_pull
-        step = self.step_size * safe_ratio(activity, resistance)
-        updated = torch.maximum(image - step * gradient, _LEAST_KEPT * image + model.floor)
-
-        beside = 2 * step / self.dual_step_size
-        duals = penalty.dual_step(
-            state.duals, 2 * updated - image, beside, self.dual_step == "local"
+        activity = torch.maximum(point, _EPSILON * model.flat_image())
+        resistance = share * (model.sensitivity + activity * curvature)
+        step = self.step_size * safe_ratio(
+            activity, resistance + local * _DAMPING * penalty.typical_pull
         )
-        return state.advance(image=updated, duals=duals)
+        lead = torch.maximum(state.lead - step * gradient, _LEAST_KEPT * state.lead + model.floor)
+
+        duals = penalty.dual_step(
+            state.duals, 2 * lead - state.lead, 2 * step / self.dual_step_size, local
+        )
+        return state.advance(image=state.image.lerp(lead, share), lead=lead, duals=duals)

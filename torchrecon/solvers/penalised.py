@@ -33,7 +33,7 @@ class PenalisedSolver(Solver[S]):
         start: `composite` (all frames together, scaled to each), `flat` or `fbp`.
 
     Attributes:
-        auto_weight: Whether `weight="auto"` was asked for. `weight` is then where the search starts.
+        auto_weight: Whether `weight="auto"` was asked for. The search starts from `weight`.
     """
 
     learnable: ClassVar[Mapping[str, str]] = {"weight": "weights"}

@@ -19,7 +19,7 @@ from torchrecon.solvers.state import State
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MomentumState(State):
-    """An image, the point ahead of it where the next gradient is taken, and the steps since a restart."""
+    """Also the point where the next gradient is taken, and the steps since the last restart."""
 
     ahead: Tensor
     run: int = 0
