@@ -7,7 +7,7 @@ image: null  # a series: 4D NIfTI, result.h5, Interfile or a DICOM folder
 tacs: null  # or a table of region curves: frame_start, frame_end and a column for each region
 blood: null  # a PET-BIDS blood file, any table or a STIR plasma file; null is that of result.h5
 blood_mask: null  # in place of blood: an image that marks a blood pool of the series
-mask: null  # an image that marks the voxels to fit; null fits all that have signal
+mask: null  # an image that marks the voxels to fit; null leaves out only the air
 labels: null  # a region map: fit each region's mean curve, not each voxel
 sidecar: null  # a PET-BIDS JSON file; null finds the one beside the data
 frames: null  # frame times, for a series without them: a table, a sidecar or a STIR .fdef

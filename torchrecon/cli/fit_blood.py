@@ -31,6 +31,8 @@ def read_input(config: DictConfig, tissue: Tissue) -> tuple[InputFunction, tuple
         if config.blood is not None:
             declared = config.blood_units and str(config.blood_units)
             blood, notices = read_blood(path, tissue.units, declared)
+            if tissue.units is None:
+                notices += (f"{tissue.source} declares no unit: it is taken to be the blood's.",)
         elif tissue.blood_pool is not None:
             pool = tissue.blood_pool[:, None]
             blood = InputFunction.from_region(
@@ -89,8 +91,7 @@ def _check_levels(blood: InputFunction, tissue: Tissue) -> tuple[str, ...]:
     uptake = float(bright / (seconds @ Convolution(blood, tissue.frames).plasma))
     both_declared = blood.units and tissue.units
     if uptake <= 0 or _LIKELY_UPTAKE[0] < uptake < _LIKELY_UPTAKE[1]:
-        assumed = f"{tissue.source} declares no unit: it is taken to be that of the blood."
-        return () if tissue.units else (assumed,)
+        return ()
     finding = f"The tissue curves are {uptake:.3g} times as high as the plasma"
     if both_declared:
         return (f"{finding}. Check that the declared units are right.",)

@@ -16,6 +16,7 @@ from torchrecon.io.limits import check_memory
 from torchrecon.io.sidecar import Sidecar, find_sidecar, read_sidecar
 from torchrecon.kinetics import Frames
 
+_AIR = 0.01
 _SERIES_COPIES = 7  # the series, the curves taken from it, their fits, and a graphical plot
 
 
@@ -95,7 +96,12 @@ def _from_image(path: str, sidecar: Sidecar, config: DictConfig) -> Tissue:
         raise InputError("The image has one frame. A kinetic fit needs a dynamic (4D) series.")
     check_memory(_SERIES_COPIES * series.nbytes, f"Fitting a series of shape {series.shape}")
     frames, notices = _frames_of(volume, sidecar, config)
-    mask = (series > 0).any(0) if config.mask is None else _regions(config.mask, volume) > 0
+    mask = _object(series, frames) if config.mask is None else _regions(config.mask, volume) > 0
+    if config.mask is None and config.labels is None and series[:, ~mask].any():
+        notices += (
+            f"{(~mask).sum():,} voxels with under {_AIR:.0%} of the object's activity are not "
+            "fitted. Choose the voxels yourself with mask=FILE.",
+        )
     names: tuple[str, ...] = ()
     if config.labels is None:
         curves = series[:, mask]
@@ -118,7 +124,7 @@ def _from_image(path: str, sidecar: Sidecar, config: DictConfig) -> Tissue:
         notices=(*volume.notices, *notices),
         names=names,
         volume=volume,
-        mask=np.asarray(mask),
+        mask=mask,
         blood_pool=None if pool is None else torch.from_numpy(pool),
     )
 
@@ -146,6 +152,12 @@ def _frames_of(
             f"has times for {len(frames)}. Check that they belong together."
         )
     return frames, notices
+
+
+def _object(series: np.ndarray, frames: Frames) -> np.ndarray:
+    """Return where the series is more than air. Its rates there would be noise over nothing."""
+    area = np.tensordot(frames.duration.numpy(), np.nan_to_num(series, posinf=0, neginf=0), 1)
+    return area > (_AIR * np.quantile(area[area > 0], 0.9) if (area > 0).any() else 0)
 
 
 def _regions(path: str, volume: Volume) -> np.ndarray:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -57,7 +58,7 @@ def fit(
             `Dictionary` for `depict`.
     """
     fitter = _fitter(model, blood, frames, vB, options)
-    given = torch.as_tensor(curves)
+    given = curves if isinstance(curves, Tensor) else torch.from_numpy(np.array(curves, float))
     if given.ndim == 0 or len(given) != len(frames):
         raise InputError(f"curves must be ({len(frames)} frames, ...), not {tuple(given.shape)}.")
     weights = _checked_weights(frames.duration if weights is None else weights, frames)

@@ -6,6 +6,7 @@ import math
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -76,7 +77,7 @@ class InputFunction:
         parent = total
         if parent_fraction is not None:
             parent = total * _bridged("parent fraction", time, parent_fraction, 1.0)
-        sampled = time <= time[~torch.as_tensor(plasma).isnan()][-1]
+        sampled = time <= time[~_samples(plasma).isnan()][-1]
         return cls(time[sampled], parent[sampled], blood[sampled], units=units)
 
     @classmethod
@@ -189,8 +190,14 @@ def interpolate(at: Tensor, time: Tensor, values: Tensor) -> Tensor:
     return torch.lerp(values[right - 1], values[right], share.clamp(0, 1))
 
 
+def _samples(values: Any) -> Tensor:
+    if isinstance(values, Tensor):
+        return values.cpu().double()
+    return torch.from_numpy(np.array(values, float))
+
+
 def _bridged(name: str, time: Tensor, samples: Any, at_injection: float) -> Tensor:
-    values = torch.as_tensor(samples, dtype=torch.float64)
+    values = _samples(samples)
     if values.shape != time.shape or values.isnan().all():
         raise InputError(f"The {name} needs a value or NaN for each of the {len(time)} times.")
     known = ~values.isnan()

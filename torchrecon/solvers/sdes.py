@@ -14,20 +14,19 @@ from torchrecon.operators.tunable import Scalar
 from torchrecon.physics.study import Study
 from torchrecon.regularizers.total_variation import TotalVariation
 from torchrecon.segmentation import dirichlet_process, spectral
-from torchrecon.solvers.fppg import FPPG
+from torchrecon.solvers.fppg import FPPG, FPPGState
 from torchrecon.solvers.penalised import PenalisedSolver, Weight
-from torchrecon.solvers.penalty import PrimalDualState
 from torchrecon.solvers.result import Result
 from torchrecon.solvers.sdes_terms import ScanDictionary
 
 # What a weight of 1 stands for, with images in units of their noise.
-_COUPLING, _SPARSITY, _COHESION = 150.0, 0.1, 3.0
+_SMOOTHING, _COUPLING, _SPARSITY, _COHESION = 0.25, 150.0, 0.1, 3.0
 _FIRST_CODING_STEPS, _CODING_STEPS = 20, 2
 _CLUSTER_EVERY = 10
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class KineticState(PrimalDualState):
+class KineticState(FPPGState):
     """An image with its dictionary coefficients and, in SDES, a cluster for each voxel."""
 
     codes: Codes
@@ -67,7 +66,7 @@ class DE(PenalisedSolver[KineticState]):
         fastest: float = 1.0,
         tolerance: float = 1e-4,
     ) -> None:
-        super().__init__(TotalVariation(), weight, iterations, tolerance)
+        super().__init__(TotalVariation(_SMOOTHING), weight, iterations, tolerance)
         self.coupling: Scalar = check_positive("coupling", coupling)
         self.sparsity: Scalar = check_positive("sparsity", sparsity, or_zero=True)
         self.exponentials = check_count("size", size, 2), slowest, fastest
@@ -80,13 +79,14 @@ class DE(PenalisedSolver[KineticState]):
         dictionary, image = self._dictionary(study), self.first_image(study)
         zeros = image.new_zeros(dictionary.atoms.shape[1], image[0].numel())
         codes = Codes(coefficients=zeros, multiplier=zeros)
-        state = KineticState(image=image, duals=self.penalty(study).zero_duals(image), codes=codes)
+        duals = self.penalty(study).zero_duals(image)
+        state = KineticState(image=image, lead=image, duals=duals, codes=codes)
         return self._coded(state, dictionary, _FIRST_CODING_STEPS)
 
     def step(self, state: KineticState, study: Study) -> KineticState:
         dictionary = self._dictionary(study)
         moved = self._image_solver(state, dictionary).step(state, study)
-        state = state.advance(image=moved.image, duals=moved.duals)
+        state = state.advance(image=moved.image, lead=moved.lead, duals=moved.duals)
         return self._coded(state, dictionary, _CODING_STEPS)
 
     def objective(self, state: KineticState, study: Study) -> Tensor:
