@@ -1,6 +1,6 @@
 name: de  # direct estimation of kinetics; the scan needs blood
 weight: 1.0  # of total variation; a number, or auto
-iterations: 200
+iterations: 150
 coupling: 1.0  # how closely the activity must follow the kinetic model
 sparsity: 1.0  # how strongly few exponentials are preferred
 size: 16  # the number of exponentials

@@ -149,10 +149,9 @@ def test_pbr28_gives_the_published_distribution_volumes():
         _, time, whole_blood, plasma = samples.get_group(name).to_numpy().T.tolist()
         frames = Frames(scan.StartTime.to_numpy(), scan.Duration.to_numpy())
         blood, brain = InputFunction(time, plasma, whole_blood), scan.WB.to_numpy()
-        blood = blood.delayed(fit_delay(brain, blood, frames, weights=weights))
+        blood = blood.delayed(fit_delay(brain, blood, frames))
         vB = float(fit("2tcm", brain, blood, frames, weights=weights)["vB"])
         curves = scan[["FC", "THA", "CBL"]].to_numpy()
         volumes.append(fit("2tcm", curves, blood, frames, weights=weights, vB=vB)["VT"])
     assert len(volumes) == 22
-    print(torch.stack(volumes).mean(0))
     assert torch.stack(volumes).mean(0).tolist() == pytest.approx([2.9, 3.8, 3.0], rel=0.05)

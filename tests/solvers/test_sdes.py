@@ -49,7 +49,7 @@ def test_one_run_gives_activity_parameters_and_regions(options):
 def test_it_reaches_the_minimum_for_fixed_clusters(monkeypatch):
     study, _, labels = scan(size=5, counts=2e4, durations=(60, 240, 900, 2400))
     monkeypatch.setattr(SDES, "_cluster", lambda *_: labels.flatten())
-    solver = SDES(iterations=1500, size=2, coupling=0.05, sparsity=3, tolerance=0)
+    solver = SDES(iterations=600, size=2, coupling=0.05, sparsity=3, tolerance=0)
     result = solver(study)
 
     model, atoms = study.model, solver._dictionary(study).atoms.numpy()

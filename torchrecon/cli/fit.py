@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from omegaconf import DictConfig
 from rich.console import Console
-from torch import Tensor
 
 from torchrecon.cli import console
 from torchrecon.cli.fit_blood import read_input
@@ -26,7 +25,7 @@ from torchrecon.kinetics.graphical import default_t_star
 from torchrecon.kinetics.nonlinear import RATES
 from torchrecon.report.fit import FitRun, fit_report
 
-_DELAY_RANGE = 30.0
+_DELAY_RANGE = 60.0
 
 
 def run(config: DictConfig) -> None:
@@ -40,7 +39,7 @@ def run(config: DictConfig) -> None:
         options["t_star"] = default_t_star(tissue.frames)
     with reading(tissue.source):
         weights = _weights(config, tissue)
-        blood, delay_notices = _delayed(blood, config.delay, tissue, model, weights)
+        blood, delay_notices = _delayed(blood, config.delay, tissue, model)
         notices = (*tissue.notices, *blood_notices, *delay_notices)
         for notice in notices:
             console.notice(notice)
@@ -77,14 +76,14 @@ def _weights(config: DictConfig, tissue: Tissue) -> Any:
 
 
 def _delayed(
-    blood: InputFunction, delay: Any, tissue: Tissue, model: str, weights: Tensor
+    blood: InputFunction, delay: Any, tissue: Tissue, model: str
 ) -> tuple[InputFunction, tuple[str, ...]]:
     if delay != "auto":
         if type(delay) not in (int, float) or not math.isfinite(delay):
             raise InputError(f"delay must be a number of seconds or auto, not {delay!r}.")
         return blood.delayed(delay), ()
     mean, model = tissue.curves.nanmean(1), model if model in RATES else "2tcm"
-    found = fit_delay(mean, blood, tissue.frames, model=model, weights=weights, within=_DELAY_RANGE)
+    found = fit_delay(mean, blood, tissue.frames, model=model, within=_DELAY_RANGE)
     edge = " That is the limit of the search: check the times." * (abs(found) >= _DELAY_RANGE)
     return blood.delayed(found), (f"The fitted delay is {found:.1f} s.{edge}",)
 

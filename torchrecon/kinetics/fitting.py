@@ -92,13 +92,15 @@ def fit_delay(
     frames: Frames,
     *,
     model: str = "2tcm",
-    weights: Any = None,
-    within: float = 30.0,
+    within: float = 60.0,
 ) -> float:
     """Return the further delay of `blood`, at most `within` s either way, that fits `curve` best.
 
     Use one curve with little noise, such as that of the whole brain, then `blood.delayed(...)`.
+    All frames weigh the same here: the usual weights neglect the short ones that show the delay.
     """
+
+    weights = torch.ones(len(frames))
 
     def best_of(delays: Tensor) -> float:
         fits = [
@@ -111,7 +113,7 @@ def fit_delay(
 
     # The misfit can have several dips, so a grid narrows in on the deepest.
     delay, reach = 0.0, check_positive("within", within)
-    for points in (13, 7, 7):
+    for points in (13, 9, 9):
         delay = best_of(torch.linspace(delay - reach, delay + reach, points).clamp(-within, within))
         reach *= 1.5 / (points - 1)
     return delay

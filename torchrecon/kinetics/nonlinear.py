@@ -23,7 +23,7 @@ BOUNDS = {
     "vB": (0.0, 1.0),
 }
 
-_KNOTS = 384
+_KNOTS = 128
 _TRIAL_RATES = {1: 24, 2: 12, 3: 6}  # along each axis of the grid that the starts come from
 
 

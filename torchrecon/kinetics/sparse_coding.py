@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchrecon.operators.tunable import Scalar
 
-_STIFFNESS = 0.1  # ADMM's penalty, against atoms of norm 1
+# ADMM's penalty for each atom. Much less makes the codes overshoot a target that moves.
+_STIFFNESS = 0.006
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,12 +37,13 @@ def refine_codes(
     for the clusters' means and once for the departures from them.
     """
     identity = torch.eye(atoms.shape[1], dtype=atoms.dtype, device=atoms.device)
-    gram = atoms.T @ atoms + _STIFFNESS * identity
+    stiffness = _STIFFNESS * len(identity)
+    gram = atoms.T @ atoms + stiffness * identity
     for_means, for_departures = gram.inverse(), (gram + cohesion * identity).inverse()
     projected = atoms.T @ curves - sparsity
     coefficients, multiplier = codes.coefficients, codes.multiplier
     for _ in range(iterations):
-        drive = projected.add(coefficients - multiplier, alpha=_STIFFNESS)
+        drive = projected.add(coefficients - multiplier, alpha=stiffness)
         free = torch.addmm(multiplier, for_departures, drive)
         if labels is not None:
             free = free + ((for_means - for_departures) @ cluster_means(drive, labels))[:, labels]

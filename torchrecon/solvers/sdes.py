@@ -21,8 +21,9 @@ from torchrecon.solvers.sdes_terms import ScanDictionary
 
 # What a weight of 1 stands for, with images in units of their noise.
 _SMOOTHING, _COUPLING, _SPARSITY, _COHESION = 0.25, 150.0, 0.1, 3.0
-_FIRST_CODING_STEPS, _CODING_STEPS = 20, 2
+_FIRST_CODING_STEPS, _CODING_STEPS = 40, 4
 _CLUSTER_EVERY = 10
+_MOMENTUM = 0.8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,7 +58,7 @@ class DE(PenalisedSolver[KineticState]):
     def __init__(
         self,
         weight: Weight = 1.0,
-        iterations: int = 200,
+        iterations: int = 150,
         *,
         coupling: float = 1.0,
         sparsity: float = 1.0,
@@ -102,12 +103,16 @@ class DE(PenalisedSolver[KineticState]):
         """Return the solver of the terms that hold the image, with the coefficients fixed."""
         tether = dictionary.tether(state.codes.coefficients)
         smoothing = self.regularizer.replace(weight=self.weight * self.regularizer.weight)
-        return FPPG(smoothing + tether.replace(weight=_COUPLING * self.coupling))
+        return FPPG(
+            smoothing + tether.replace(weight=_COUPLING * self.coupling), momentum=_MOMENTUM
+        )
 
     def _coded(
         self, state: KineticState, dictionary: ScanDictionary, steps: int, cohesion: Scalar = 0.0
     ) -> KineticState:
-        coupling, curves = _COUPLING * self.coupling, dictionary.curves(state.image)
+        # Coded where the next gradient is taken, the coefficients share the image's momentum.
+        curves = dictionary.curves(state.lead.lerp(state.image, _MOMENTUM))
+        coupling = _COUPLING * self.coupling
         sparsity, cohesion = _SPARSITY * self.sparsity / coupling, cohesion / coupling
         codes = refine_codes(
             state.codes, dictionary.atoms, curves, sparsity, steps, cohesion, state.labels
@@ -151,7 +156,7 @@ class SDES(DE):
     def __init__(
         self,
         weight: Weight = 1.0,
-        iterations: int = 200,
+        iterations: int = 150,
         *,
         coupling: float = 1.0,
         sparsity: float = 1.0,
