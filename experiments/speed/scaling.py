@@ -1,13 +1,16 @@
 """Time and memory at ten times the frames and slices: `python -m experiments.speed.scaling`.
 
-Each figure is of a whole `torchrecon reconstruct` in a fresh process, from reading to the report,
-less that of a tiny scan, which is the cost of starting. Name methods as arguments to choose them.
+Each figure is of a whole `torchrecon reconstruct`, from reading to the report, in a process that
+has its imports behind it. The growth of memory leaves out what that process holds when idle.
+Name methods as arguments to choose them.
 """
 
 import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import redirect_stdout
+from io import StringIO
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -15,14 +18,11 @@ import torch
 
 import torchrecon as tr
 from experiments.speed.timing import describe_machine, peak_megabytes
+from torchrecon import cli
 
 ITERATIONS = 4
 # (frames, slices) of 128 x 128: pairs a factor of ten apart, and a whole scan.
-SIZES = {
-    "frames": [(28, 1), (280, 1)],
-    "slices": [(28, 2), (28, 20)],
-    "a whole scan": [(28, 64)],
-}
+SIZES = [[(28, 1), (280, 1)], [(28, 2), (28, 20)], [(28, 64)]]
 
 
 def write_scan(path: Path, size: int, frames: int, slices: int) -> None:
@@ -37,48 +37,53 @@ def write_scan(path: Path, size: int, frames: int, slices: int) -> None:
     tr.save(plane.replace(**stack, truth=None, labels=None), path)
 
 
-def cost(method: str, scan: Path) -> torch.Tensor:
-    """Return the seconds and the peak megabytes of one run."""
-    arguments = ["reconstruct", f"scan={scan}", f"out={scan.parent / 'out'}", "overwrite=true"]
-    arguments += [f"method={method}", f"method.iterations={ITERATIONS}"]
-    quiet = "import io, sys; sys.stdout = io.StringIO()"
-    start = time.perf_counter()
-    peak = peak_megabytes(f"{quiet}; from torchrecon.cli import main; sys.exit(main({arguments}))")
-    return torch.tensor([time.perf_counter() - start, peak])
+def reconstruct(method: str, *scans: str) -> None:
+    """Run the command on each scan, and leave the seconds of the last beside it."""
+    for scan in scans:
+        arguments = [f"scan={scan}", f"out={Path(scan).parent / 'out'}", "overwrite=true"]
+        arguments += [f"method={method}", f"method.iterations={ITERATIONS}"]
+        start = time.perf_counter()
+        with redirect_stdout(StringIO()):
+            if cli.main(["reconstruct", *arguments]):
+                raise SystemExit(1)
+        Path(scan).with_suffix(".seconds").write_text(str(time.perf_counter() - start))
+
+
+def cost(method: str, tiny: Path, scan: Path) -> torch.Tensor:
+    """Return the seconds and the peak megabytes of a run that follows one on a tiny scan."""
+    call = f"reconstruct{method, str(tiny), str(scan)}"
+    peak = peak_megabytes(f"from experiments.speed.scaling import reconstruct; {call}")
+    return torch.tensor([float(scan.with_suffix(".seconds").read_text()), peak])
+
+
+def prepared(folder: str, size: int, frames: int, slices: int) -> Path:
+    """Return a scan's file. Another process writes it: a child inherits its parent's peak."""
+    path = Path(folder, f"{size}-{frames}-{slices}.h5")
+    if not path.exists():
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            pool.submit(write_scan, path, size, frames, slices).result()
+    return path
+
+
+def measure(method: str, folder: str) -> None:
+    tiny = prepared(folder, 16, 8, 1)
+    idle = torch.tensor([0, cost(method, tiny, tiny)[1]])
+    for sizes in SIZES:
+        first = None
+        for frames, slices in sizes:
+            used = cost(method, tiny, prepared(folder, 128, frames, slices))
+            growth = "" if first is None else "{:.1f}x, {:.1f}x".format(*(used - idle) / first)
+            first = used - idle
+            cells = method, f"{frames} x {slices}", f"{used[0]:.1f} s", f"{used[1]:.0f} MB", growth
+            print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def main(methods: list[str]) -> None:
     print(describe_machine())
     print("| Method | Frames x slices | Time | Peak memory | Growth of time, of memory |")
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        ProcessPoolExecutor(1, get_context("spawn")) as pool,
-    ):
-
-        def scan(size: int, frames: int, slices: int) -> Path:
-            # In another process, since a child's peak memory starts from that of its parent.
-            path = Path(folder, f"{size}-{frames}-{slices}.h5")
-            if not path.exists():
-                pool.submit(write_scan, path, size, frames, slices).result()
-            return path
-
+    with tempfile.TemporaryDirectory() as folder:
         for method in methods:
-            start = torch.minimum(*(cost(method, scan(16, 8, 1)) for _ in range(2)))
-            for sizes in SIZES.values():
-                costs = [cost(method, scan(128, *size)) for size in sizes]
-                growth = ((costs[-1] - start) / (costs[0] - start)).tolist()
-                notes = ["", f"{growth[0]:.1f}x, {growth[1]:.1f}x"]
-                for (frames, slices), (elapsed, peak), note in zip(
-                    sizes, costs, notes, strict=False
-                ):
-                    cells = (
-                        method,
-                        f"{frames} x {slices}",
-                        f"{elapsed:.1f} s",
-                        f"{peak:.0f} MB",
-                        note,
-                    )
-                    print(f"| {' | '.join(cells)} |", flush=True)
+            measure(method, folder)
 
 
 if __name__ == "__main__":

@@ -98,8 +98,10 @@ def _solver_of(config: DictConfig) -> tuple[Solver, dict[str, Any]]:
         from torchrecon import learning
 
         with reading(str(config.checkpoint)) as file:
-            solver = learning.load_network(file).as_solver()
-            return solver, {"name": "network", "sha256": sha256(file.read_bytes()).hexdigest()}
+            network, digest = learning.load_network(file), sha256(file.read_bytes()).hexdigest()
+        channels = 0 if network.block is None else network.options["channels"]
+        described = {"unrolled": network.method, "channels": channels, "sha256": digest}
+        return network.as_solver(), {"name": "network", **described}
     method = plain(config.method)
     return solvers.create(**method), method
 

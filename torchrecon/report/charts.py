@@ -39,10 +39,12 @@ def line_chart(
     *,
     log_x: bool = False,
     log_y: bool = False,
+    from_zero: bool = False,
 ) -> Markup:
     """Return a chart. Points that are not finite, or not positive on a log axis, are left out."""
     points = [_plottable(each, log_x, log_y) for each in series]
     xs, ys = np.concatenate([np.empty((2, 0)), *points], axis=1)
+    ys = np.append(ys, 0) if from_zero else ys
     across, up = _Axis.over(xs, log_x, _LEFT, _RIGHT), _Axis.over(ys, log_y, _BOTTOM, _TOP)
     curves: list[dict[str, Any]] = [
         {

@@ -228,7 +228,9 @@ class _Run:
         middle = self.study.frame_start + self.study.frame_duration / 2
         unit, seconds = ("min", 60) if middle[-1] > 300 else ("s", 1)
         series = [Series(label, middle / seconds, *rest) for label, *rest in lines]
-        return [line_chart(title, series, f"Time ({unit})", y_label)] * (len(middle) > 1)
+        return [line_chart(title, series, f"Time ({unit})", y_label, from_zero=True)] * (
+            len(middle) > 1
+        )
 
     def _over_frames(
         self, title: str, lines: list[Any], y_label: str, **axes: bool
