@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from tests.support import randn, relative_error
-from torchrecon.kernels.patch_dual import dual_step, dual_step_reference
+from torchrecon.kernels.patch_dual import dual_step, dual_step_reference, weighted_sum
 from torchrecon.kernels.patch_max import patch_max, patch_max_reference
 from torchrecon.operators.patches import patch_index
 
@@ -23,6 +23,13 @@ def test_fused_dual_step_and_its_gradients_match_torch(dtype, tolerance):
 
     for ours, reference in zip(evaluate(dual_step), evaluate(dual_step_reference), strict=True):
         assert relative_error(ours, reference) < tolerance
+
+
+def test_fused_weighted_sum_matches_torch():
+    table, rest = randn(63, 32), (randn(4, 3, 32, seed=1).abs(), INDEX, (randn(4, 4), randn(3, 3)))
+    torch.testing.assert_close(
+        weighted_sum(table, *rest), weighted_sum(table.requires_grad_(), *rest)
+    )
 
 
 @pytest.mark.parametrize("channels", [1, 16, 21])

@@ -35,7 +35,7 @@ Bases = tuple[Tensor, Tensor]
 
 def analyse(table: Tensor, index: Tensor, bases: Bases) -> Tensor:
     """Return `rows_basis @ patch @ cols_basis^T` for each patch, in the layout of the dual."""
-    patches = table.unflatten(1, (-1, LANES)).transpose(0, 1)[:, index]
+    patches = by_block(table)[:, index]
     return torch.einsum("ur,vc,bprcl->bpuvl", *bases, patches)
 
 
@@ -49,7 +49,7 @@ def dual_step_reference(
     dual: Tensor, table: Tensor, step: Tensor, limit: Tensor, index: Tensor, bases: Bases
 ) -> tuple[Tensor, Tensor]:
     """Return `new = clip(dual + step * analyse(table), -limit, limit)` and `synthesise(new)`."""
-    step, limit = (each.unflatten(-1, (-1, LANES)).movedim(-2, 0) for each in (step, limit))
+    step, limit = by_block(step), by_block(limit)
     moved = torch.addcmul(dual, step[:, :, None, None], analyse(table, index, bases))
     new = torch.where(moved.abs() < limit[:, None], moved, limit[:, None] * moved.sign())
     return new, synthesise(new, index, bases, len(table))
@@ -63,6 +63,23 @@ def dual_step(
     if learning or not can_compile(table):
         return dual_step_reference(dual, table, step, limit, index, bases)
     return _DualStep.apply(dual, table, step, limit, index, *bases)
+
+
+def weighted_sum(table: Tensor, limit: Tensor, index: Tensor, bases: Bases) -> Tensor:
+    """Return `sum(limit * |analyse(table)|)`, compiled unless it needs a gradient."""
+    learning = torch.is_grad_enabled() and any(t.requires_grad for t in (table, limit, *bases))
+    if learning or not can_compile(table):
+        return (by_block(limit)[:, None] * analyse(table, index, bases).abs()).sum()
+    source = as_array(table)
+    sums = new_array((len(index), table.shape[1]), source)
+    patching = _patching(as_array(index), [as_array(basis) for basis in bases])
+    run_in_threads(_sum, table.shape[1] // LANES, patching, source, as_array(limit), sums)
+    return torch.from_numpy(sums).sum()
+
+
+def by_block(channels: Tensor) -> Tensor:
+    """Turn `(..., channels)` into `(blocks, ..., lanes)`."""
+    return channels.unflatten(-1, (-1, LANES)).movedim(-2, 0)
 
 
 class _DualStep(torch.autograd.Function):
@@ -146,6 +163,19 @@ def _step_backward(
                 along += free * (value - load(dual, at))  # unclipped, this is step * coefficient
             store(to_step, patch * channels + lane, if_greater(length, 0, along / length, 0))
             _synthesise(work, patching, patch, to_table, lane)
+
+
+@kernel
+def _sum(first: int, last: int, patching: Any, table: Any, limit: Any, sums: np.ndarray) -> None:
+    channels, size = table.shape[1], patching[0].shape[1]
+    work = scratch(table, size)
+    for lane in range(first * LANES, last * LANES, LANES):
+        for patch in range(len(sums)):
+            _analyse(work, patching, patch, table, lane)
+            total = filled(table, 0)
+            for k in range(size):
+                total += load(limit, k * channels + lane) * magnitude(load(work, k * LANES))
+            store(sums, patch * channels + lane, total)
 
 
 @kernel

@@ -6,7 +6,9 @@ from torchrecon.operators.dct import DCT
 from torchrecon.operators.gradient import Gradient
 from torchrecon.operators.matrix import MatrixProjector
 from torchrecon.operators.parallel_beam import ParallelBeam
+from torchrecon.operators.parallel_hole import ParallelHole
 from torchrecon.operators.patches import Patches
+from torchrecon.operators.pinhole import Pinhole
 from torchrecon.operators.rotation import Rotation
 from torchrecon.operators.torch_radon import TorchRadon
 
@@ -17,7 +19,9 @@ __all__ = [
     "LinearOperator",
     "MatrixProjector",
     "ParallelBeam",
+    "ParallelHole",
     "Patches",
+    "Pinhole",
     "Projector",
     "Rotation",
     "TorchRadon",

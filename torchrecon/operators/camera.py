@@ -15,8 +15,7 @@ from torch import Tensor
 from torchrecon.errors import InputError, check_positive
 from torchrecon.operators.base import Projector
 from torchrecon.operators.cache import Cache
-from torchrecon.operators.grid import check_shape, per_axis
-from torchrecon.operators.parallel_beam import _finite_vector
+from torchrecon.operators.grid import check_shape, finite_vector, per_axis
 
 T = TypeVar("T")
 Numbers = Tensor | np.ndarray | Sequence[float] | float
@@ -46,7 +45,7 @@ class Camera(Projector):
         blur: Sequence[float] | None,
         mu_map: Tensor | None,
     ) -> None:
-        angles = _finite_vector("angles", angles)
+        angles = finite_vector("angles", angles)
         detector = check_shape("detector_shape", detector_shape, axes=2)
         super().__init__(check_shape("image_shape", image_shape, axes=3), (len(angles), *detector))
         self.slice_thickness, self.pixel_size, width = per_axis("voxel_size", voxel_size, 3)
@@ -116,7 +115,7 @@ class Camera(Projector):
 
 def check_blur(blur: Any) -> tuple[float, float]:
     """Return the slope and the intercept of a collimator's blur."""
-    values = _finite_vector("blur", np.ravel(blur)).tolist()
+    values = finite_vector("blur", np.ravel(blur)).tolist()
     if len(values) != 2:
         raise InputError(
             f"blur must be two numbers, not {values}: the slope and the intercept (mm) of the "
@@ -149,7 +148,7 @@ def cell_response(
 
 
 def _per_view(name: str, value: Numbers, views: int) -> Tensor:
-    vector = _finite_vector(name, value.flatten() if isinstance(value, Tensor) else np.ravel(value))
+    vector = finite_vector(name, value.flatten() if isinstance(value, Tensor) else np.ravel(value))
     if len(vector) not in (1, views) or (vector <= 0).any():
         raise InputError(f"{name} must be one positive number, or one for each of {views} views.")
     return vector.expand(views)

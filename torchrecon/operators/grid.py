@@ -1,7 +1,9 @@
 """Coordinates of pixels and bins."""
 
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,3 +35,12 @@ def mirror_index(index: Tensor, size: int) -> Tensor:
     """Fold any index into `[0, size)` as symmetric padding does: -1 is 0, `size` is `size - 1`."""
     index = index % (2 * size)
     return torch.minimum(index, 2 * size - 1 - index)
+
+
+def finite_vector(name: str, values: Any) -> Tensor:
+    """Return a copy of a list of finite numbers, in float64 on the CPU."""
+    values = values.detach().cpu() if isinstance(values, Tensor) else values
+    vector = torch.from_numpy(np.asarray(values).astype(np.float64))
+    if vector.ndim != 1 or len(vector) == 0 or not vector.isfinite().all():
+        raise InputError(f"{name} must be a list of one or more finite numbers.")
+    return vector

@@ -14,7 +14,7 @@ from torchrecon.errors import InputError, check_count, check_positive
 from torchrecon.operators.base import Projector
 from torchrecon.operators.blur import gaussian_filter
 from torchrecon.operators.cache import Cache
-from torchrecon.operators.grid import centred_positions, check_shape
+from torchrecon.operators.grid import centred_positions, check_shape, finite_vector
 from torchrecon.operators.ray_matrix import RayMatrix
 from torchrecon.operators.symmetry import fold_rays
 
@@ -49,13 +49,13 @@ class ParallelBeam(Projector):
         fwhm: float = 0.0,
     ) -> None:
         pixel_size = check_positive("pixel_size", pixel_size)
-        angles = _finite_vector("angles", angles)
+        angles = finite_vector("angles", angles)
         if bin_positions is None:
             spacing = pixel_size if bin_size is None else check_positive("bin_size", bin_size)
             bin_positions = centred_positions(check_count("bins", bins), spacing)
         elif bin_size is not None or bins not in (None, len(bin_positions)):
             raise InputError("Give either bin_positions, or bins and bin_size.")
-        bin_positions = _finite_vector("bin_positions", bin_positions)
+        bin_positions = finite_vector("bin_positions", bin_positions)
         shape = check_shape("image_shape", image_shape, axes=2)
         super().__init__(shape, (len(angles), len(bin_positions)))
         self.angles, self.bin_positions, self.pixel_size = angles, bin_positions, pixel_size
@@ -102,11 +102,3 @@ class ParallelBeam(Projector):
             return RayMatrix(rays, self.pixel_size, like)
 
         return self._cache.get((like.device, like.dtype), build)
-
-
-def _finite_vector(name: str, values: Any) -> Tensor:
-    values = values.detach().cpu() if isinstance(values, Tensor) else values
-    vector = torch.from_numpy(np.asarray(values).astype(np.float64))
-    if vector.ndim != 1 or len(vector) == 0 or not vector.isfinite().all():
-        raise InputError(f"{name} must be a list of one or more finite numbers.")
-    return vector

@@ -48,7 +48,7 @@ class PatchDCT(PatchRegularizer):
     def learnable_tensors(self) -> dict[str, tuple[str, Tensor]]:
         others = max(self.patch) - 1
         return {
-            "log_gains": ("thresholds", torch.zeros(self.patch)),
+            "log_gains": ("gains", torch.zeros(self.patch)),
             "mixing": ("transform", torch.zeros(3, others, others)),
         }
 
@@ -73,14 +73,26 @@ class PatchDCT(PatchRegularizer):
 
     def norm(self, image: Tensor) -> Norm:
         limits = self._limits(self._layout(image), image)
-        return L1Norm(limits.unflatten(-1, (-1, LANES)).movedim(-2, 0)[:, None])
+        return L1Norm(patch_dual.by_block(limits)[:, None])
+
+    def value(self, image: Tensor) -> Tensor:
+        layout = self._layout(image)
+        in_time, bases = self._transforms(layout, image)
+        table = _table(image, in_time, layout)
+        return patch_dual.weighted_sum(table, self._limits(layout, image), layout.index, bases)
 
     def dual_step(self, dual: Tensor, image: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
         layout = self._layout(image)
         in_time, bases = self._transforms(layout, image)
         sizes = _in_whole_blocks(size.flatten(1).repeat_interleave(layout.windows.shape[1], dim=1))
-        table, limits = _table(image, in_time, layout), self._limits(layout, image)
-        new, back = patch_dual.dual_step(dual, table, sizes, limits, layout.index, bases)
+        new, back = patch_dual.dual_step(
+            dual,
+            _table(image, in_time, layout),
+            sizes,
+            self._limits(layout, image),
+            layout.index,
+            bases,
+        )
         return new, _image(back, in_time, layout, image.shape)
 
     def _transforms(self, layout: PatchLayout, like: Tensor) -> tuple[Tensor, patch_dual.Bases]:

@@ -42,6 +42,8 @@ class PatchLayout:
             filled = torch.from_numpy(np.diff(rotation.matrix.indptr) > 0)
             copies = scipy.sparse.vstack([copies, rotation.matrix])
             index = torch.cat([index, rows * cols + turned[filled[turned].any((1, 2))]])
+            used, index = index.unique(return_inverse=True)
+            copies = copies.tocsr()[used.numpy()]
         window_index = patch_index((frames,), patch[:1], stride[:1])
 
         # How often each voxel is read. Interpolation averages, so this bounds the norm.

@@ -2,6 +2,7 @@
 
 from torchrecon.solvers.base import Solver
 from torchrecon.solvers.em import MLEM, OSEM
+from torchrecon.solvers.fads import FADS
 from torchrecon.solvers.fbp import FBP
 from torchrecon.solvers.fppg import FPPG
 from torchrecon.solvers.ist_tv import ISTTV
@@ -13,10 +14,15 @@ from torchrecon.solvers.plh_io import PLHIO
 from torchrecon.solvers.poisson_tv import PoissonTV
 from torchrecon.solvers.pwls import PWLS
 from torchrecon.solvers.result import Progress, Record, Result, WeightSearch
+from torchrecon.solvers.sdes import DE, SDES
+from torchrecon.solvers.sifads import SIFADS
+from torchrecon.solvers.spline import Spline
 from torchrecon.solvers.split_bregman import SplitBregman
 from torchrecon.solvers.state import State
 
 __all__ = [
+    "DE",
+    "FADS",
     "FBP",
     "FPPG",
     "ISTTV",
@@ -27,6 +33,8 @@ __all__ = [
     "OSEM",
     "PLHIO",
     "PWLS",
+    "SDES",
+    "SIFADS",
     "TVAL",
     "PenalisedSolver",
     "PoissonTV",
@@ -34,6 +42,7 @@ __all__ = [
     "Record",
     "Result",
     "Solver",
+    "Spline",
     "SplitBregman",
     "State",
     "WeightSearch",

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
 from torch import Tensor
@@ -36,6 +36,9 @@ class Solver(Tunable, ABC, Generic[S]):
     """Whether the data may be negative, as they may for least squares but not for Poisson."""
     record_every: ClassVar[int] = 1
     """The objective costs a projection, so long runs record it only this often."""
+
+    recipe: Mapping[str, Any] | None = None
+    """The name and options that `create` made this solver from, if it did."""
 
     def __init__(self, iterations: int, tolerance: float = 0.0) -> None:
         super().__init__()

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from torchrecon.errors import InputError, check_choice, check_positive
 from torchrecon.operators.tunable import Scalar
+from torchrecon.physics.emission import EmissionModel
 from torchrecon.physics.likelihood import safe_ratio
 from torchrecon.physics.study import Study
 from torchrecon.regularizers.base import Regularizer
 from torchrecon.solvers.penalised import PenalisedSolver, Weight
-from torchrecon.solvers.penalty import PrimalDualState
+from torchrecon.solvers.penalty import Penalty, PrimalDualState
 
 # The preconditioner's floor, as a share of each frame's flat image.
 _EPSILON = 0.01
@@ -82,20 +83,24 @@ class FPPG(PenalisedSolver[FPPGState]):
         return FPPGState(image=image, lead=image, duals=self.penalty(study).zero_duals(image))
 
     def step(self, state: FPPGState, study: Study) -> FPPGState:
-        model, penalty = study.model, self.penalty(study)
-        local, share = self.dual_step == "local", 1 - self.momentum
-        point = state.image.lerp(state.lead, share)
+        penalty = self.penalty(study)
+        lead, step = self._primal_step(state, study.model, penalty)
+        extrapolated, local = 2 * lead - state.lead, self.dual_step == "local"
+        duals = penalty.dual_step(state.duals, extrapolated, step, local, self.dual_step_size / 2)
+        return state.advance(image=lead.lerp(state.image, self.momentum), lead=lead, duals=duals)
+
+    def _primal_step(
+        self, state: FPPGState, model: EmissionModel, penalty: Penalty
+    ) -> tuple[Tensor, Tensor]:
+        """Return the next iterate, and the step of each voxel."""
+        point = state.lead.lerp(state.image, self.momentum)
         slope, curvature = penalty.majorizer(point)
         gradient = model.sensitivity - model.back_project_ratio(point) + slope + state.duals.pull
 
         activity = torch.maximum(point, _EPSILON * model.flat_image())
-        resistance = share * (model.sensitivity + activity * curvature)
-        step = self.step_size * safe_ratio(
-            activity, resistance + local * _DAMPING * penalty.typical_pull
-        )
-        lead = torch.maximum(state.lead - step * gradient, _LEAST_KEPT * state.lead + model.floor)
-
-        duals = penalty.dual_step(
-            state.duals, 2 * lead - state.lead, 2 * step / self.dual_step_size, local
-        )
-        return state.advance(image=state.image.lerp(lead, share), lead=lead, duals=duals)
+        resistance = (1 - self.momentum) * (model.sensitivity + activity * curvature)
+        if self.dual_step == "local":
+            resistance = resistance + _DAMPING * penalty.typical_pull
+        step = self.step_size * safe_ratio(activity, resistance)
+        least = _LEAST_KEPT * state.lead + model.floor
+        return torch.maximum(state.lead - step * gradient, least), step

@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from importlib import import_module
 from typing import Any
 
 from torchrecon.errors import InputError, check_choice, nearest_names
@@ -18,6 +17,7 @@ from torchrecon.regularizers import (
 )
 from torchrecon.solvers.base import Solver
 from torchrecon.solvers.em import MLEM, OSEM
+from torchrecon.solvers.fads import FADS
 from torchrecon.solvers.fbp import FBP
 from torchrecon.solvers.fppg import FPPG
 from torchrecon.solvers.ist_tv import ISTTV
@@ -26,6 +26,9 @@ from torchrecon.solvers.ls_tv import LSTV, TVAL
 from torchrecon.solvers.plh_io import PLHIO
 from torchrecon.solvers.poisson_tv import PoissonTV
 from torchrecon.solvers.pwls import PWLS
+from torchrecon.solvers.sdes import DE, SDES
+from torchrecon.solvers.sifads import SIFADS
+from torchrecon.solvers.spline import Spline
 from torchrecon.solvers.split_bregman import SplitBregman
 
 
@@ -58,14 +61,6 @@ def _low_rank_and_tv(
     return low_rank * groups + TotalVariation(tv)
 
 
-def _lazy(path):
-    module, _, factory = path.partition(".")
-    try:
-        return getattr(import_module(f"torchrecon.solvers.{module}"), factory)
-    except ImportError:
-        return MLEM
-
-
 # Each method is a solver and, if it is penalised, the maker of its regularizer.
 _METHODS: Mapping[str, tuple[Callable[..., Solver], Callable[..., Regularizer] | None]] = {
     "fbp": (FBP, None),
@@ -82,26 +77,29 @@ _METHODS: Mapping[str, tuple[Callable[..., Solver], Callable[..., Regularizer] |
     "plh_io": (PLHIO, Hyperbolic),
     "st_tv": (SplitBregman, _space_time_tv),
     "nonlocal": (SplitBregman, _low_rank_and_tv),
-    "de": (_lazy("sdes.DE"), None),
-    "sdes": (_lazy("sdes.SDES"), None),
-    "spline": (_lazy("spline.Spline"), None),
-    "fads": (_lazy("fads.FADS"), None),
-    "sifads": (_lazy("sifads.SIFADS"), None),
+    "de": (DE, None),
+    "sdes": (SDES, None),
+    "spline": (Spline, None),
+    "fads": (FADS, None),
+    "sifads": (SIFADS, None),
 }
 METHODS = tuple(_METHODS)
 
 
 def create(name: str, **options: Any) -> Solver:
     """Return the solver of a named method. The options are its own and its regularizer's."""
-    solver, regularizer = _METHODS[check_choice("method", name, METHODS)]
     known = defaults(name)
-    for option in options.keys() - known.keys():
-        raise InputError(f"{name} has no option {option!r}. {nearest_names(option, known)}")
-    if regularizer is None:
-        return solver(**options)
-    own = _defaults_of(solver)
-    penalty = regularizer(**{key: value for key, value in options.items() if key not in own})
-    return solver(penalty, **{key: value for key, value in options.items() if key in own})
+    for option in options:
+        if option not in known:
+            raise InputError(f"{name} has no option {option!r}. {nearest_names(option, known)}")
+    make_solver, make_regularizer = _METHODS[name]
+    own = {key: value for key, value in options.items() if key in _defaults_of(make_solver)}
+    rest = {key: value for key, value in options.items() if key not in own}
+    solver = (
+        make_solver(make_regularizer(**rest), **own) if make_regularizer else make_solver(**own)
+    )
+    solver.recipe = {"name": name, **options}
+    return solver
 
 
 def defaults(name: str) -> dict[str, Any]:

@@ -73,14 +73,19 @@ class Penalty:
         return PrimalDualState(image=image, duals=self.zero_duals(image))
 
     def dual_step(
-        self, duals: Duals, image: Tensor, primal_step: Tensor, local: bool = True
+        self,
+        duals: Duals,
+        image: Tensor,
+        primal_step: Tensor,
+        local: bool = True,
+        length: Scalar = 1.0,
     ) -> Duals:
-        """Take the longest projected ascent step that is stable beside this primal step."""
+        """Take a projected ascent step `s`, with `||sqrt(s) B sqrt(primal_step)||^2 <= length`."""
         values, pulls = [], []
         for (strength, term), dual in zip(self.norms, duals.values, strict=True):
             scale = strength * self.scale
-            load = (len(self.norms) * scale * (scale * primal_step)).expand_as(image)
-            value, pull = term.dual_step(dual, scale * image, term.dual_step_size(load, local))
+            size = term.dual_step_size((scale * primal_step * scale).expand_as(image), local)
+            value, pull = term.dual_step(dual, scale * image, size * (length / len(self.norms)))
             values.append(value)
             pulls.append(scale * pull)
         return Duals(values=tuple(values), pull=sum(pulls[1:], pulls[0])) if pulls else duals
@@ -94,5 +99,5 @@ class Penalty:
         """
         for _ in range(iterations):
             estimate = (image - step * duals.pull).clamp_min(0)
-            duals = self.dual_step(duals, estimate, 0.6 * step)  # stable down to 0.5
+            duals = self.dual_step(duals, estimate, step, length=1.7)  # stable below 2
         return (image - step * duals.pull).clamp_min(0), duals

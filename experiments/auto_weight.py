@@ -1,0 +1,55 @@
+"""How close `weight=auto` comes to the weight that the truth would pick, and at what cost.
+
+Run with `python -m experiments.auto_weight`. Costs are processor time.
+"""
+
+import time
+from itertools import product
+
+import torchrecon as tr
+from torchrecon.metrics import relative_l2_error
+
+METHODS = "dct", "tnn", "poisson_tv", "nonlocal"
+PHANTOMS = "brain", "thorax"
+COUNTS = 1e5, 1e6, 1e7
+FACTOR = 2**0.5
+
+
+def run(method: str, weight: float | str, study: tr.Study) -> tuple[float, float, tr.Result]:
+    """Return the error, the time and the result of one run that is not shown the truth."""
+    started = time.process_time()
+    result = tr.solvers.create(method, weight=weight)(study.replace(truth=None))
+    seconds = time.process_time() - started
+    return float(relative_l2_error(result.image, study.truth)), seconds, result
+
+
+def best_by_truth(method: str, study: tr.Study, at_one: float) -> tuple[float, float]:
+    """Walk downhill from a weight of 1, and return the least error and its weight."""
+    errors = {0: at_one}
+    while True:
+        best = min(errors, key=errors.__getitem__)
+        untried = [power for power in (best - 1, best + 1) if power not in errors]
+        if not untried:
+            return errors[best], FACTOR**best
+        errors[untried[0]] = run(method, FACTOR ** untried[0], study)[0]
+
+
+def main() -> None:
+    print("| Phantom | Counts | Method | Best weight | Auto | Error over best | Cost in runs |")
+    print("|---|---|---|---|---|---|---|")
+    for phantom, counts in product(PHANTOMS, COUNTS):
+        study = tr.simulate(phantom, size=64, frames=12, counts=counts, subject=3, seed=1)
+        for method in METHODS:
+            tr.solvers.create(method, iterations=1)(study)  # compile before timing
+            default_error, one_run, _ = run(method, 1.0, study)
+            least_error, best = best_by_truth(method, study, default_error)
+            error, seconds, result = run(method, "auto", study)
+            cells = f"{best:.2f} | {result.weight_search.weight:.2f} | {error / least_error:.3f}"
+            print(
+                f"| {phantom} | {counts:.0e} | {method} | {cells} | {seconds / one_run:.1f} |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()
