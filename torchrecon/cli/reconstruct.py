@@ -165,7 +165,7 @@ def _region_names(config: DictConfig) -> dict[str, int] | None:
 def _announce(result: Result, metrics: dict[str, Any], folder: Path) -> None:
     for notice in result.notices:
         console.notice(notice)
-    lines = [f"{metrics['iterations']} iterations in {metrics['seconds']:.1f} s."]
+    lines = [f"Stopped at iteration {metrics['iterations']}, after {metrics['seconds']:.1f} s."]
     if result.weight_search is not None:
         lines.append(f"Chosen weight {result.weight_search.weight:.3g}.")
     if "ssim" in metrics:

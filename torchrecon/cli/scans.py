@@ -18,7 +18,7 @@ _READING = (
 
 def study_of(config: DictConfig, *, allow_negative: bool = False) -> Study:
     """Return the scan of `scan=` with the `study.NAME=` overrides; without one, a simulation."""
-    given = {
+    given: dict[str, Any] = {
         name: None if value == "none" else value
         for name, value in plain(config.study).items()
         if value is not None
