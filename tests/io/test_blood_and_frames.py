@@ -115,6 +115,10 @@ def test_sidecars_are_inherited_only_from_the_same_scan(saved):
     assert sidecar.half_life == pytest.approx(109.77 * 60)
 
 
+def test_an_arbitrary_unit_is_an_undeclared_one(saved):
+    assert find_sidecar(saved("image.json", {"Units": "arbitrary"})).units is None
+
+
 def test_stir_files():
     blood, _ = read_blood(shared_data("stir-plasma/plasma.if"))
     assert (blood.plasma.max(), blood.time[blood.plasma.argmax()]) == pytest.approx(

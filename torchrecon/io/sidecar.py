@@ -20,6 +20,7 @@ from torchrecon.kinetics.frames import Frames
 
 _HALF_LIVES = {"c11": 1221.8, "n13": 597.9, "o15": 122.24, "f18": 6586.2, "cu64": 45724.0}
 _HALF_LIVES |= {"ga68": 4062.6, "rb82": 75.45, "zr89": 282280.0, "i124": 360806.0}
+_NO_UNIT = ("arbitrary", "arbitraryunits", "au", "unknown")
 _BIDS_DEPTH = 4
 # A string, which is kept; or a comment or a trailing comma, which editing by hand leaves behind.
 _NOT_JSON = re.compile(r'("(?:[^"\\]|\\.)*")|//[^\n]*|,(?=\s*[\]}])')
@@ -78,8 +79,9 @@ class Sidecar:
 
     @property
     def units(self) -> str | None:
-        """The unit of the image or of the region curves."""
-        return self.text("Units") or self.text("Unit")
+        """The unit of the image or of the region curves, if one is known."""
+        unit = self.text("Units") or self.text("Unit")
+        return None if unit is None or as_key(unit) in _NO_UNIT else unit
 
     @property
     def half_life(self) -> float | None:
