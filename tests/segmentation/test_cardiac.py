@@ -67,5 +67,6 @@ def test_the_cavity_of_a_beating_ring_is_measured():
 def test_growth_stops_by_the_distance_from_the_running_mean():
     row = torch.tensor([[[0.0, 10, 14, 22, 255, 0]]])  # distances 10, 9 and 14
     assert grow_region(row, (0, 0), [9, 10, 13, 14]).sum((1, 2, 3)).tolist() == [1, 3, 3, 4]
+    assert grow_region(row, (0, 0), 14, within=row[0] != 14).sum() == 2
     with pytest.raises(InputError, match="seed"):
         grow_region(row, (0, 6), 10)

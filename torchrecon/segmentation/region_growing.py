@@ -14,12 +14,18 @@ from torchrecon.errors import InputError, check_positive
 _GREY_LEVELS = 255
 
 
-def grow_region(series: Tensor, seed: Sequence[int], threshold: float | Sequence[float]) -> Tensor:
+def grow_region(
+    series: Tensor,
+    seed: Sequence[int],
+    threshold: float | Sequence[float],
+    within: Tensor | None = None,
+) -> Tensor:
     """Return, for each frame of `(frames, [slices,] rows, cols)`, the region around `seed`.
 
     The series is scaled to 0..255 as a whole. The region takes in the neighbour nearest to its
     mean until that one differs by more than `threshold`; then its holes are filled. Several
     thresholds cost little more than the largest, and give `(thresholds, frames, ...)`.
+    `within`, one mask or one a frame, fences the region in, as a valve plane must a ventricle.
     """
     grid = tuple(series.shape[1:])
     if len(seed) != len(grid) or not all(0 <= i < n for i, n in zip(seed, grid, strict=True)):
@@ -30,13 +36,21 @@ def grow_region(series: Tensor, seed: Sequence[int], threshold: float | Sequence
     limits = [check_positive("threshold", each, or_zero=True) for each in np.ravel(threshold)]
     grey = series.detach().cpu().double().numpy()
     grey = (grey - grey.min()) * (_GREY_LEVELS / (np.ptp(grey) or 1))
+    if within is not None:
+        if within.shape not in (series.shape, grid) or not within[(..., *seed)].all():
+            raise InputError(f"within must be a mask of the grid {grid} that holds the seed.")
+        grey = np.where(within.cpu().numpy(), grey, np.nan)
     levels = [_joining_levels(frame, tuple(seed), max(limits)) for frame in grey]
     masks = np.array([[_filled(frame <= limit) for frame in levels] for limit in limits])
     return torch.as_tensor(masks if several else masks[0], device=series.device)
 
 
 def ventricle_volume(
-    series: Tensor, seed: Sequence[int], threshold: float, voxel_size: Sequence[float]
+    series: Tensor,
+    seed: Sequence[int],
+    threshold: float,
+    voxel_size: Sequence[float],
+    within: Tensor | None = None,
 ) -> Tensor:
     """Return the volume in mL of the region that `grow_region` finds in each frame.
 
@@ -45,7 +59,8 @@ def ventricle_volume(
     """
     if len(voxel_size) != 3:
         raise InputError("voxel_size must be (slice thickness, row spacing, column spacing) in mm.")
-    return grow_region(series, seed, threshold).flatten(1).sum(1) * math.prod(voxel_size) / 1000
+    voxels = grow_region(series, seed, threshold, within).flatten(1).sum(1)
+    return voxels * math.prod(voxel_size) / 1000
 
 
 def _joining_levels(image: np.ndarray, seed: tuple[int, ...], limit: float) -> np.ndarray:
