@@ -1,0 +1,108 @@
+"""`torchrecon train`: from a method and some scans to a trained network."""
+
+import time
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+from omegaconf import DictConfig
+
+from torchrecon import learning
+from torchrecon.cli import console
+from torchrecon.cli.output import OutputFolder, flag, folder_of
+from torchrecon.cli.scans import plain
+from torchrecon.cli.train_examples import examples_of
+from torchrecon.errors import InputError
+from torchrecon.io.atomic import write_json
+from torchrecon.learning.journal import BEST, LAST, Validation
+from torchrecon.solvers.methods import create, defaults
+
+# Settings that have no bearing on the weights.
+_INCIDENTAL = ("out", "overwrite", "resume", "max_memory_gb", "device", "processes")
+# One scan has less to teach than endless phantoms, and each of its steps is of the full size.
+_ON_ONE_SCAN = {"steps": 60, "validate_every": 10, "patience": 3}
+
+
+def run(config: DictConfig) -> None:
+    """Train one network, and write its checkpoints."""
+    folder, resume = folder_of(config), flag(config, "resume")
+    started_before = (folder / LAST).exists()
+    if started_before and not resume and not flag(config, "overwrite"):
+        raise InputError(
+            f"{folder} already holds a training run. Go on with resume=true, replace it with "
+            "overwrite=true, or choose another folder with out=."
+        )
+    output = OutputFolder(config, replace=resume and started_before)
+    network, plan = _network_of(config), _plan_of(config)
+    examples, digest = examples_of(config, network)
+    if resume and not started_before:
+        console.notice(f"There is no {LAST} in {folder}: starting from the beginning.")
+    size = sum(each.numel() for each in network.parameters())
+    console.say(f"Training {size} numbers in {network.iterations} iterations of {_name(network)}.")
+
+    settings = {key: value for key, value in plain(config).items() if key not in _INCIDENTAL}
+    output.remove_leftovers()
+    started = time.perf_counter()
+    try:
+        outcome = learning.train(
+            network,
+            examples,
+            folder,
+            plan,
+            resume=resume,
+            overwrite=output.overwrite,
+            config=settings | {"scan_digest": digest},
+            on_validation=partial(_announce, plan.steps),
+        )
+    except KeyboardInterrupt:
+        if (folder / LAST).exists():
+            console.notice(f"The run is saved. Add resume=true out={folder} to go on.")
+        raise
+    metrics = _metrics(outcome, network) | {"seconds": time.perf_counter() - started}
+    with output.publish() as stage:
+        write_json(stage / "metrics.json", metrics)
+    _conclude(outcome)
+    console.say(f"Use it with: torchrecon reconstruct scan=FILE checkpoint={folder / BEST}")
+
+
+def _network_of(config: DictConfig) -> learning.Unrolled:
+    if config.checkpoint is not None:
+        network = learning.load_network(str(config.checkpoint))
+        network.checkpointing |= flag(config.network, "checkpointing")
+        return network
+    method = plain(config.method)
+    depth = method.pop("iterations")
+    depth = depth if "iterations" in defaults(method["name"]) else 1
+    return learning.unroll(create(**method), depth, seed=config.seed, **plain(config.network))
+
+
+def _plan_of(config: DictConfig) -> learning.Plan:
+    names = "batch", "learning_rate", "number_rate", "processes", *_ON_ONE_SCAN
+    given = {name: config[name] for name in names if config[name] is not None}
+    usual = {"batch": config.processes} | (_ON_ONE_SCAN if config.scan is not None else {})
+    return learning.Plan(accelerator=config.device, **usual | given)
+
+
+def _name(network: learning.Unrolled) -> str:
+    return str((network.method or {}).get("name"))
+
+
+def _announce(steps: int, validation: Validation) -> None:
+    console.say(f"Step {validation.step}/{steps}: validation loss {validation.loss:.6g}")
+
+
+def _metrics(outcome: learning.Outcome, network: learning.Unrolled) -> dict[str, Any]:
+    return {"method": _name(network), **asdict(outcome), "numbers": network.learned_numbers()}
+
+
+def _conclude(outcome: learning.Outcome) -> None:
+    first, best = outcome.history[0], outcome.best
+    if best.step == 0:
+        console.notice(
+            "No step improved on the network as it began, so that is the one kept. Try more steps, "
+            "or a lower learning_rate and number_rate."
+        )
+    lines = [f"Kept step {best.step}: validation loss {best.loss:.6g}, from {first.loss:.6g}."]
+    if "relative_l2_error" in outcome.test:
+        lines.append(f"Relative error on the test scans {outcome.test['relative_l2_error']:.3f}.")
+    console.say(" ".join(lines))

@@ -1,0 +1,110 @@
+"""The examples that `torchrecon train` is asked for: of one scan, of a folder, or of phantoms."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+
+from torchrecon import learning
+from torchrecon.cli import console
+from torchrecon.cli.memory import estimate_memory
+from torchrecon.cli.scans import plain, study_of
+from torchrecon.cli.simulate import phantom_of
+from torchrecon.errors import InputError
+from torchrecon.io.files import reading
+from torchrecon.io.limits import check_memory
+from torchrecon.io.saved_state import fingerprint
+from torchrecon.physics import Study
+from torchrecon.physics.thinning import holds_counts
+from torchrecon.simulation import create_scanner
+
+_SCAN_SUFFIXES = (".h5", ".hdf5", ".npz", ".npy", ".mat", ".hs", ".dcm")
+_COPIES_A_STEP = 70  # of the image series, kept for the backward pass
+
+
+def examples_of(
+    config: DictConfig, network: learning.Unrolled
+) -> tuple[learning.Examples, str | None]:
+    """Return the examples and, if they come from files, a digest of those."""
+    if config.scan is not None and config.scans is not None:
+        raise InputError("Give scan=FILE or scans=FOLDER, not both.")
+    if config.scan is not None:
+        studies = [_read(config, config.scan, network, use_truth=False)]
+        console.say(f"Learning from the counts of {config.scan} alone: {studies[0]}")
+        examples = learning.from_scan(studies[0], config.seed)
+    elif config.scans is not None:
+        with reading(str(config.scans)) as folder:
+            studies = [_read(config, file, network, use_truth=True) for file in _scan_files(folder)]
+            examples = learning.from_scans(studies, config.seed)
+        target = "counts" if studies[0].truth is None else "truth"
+        console.say(f"Learning from the {target} of {len(studies)} scans in {folder}.")
+    else:
+        return _simulated(config, network), None
+    for notice in dict.fromkeys(notice for study in studies for notice in study.notices):
+        console.notice(notice)
+    digest = ""
+    for study in studies:
+        digest = fingerprint(study, {"after": digest})
+    return examples, digest
+
+
+def _simulated(config: DictConfig, network: learning.Unrolled) -> learning.Examples:
+    for name, value in plain(config.study).items():
+        if value is not None:
+            raise InputError(f"study.{name} needs scan= or scans=. Phantoms take scanner.NAME=.")
+    phantom, options = phantom_of(config), plain(config.simulation)
+    others = options.pop("other_tracers") or []
+    tracers = [others] if isinstance(others, str) else others
+    phantoms = [phantom]
+    if hasattr(phantom, "tracer"):
+        changes: list[Any] = [{"tracer": tracer} for tracer in tracers if tracer != phantom.tracer]
+        phantoms += [replace(phantom, **change) for change in changes]
+    scanner = create_scanner(**plain(config.scanner))
+    examples = learning.from_phantoms(phantoms, scanner, seed=config.seed, **options)
+    studies = [example.study for example in examples.validation]
+    largest = max(studies, key=lambda study: study.counts.numel())
+    _check_fit(network, largest)
+    console.say(f"Learning from simulated scans of {config.phantom.name}, such as {largest}")
+    return examples
+
+
+def _scan_files(folder: Path) -> list[Path]:
+    """Return the scans in a folder, and those that a sweep of `simulate` left below it."""
+    if not folder.is_dir():
+        raise InputError("This is a file, and scans= takes a folder. For one scan use scan=.")
+    files = [file for file in folder.iterdir() if file.suffix.lower() in _SCAN_SUFFIXES]
+    files += folder.glob("*/scan.h5")
+    return sorted(file for file in files if not file.name.startswith("."))
+
+
+def _read(config: DictConfig, path: object, network: learning.Unrolled, use_truth: bool) -> Study:
+    escaped = str(path).replace("${", "\\${")
+    settings = OmegaConf.merge(config, {"scan": escaped})
+    assert isinstance(settings, DictConfig)
+    if not use_truth:
+        settings.study.truth = "none"
+    study = study_of(settings, allow_negative=network.solver.accepts_precorrected)
+    with reading(str(path)):
+        if study.truth is None and not (holds_counts(study) and study.counts.any()):
+            raise InputError(
+                "Training without a truth splits the counts, but these data are fractional, "
+                "negative or all 0. Give the raw prompts as counts, with factors and background."
+            )
+        if study.truth is not None and not study.truth.any():
+            raise InputError("Its truth is 0 everywhere. Leave this scan out.")
+        _check_fit(network, study)
+    return study
+
+
+def _check_fit(network: learning.Unrolled, study: Study) -> None:
+    """Refuse a scan that the method cannot take, or whose backward pass would not fit in memory."""
+    network.solver.check(study)
+    steps = min(network.options["truncate"] or network.iterations, network.iterations)
+    held = 2 + steps / 8 if network.checkpointing else 1 + steps
+    hidden = network.options["channels"] * (network.options["layers"] + 3) * bool(network.block)
+    series = len(study.frame_start) * math.prod(study.grid_shape) * study.counts.element_size()
+    copies = held * (_COPIES_A_STEP + hidden)
+    cure = "" if network.checkpointing else " without network.checkpointing=true"
+    check_memory(estimate_memory(study, network.method or {}) + copies * series, f"Training{cure}")

@@ -1,0 +1,120 @@
+"""What a training run has reached, in memory and in its folder."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from torchrecon.errors import InputError
+from torchrecon.io.atomic import write_errors
+from torchrecon.io.files import reading
+from torchrecon.learning.checkpoints import (
+    content_of,
+    read_checkpoint,
+    weights_of,
+    write_checkpoint,
+)
+from torchrecon.learning.network import Unrolled
+from torchrecon.learning.plan import Plan
+
+BEST, LAST, EVENTS = "model.ckpt", "last.ckpt", "tensorboard"
+
+
+@dataclass(frozen=True)
+class Validation:
+    """The mean loss of the validation set after some steps."""
+
+    step: int
+    loss: float
+
+
+class Journal:
+    """The history, the best weights and the optimiser's state. `last.ckpt` holds all three."""
+
+    def __init__(
+        self, folder: Path, network: Unrolled, plan: Plan, config: Mapping[str, Any] | None
+    ) -> None:
+        self.folder, self.last = folder, folder / LAST
+        self.network, self.plan = network, plan
+        self.history: tuple[Validation, ...] = ()
+        self.best_weights: dict[str, Tensor] = {}
+        self.optimizer: dict[str, Any] | None = None
+        self._content = content_of(network, config) | {"plan": asdict(plan)}
+
+    @property
+    def step(self) -> int:
+        """The steps taken up to the last validation."""
+        return self.history[-1].step if self.history else 0
+
+    @property
+    def best(self) -> Validation:
+        """The validation with the lowest loss."""
+        return min(self.history, key=lambda each: (math.isnan(each.loss), each.loss))
+
+    @property
+    def finished(self) -> bool:
+        """Whether the steps, or the patience, have run out."""
+        if not self.history:
+            return False
+        in_vain = sum(each.step > self.best.step for each in self.history)
+        return self.step >= self.plan.steps or in_vain >= (self.plan.patience or math.inf)
+
+    def begin(self, overwrite: bool) -> None:
+        """Make way for a new run. An earlier `model.ckpt` stays until the first save."""
+        if not overwrite and any((self.folder / name).exists() for name in (BEST, LAST)):
+            raise InputError(
+                f"{self.folder} already holds a training run. Go on with resume=true, replace it "
+                "with overwrite=true, or choose another folder."
+            )
+        with write_errors(self.folder):
+            for file in [self.last, *self.folder.glob(f"{EVENTS}/events.out.tfevents.*")]:
+                file.unlink(missing_ok=True)
+
+    def record(self, validation: Validation, optimizer: dict[str, Any]) -> None:
+        """Note a validation of the network as it is now."""
+        self.history, self.optimizer = (*self.history, validation), optimizer
+        if self.best is validation:
+            self.best_weights = weights_of(self.network)
+
+    def save(self) -> None:
+        """Write both checkpoints. Each is a network that `load_network` reads."""
+        history = [asdict(each) for each in self.history]
+        progress = {"history": history, "best": self.best_weights, "optimizer": self.optimizer}
+        write_checkpoint(self.folder / BEST, self._content | {"weights": self.best_weights})
+        last = {"weights": weights_of(self.network), "progress": progress}
+        write_checkpoint(self.last, self._content | last)
+
+    def load(self) -> None:
+        """Go back to `last.ckpt`, if it is of the same run."""
+        with reading(self.last) as file:
+            saved = read_checkpoint(file)
+            if "progress" not in saved:
+                raise InputError("It holds no run to resume. Start afresh with overwrite=true.")
+            earlier, now = _settings(saved), _settings(self._content)
+            for name in {**earlier, **now}:
+                if earlier.get(name) != now.get(name):
+                    raise InputError(
+                        f"This run had {name}={earlier.get(name)}, not {now.get(name)}. Resume "
+                        "with the same settings, or start afresh with resume=false overwrite=true."
+                    )
+        self.network.load_state_dict(saved["weights"])
+        self.history = tuple(Validation(**each) for each in saved["progress"]["history"])
+        self.best_weights = saved["progress"]["best"]
+        self.optimizer = saved["progress"]["optimizer"]
+
+
+def _settings(content: Mapping[str, Any]) -> dict[str, Any]:
+    """Return, by dotted name, all that decides the weights: where they are computed does not."""
+    parts = {name: content.get(name) for name in ("method", "solver", "network")}
+    flat = _flattened({**content["config"], **parts, **content["plan"]})
+    incidental = "processes", "accelerator", "network.checkpointing"
+    return {name: value for name, value in flat.items() if name not in incidental}
+
+
+def _flattened(node: Any, path: str = "") -> dict[str, Any]:
+    if not isinstance(node, Mapping):
+        return {path.removesuffix("."): node}
+    return {k: v for key in node for k, v in _flattened(node[key], f"{path}{key}.").items()}

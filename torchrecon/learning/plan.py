@@ -1,0 +1,51 @@
+"""The settings of a training run."""
+
+import math
+from dataclasses import dataclass
+
+from torchrecon.errors import InputError, check_count, check_positive
+
+_WARM_UP = 0.05
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """How to train: Adam, with a rate that rises briefly and then falls along a cosine.
+
+    Attributes:
+        steps: Updates of the weights, at most.
+        batch: The scans of one step, over all processes.
+        learning_rate: Of the block and the transform.
+        number_rate: Of the logarithms of weights, steps, thresholds and gains.
+        validate_every: Steps between validations. The run is saved after each.
+        patience: Stop after this many validations without a new best; None never does.
+        processes: The DDP processes on this machine, each with its own GPU if there are any.
+        accelerator: Lightning's name of the device: `cpu`, `cuda`, `mps` or `auto`.
+    """
+
+    steps: int = 400
+    batch: int = 1
+    learning_rate: float = 0.006
+    number_rate: float = 0.03
+    validate_every: int = 50
+    patience: int | None = None
+    processes: int = 1
+    accelerator: str = "cpu"
+
+    def __post_init__(self) -> None:
+        for name in ("steps", "batch", "validate_every", "processes"):
+            check_count(name, getattr(self, name))
+        for name in ("learning_rate", "number_rate"):
+            check_positive(name, getattr(self, name))
+        if self.patience is not None:
+            check_count("patience", self.patience)
+        if self.batch % self.processes:
+            raise InputError(
+                f"A batch of {self.batch} cannot be shared among {self.processes} processes. "
+                f"Use batch={self.processes}, or a multiple."
+            )
+
+    def rate_share(self, step: int) -> float:
+        """Return the share of the full rates for a step, counted from 0."""
+        rising = min((step + 1) / (_WARM_UP * self.steps), 1.0)
+        return rising * (1 + math.cos(math.pi * step / self.steps)) / 2

@@ -1,0 +1,59 @@
+"""From a solver object back to the name and options that `solvers.create` makes it from."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from torch import Tensor, nn
+
+from torchrecon import solvers
+from torchrecon.errors import InputError
+from torchrecon.solvers.methods import defaults
+
+# A network has its own depth, and never stops early.
+_UNUSED = ("training", "iterations", "tolerance", "recipe")
+
+
+def method_of(solver: solvers.Solver) -> dict[str, Any] | None:
+    """Return every argument of `solvers.create` that makes this solver; None if it has no name."""
+    settings = describe(solver)
+    guesses = [_guess(name, solver) for name in solvers.METHODS]
+    for method in filter(None, [solver.recipe, *guesses]):
+        try:
+            if describe(solvers.create(**method)) == settings:
+                return plain({**defaults(method["name"]), **method})
+        except InputError:
+            continue
+    return None
+
+
+def describe(solver: nn.Module) -> dict[str, Any]:
+    """Return the kind and the public settings of a solver and its parts, to compare it by."""
+    settings: dict[str, Any] = {}
+    for path, module in solver.named_modules():
+        settings[path or "solver"] = type(module).__name__
+        for name, value in vars(module).items():
+            if not name.startswith("_") and name not in _UNUSED:
+                settings[f"{path}.{name}".lstrip(".")] = plain(value)
+    return settings
+
+
+def plain(value: Any) -> Any:
+    """Return a value as numbers, text, lists and dictionaries, which load without any class."""
+    if isinstance(value, Tensor | np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    return str(value) if hasattr(value, "__fspath__") else type(value).__name__
+
+
+def _guess(name: str, solver: nn.Module) -> dict[str, Any]:
+    """Read each option of a method from the outermost attribute of its name."""
+    found: dict[str, Any] = {}
+    for module in solver.modules():
+        found = vars(module) | found
+    return {"name": name} | {key: found[key] for key in defaults(name) if key in found}
