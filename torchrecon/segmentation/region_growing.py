@@ -37,7 +37,10 @@ def grow_region(
     grey = series.detach().cpu().double().numpy()
     grey = (grey - grey.min()) * (_GREY_LEVELS / (np.ptp(grey) or 1))
     if within is not None:
-        if within.shape not in (series.shape, grid) or not within[(..., *seed)].all():
+        if (
+            within.shape not in (series.shape, grid)
+            or not within.expand_as(series).movedim(0, -1)[tuple(seed)].all()
+        ):
             raise InputError(f"within must be a mask of the grid {grid} that holds the seed.")
         grey = np.where(within.cpu().numpy(), grey, np.nan)
     levels = [_joining_levels(frame, tuple(seed), max(limits)) for frame in grey]
