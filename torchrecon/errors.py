@@ -42,3 +42,10 @@ def check_positive(name: str, value: object, *, or_zero: bool = False) -> float:
         kind = "zero or a positive number" if or_zero else "a positive number"
         raise InputError(f"{name} must be {kind}, not {value!r}.")
     return number
+
+
+def check_flag(name: str, value: object) -> bool:
+    """Return `value` if it is true or false. The text "false" would pass for true."""
+    if value not in (True, False):
+        raise InputError(f"{name} must be true or false, not {value!r}.")
+    return bool(value)

@@ -74,10 +74,13 @@ def compare(case: Case) -> None:
         fast += seconds(lambda: solver.objective(state, study), 1) / solver.record_every
     plain = seconds(plain_iteration(case.method, study, state.image), 2, warm_up=False)
 
-    run = f"tr.solvers.create({case.method!r}, iterations=3)(tr.simulate({case.phantom!r}, {case.scanner!r}))"
-    memory = peak_megabytes(f"import torchrecon as tr; {run}") / 1024
+    scan = f"tr.simulate({case.phantom!r}, {case.scanner!r})"
+    run = f"import torchrecon as tr; tr.solvers.create({case.method!r}, iterations=3)({scan})"
     at_least = "over " if theirs == MOST_ITERATIONS else ""
-    note = f"{ours} iterations of {fast:.2f} s against {at_least}{theirs} of {plain:.1f} s; {memory:.1f} GB"
+    note = (
+        f"{ours} iterations of {fast:.2f} s against {at_least}{theirs} of {plain:.1f} s; "
+        f"{peak_megabytes(run) / 1024:.1f} GB"
+    )
     work = (
         f"`{case.method}`, {case.phantom}, {'x'.join(map(str, study.truth.movedim(0, -1).shape))}"
     )

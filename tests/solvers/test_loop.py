@@ -11,7 +11,8 @@ def test_the_run_stops_once_the_change_stays_small():
     result = MLEM(500, tolerance=1e-2)(tiny_study())
     assert result.converged
     changes = [record.change for record in result.history]
-    assert max(changes[-2:]) < 1e-2 < changes[-3]
+    assert max(changes[-2:]) < 1e-2 < changes[0]
+    assert len(changes) < 50
     assert not MLEM(3, tolerance=1e-9)(tiny_study()).converged
 
 

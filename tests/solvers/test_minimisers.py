@@ -1,4 +1,4 @@
-"""Each convex method against CVXPY, on an objective that is written out here with dense matrices."""
+"""Each convex method against CVXPY, on an objective written out here with dense matrices."""
 
 import math
 

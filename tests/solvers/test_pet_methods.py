@@ -6,6 +6,7 @@ import pytest
 import torch
 from omegaconf import OmegaConf
 
+import torchrecon as tr
 from tests.scans import tiny_study
 from tests.support import relative_error
 from torchrecon import InputError
@@ -109,6 +110,31 @@ def test_negative_data_suit_least_squares_and_are_refused_by_the_rest(name):
     else:
         with pytest.raises(InputError, match="least-squares"):
             short(name)(corrected)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e3])
+def test_corrected_data_in_any_unit_are_smoothed_as_their_counts_would_be(unit):
+    study = tr.simulate("thorax", size=48, frames=3, counts=2e5)
+    corrected = study.replace(
+        counts=unit * (study.counts - study.background),
+        factors=unit * study.factors,
+        background=0,
+        precorrected=True,
+    )
+    assert relative_error(create("pwls")(corrected).image, create("pwls")(study).image) < 0.1
+
+
+@pytest.mark.parametrize("name", ["dct", "st_tv"])
+def test_gradients_with_respect_to_factors_match_finite_differences(name):
+    study, solver = tiny_study(frames=2, size=4), create(name)
+
+    def two_steps(factors):
+        scan = study.replace(factors=factors)
+        return solver.step(solver.step(solver.init(scan), scan), scan).image
+
+    assert torch.autograd.gradcheck(
+        two_steps, study.factors.clone().requires_grad_(), fast_mode=True
+    )
 
 
 @pytest.mark.parametrize("name", METHODS)

@@ -38,7 +38,12 @@ def test_every_penalised_method_searches_within_six_runs(study, name, monkeypatc
     step = type(solver).step
     monkeypatch.setattr(type(solver), "step", lambda *inputs: steps.append(1) or step(*inputs))
     assert len(solver(study).weight_search.scores) >= 3
-    assert len(steps) <= 5 * 6
+    assert len(steps) < 6 * 6
+
+
+def test_more_iterations_do_not_pass_for_a_better_weight(study):
+    powerless = create("nonlocal", weight="auto", low_rank=0, tv=0, iterations=4)
+    assert powerless(study).weight_search.weight == 1
 
 
 def test_an_unfinished_search_says_so(study, monkeypatch):

@@ -17,7 +17,8 @@ class LinearOperator(nn.Module, ABC):
 
     It maps `(..., *input_shape)` to `(..., *output_shape)`, with any leading axes. A subclass
     writes `_forward` and `_adjoint` for one leading axis, in any way it likes: they run without
-    autograd, and each is the other's derivative, to any order and with nothing saved.
+    autograd, and each is the other's derivative, to any order and with nothing saved. The map
+    itself is a constant to autograd.
     """
 
     def __init__(self, input_shape: Sequence[int], output_shape: Sequence[int]) -> None:
@@ -81,8 +82,10 @@ class LinearOperator(nn.Module, ABC):
             )
         if x.numel() == 0:
             return x.new_zeros(*leading, *target)
-        mapped = _ApplyLinear.apply(x.reshape(-1, *source), self, transposed)
-        return mapped.reshape(*leading, *target)
+        return self._with_autograd(x.reshape(-1, *source), transposed).reshape(*leading, *target)
+
+    def _with_autograd(self, x: Tensor, transposed: bool) -> Tensor:
+        return _ApplyLinear.apply(x, self, transposed)
 
 
 class Projector(LinearOperator):
@@ -96,7 +99,10 @@ class Projector(LinearOperator):
 
 
 class FunctionOperator(LinearOperator):
-    """An operator from two functions that map one item, and a known bound on its norm."""
+    """An operator from two functions that map one item, and a known bound on its norm.
+
+    The functions are differentiable torch code, so the tensors that they use get gradients too.
+    """
 
     def __init__(
         self,
@@ -113,6 +119,9 @@ class FunctionOperator(LinearOperator):
 
     def _adjoint(self, y: Tensor) -> Tensor:
         return _each(self._transposed_map, y)
+
+    def _with_autograd(self, x: Tensor, transposed: bool) -> Tensor:
+        return self._adjoint(x) if transposed else self._forward(x)
 
     def norm_bound(self, like: Tensor | None = None) -> float:
         return self._bound

@@ -54,6 +54,19 @@ def level(model: EmissionModel, scale: Tensor) -> Tensor:
     return torch.where(mean > 0, mean, 1)
 
 
+def dispersion(data: Tensor, live: Tensor) -> Tensor:
+    """Return each frame's variance over its mean: 1 for counts, and the unit of corrected data.
+
+    The variance is that of the mixed difference of four neighbouring bins, which little of a
+    sinogram's signal survives.
+    """
+    live = live.expand_as(data)
+    usable = live[..., 1:, 1:] & live[..., 1:, :-1] & live[..., :-1, 1:] & live[..., :-1, :-1]
+    variance = frame_sum(usable * data.diff(dim=-1).diff(dim=-2).square()).detach() / 4
+    total = torch.maximum(frame_sum(usable * data[..., 1:, 1:]).detach(), variance.sqrt())
+    return torch.where(variance > 0, variance / total, 1)
+
+
 def _typical_entry(model: EmissionModel) -> Tensor:
     """Return `sum A_ij^2 / sum A_ij` over a few voxels near the centre."""
     shape = model.projector.input_shape

@@ -11,6 +11,7 @@ from torchrecon.operators.base import Projector
 from torchrecon.operators.cache import Cache
 from torchrecon.physics.emission import EmissionModel
 from torchrecon.physics.projectors import attenuation_factors, build_projector
+from torchrecon.physics.scales import dispersion
 from torchrecon.physics.validation import validated
 
 # Changing only these leaves the projector as it is.
@@ -56,7 +57,8 @@ class Study:
         labels: A region map on the image grid, 0 outside.
         truth: The true series, for metrics only. No solver reads it.
         units: The image's unit, such as `kBq/mL`.
-        precorrected: The data are not counts and may be negative. Poisson methods refuse them.
+        precorrected: The data are not counts. Their noise is then estimated, and `model` holds
+            them in equivalent counts. Least-squares methods take negative values.
         system: A projector to use in place of the built-in one.
         notices: What was assumed, in sentences.
     """
@@ -153,7 +155,11 @@ class Study:
         gain = self.factors * seconds.to(self.counts)
         if self.modality == "pet" and self.mu_map is not None:
             gain = gain * attenuation_factors(self.projector, self.mu_map)
-        return EmissionModel(self.projector, self.counts, gain, self.background, self.voxel_size)
+        data = self.counts, gain, self.background
+        if self.precorrected:
+            unit = dispersion(self.counts, gain > 0)
+            data = self.counts / unit, gain / unit, self.background / unit
+        return EmissionModel(self.projector, *data, self.voxel_size)
 
     def __repr__(self) -> str:
         return (

@@ -123,6 +123,11 @@ def _check_corrections(scan: dict[str, Any]) -> None:
         scan[name] = value
     if not scan["factors"].any():
         raise InputError("factors is 0 everywhere, which marks every bin as dead.")
+    largest = float(scan["factors"].detach().max())
+    if counts.dtype == torch.float32 and not 1e-15 < largest < 1e15:
+        raise InputError(
+            f"factors reach {largest:.1e}, too far from 1 for float32. Change the unit."
+        )
 
 
 def _check_pet(scan: dict[str, Any]) -> None:

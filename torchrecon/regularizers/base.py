@@ -56,6 +56,9 @@ class Regularizer(Tunable, ABC):
     def __add__(self, other: Regularizer) -> Regularizer:
         return _Sum(self, other) if isinstance(other, Regularizer) else NotImplemented
 
+    def __radd__(self, other: int) -> Self:
+        return self if other == 0 else NotImplemented  # for the built-in sum
+
     def __mul__(self, factor: float) -> Self:
         return self.replace(weight=self.weight * check_positive("weight", factor, or_zero=True))
 

@@ -5,6 +5,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchrecon.errors import check_flag
 from torchrecon.operators.gradient import Gradient
 from torchrecon.physics.emission import EmissionModel
 from torchrecon.regularizers.base import Regularizer
@@ -18,7 +19,7 @@ class DifferenceRegularizer(Regularizer):
 
     def __init__(self, weight: float = 1.0, *, across_slices: bool = True) -> None:
         super().__init__(weight)
-        self.across_slices = bool(across_slices)
+        self.across_slices = check_flag("across_slices", across_slices)
         self._thickness = 1.0
 
     def adapted(self, model: EmissionModel) -> Self:

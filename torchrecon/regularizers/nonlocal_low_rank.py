@@ -8,7 +8,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchrecon.errors import InputError, check_count, check_positive
+from torchrecon.errors import InputError, check_count, check_flag, check_positive
 from torchrecon.operators.tunable import Scalar
 from torchrecon.physics.emission import EmissionModel
 from torchrecon.regularizers.base import SmoothRegularizer
@@ -56,7 +56,7 @@ class NonlocalLowRank(SmoothRegularizer):
         self.stride = min(check_count("stride", stride), self.patch)
         self.threshold: Scalar = check_positive("threshold", threshold)
         self.reference = None if reference is None else check_count("reference", reference, 0)
-        self.keep_mean = bool(keep_mean)
+        self.keep_mean = check_flag("keep_mean", keep_mean)
         self._groups: _Groups | None = None
         self._level: Scalar = 1.0
 
@@ -100,6 +100,8 @@ class NonlocalLowRank(SmoothRegularizer):
             raise InputError(
                 f"reference is {self.reference}, but the frames are 0 to {len(series) - 1}."
             )
+        if not series[self.reference].any():
+            raise InputError(f"The reference frame, {self.reference}, is dead. Choose another.")
         return self.reference
 
     def _match(self, reference: Tensor, like: Tensor) -> "_Groups":

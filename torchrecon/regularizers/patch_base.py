@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from torchrecon.errors import check_flag
+from torchrecon.operators.grid import check_shape
 from torchrecon.operators.patches import check_patch
 from torchrecon.regularizers.base import NormRegularizer
 from torchrecon.regularizers.patch_layout import PatchLayout
@@ -21,8 +23,11 @@ class PatchRegularizer(NormRegularizer):
         weight: float,
     ) -> None:
         super().__init__(weight)
-        self.patch, self.stride = check_patch(_with_time(patch), stride and _with_time(stride), 3)
-        self.rotated, self.keep_mean = bool(rotated), bool(keep_mean)
+        patch = check_shape("patch", _with_time(patch, 1), axes=3)
+        stride = stride and _with_time(stride, max(patch[0] // 2, 1))
+        self.patch, self.stride = check_patch(patch, stride, axes=3)
+        self.rotated = check_flag("rotated", rotated)
+        self.keep_mean = check_flag("keep_mean", keep_mean)
 
     def squared_norm_bound(self, image: Tensor) -> float:
         return self._layout(image).squared_norm
@@ -44,6 +49,6 @@ class PatchRegularizer(NormRegularizer):
         return self._cache.get(key, lambda: PatchLayout(image, *settings))
 
 
-def _with_time(sizes: Sequence[int]) -> Sequence[int]:
-    """Two sizes are rows and columns: a patch of one frame."""
-    return (1, *sizes) if isinstance(sizes, Sequence) and len(sizes) == 2 else sizes
+def _with_time(sizes: Sequence[int], frames: int) -> Sequence[int]:
+    """Two sizes are rows and columns."""
+    return (frames, *sizes) if isinstance(sizes, Sequence) and len(sizes) == 2 else sizes

@@ -54,7 +54,7 @@ class TemporalVariation(NormRegularizer):
         self._noise_scale: Tensor | None = None
 
     def adapted(self, model: EmissionModel) -> Self:
-        return self.replace(_noise_scale=model.penalty_scale().detach())
+        return self.replace(_noise_scale=model.penalty_scale())
 
     def operator(self, image: Tensor) -> LinearOperator:
         scale = self._noise_scale

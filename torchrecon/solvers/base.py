@@ -29,7 +29,8 @@ class Solver(Tunable, ABC, Generic[S]):
 
     Args:
         iterations: The most steps to take.
-        tolerance: Stop once `||x - x_before|| / ||x||` stays below this; 0 never stops early.
+        tolerance: Stop once an iteration changes the image and the objective by less than this
+            share of their size; 0 never stops early.
     """
 
     accepts_precorrected: ClassVar[bool] = False
@@ -106,7 +107,12 @@ class Solver(Tunable, ABC, Generic[S]):
 
     def _converged(self, records: Sequence[Record]) -> bool:
         # Twice running, since one step of a primal-dual method can be short by chance.
-        return len(records) > 2 and all(each.change < self.tolerance for each in records[-2:])
+        if len(records) < 3 or any(each.change >= self.tolerance for each in records[-2:]):
+            return False
+        # At high counts the image creeps while the objective still falls fast.
+        before, last = records[-2:]
+        allowed = self.tolerance * (last.iteration - before.iteration) * (abs(last.objective) + 1)
+        return before.objective - last.objective < allowed
 
     def _refuse_nan(self, state: S) -> None:
         if not state.image.sum().isfinite():

@@ -39,7 +39,8 @@ class FPPG(PenalisedSolver[FPPGState]):
         x' = max(x - step_size * S * (gradient + B^T c), 0)
         c' = project(c + mu * B (2 x' - x))
 
-    which is `dual_step="scalar", momentum=0`. The defaults reach the same minimiser sooner.
+    which is `dual_step="scalar", momentum=0`. The defaults reach the same minimiser sooner. In
+    either case a voxel falls by at most nine tenths in one step.
 
     Args:
         regularizer, weight, iterations, tolerance, start: See `PenalisedSolver`.

@@ -99,5 +99,5 @@ def _features(model: EmissionModel, composites: int) -> Tensor:
     group = ((counts.cumsum(0) - counts / 2) / counts.sum() * composites).long()
     membership = one_hot(group.unique(return_inverse=True)[1]).T.to(counts)
     images = model.summed(membership).smooth_em_image()
-    spread = images.flatten(1).std(1).view(-1, 1, 1, 1)
+    spread = images.flatten(1).std(1, correction=0).view(-1, 1, 1, 1)
     return safe_ratio(images.reshape(series_shape(images)), spread)

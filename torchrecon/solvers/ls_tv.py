@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchrecon.errors import check_count, check_positive
+from torchrecon.errors import check_count, check_flag, check_positive
 from torchrecon.operators.tunable import Scalar
 from torchrecon.physics.emission import frame_sum
 from torchrecon.physics.likelihood import safe_ratio
@@ -63,7 +63,7 @@ class LSTV(LeastSquaresSolver[LSTVState]):
         inner_iterations: int = 3,
     ) -> None:
         super().__init__(regularizer or TotalVariation(), weight, iterations, tolerance, start)
-        self.constrained = bool(constrained)
+        self.constrained = check_flag("constrained", constrained)
         self.coupling: Scalar = check_positive("coupling", coupling)
         self.inner_iterations = check_count("inner_iterations", inner_iterations)
 

@@ -31,7 +31,7 @@ class SplitBregman(PenalisedSolver[SplitState]):
         x = argmin  EM surrogate(x) + smooth terms(x) + eta / 2 |B x - w + b|^2
 
     The last line has a parabola for each voxel in place of the penalties, so it is a closed-form
-    root. With `NonlocalLowRank() + TotalVariation()` this is Algorithm 1 of Xie et al.
+    root. With `NonlocalLowRank() + TotalVariation()` this is the method of Xie et al.
 
     Args:
         regularizer, weight, iterations, tolerance, start: See `PenalisedSolver`.

@@ -5,14 +5,13 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-import torch
+from torch import Tensor
 
 from torchrecon.errors import InputError
 from torchrecon.physics.likelihood import poisson_deviance
 from torchrecon.physics.study import Study
 from torchrecon.physics.thinning import holds_counts, split_counts
 from torchrecon.solvers.result import WeightSearch
-from torchrecon.solvers.state import State
 
 if TYPE_CHECKING:
     from torchrecon.solvers.penalised import PenalisedSolver
@@ -28,9 +27,9 @@ def search_weight(
     """Return the search, and a notice if it ended at the edge of its range.
 
     The weight is doubled or halved until the held-out score rises on both sides, and a parabola
-    through the best three gives the answer. Each trial goes on from its neighbour's state, for
-    half as many iterations as the first took. The penalty's scale follows the count level, so
-    the same weight serves the full data.
+    through the best three gives the answer. Every trial goes on from one first run, for half as
+    many iterations again: at unequal ages, more iterations would pass for a better weight. The
+    penalty's scale follows the count level, so the same weight serves the full data.
     """
     if not holds_counts(study):
         raise InputError(
@@ -39,17 +38,13 @@ def search_weight(
         )
     fitted, held_out = split_counts(study, _FRACTION, seed)
     start = float(solver.weight)
-    first = solver(fitted).state
-    assert first is not None
-    extra = max(first.iteration // 2, 1)
-    scores = {0: _score(first, held_out)}
-    ends = {-1: first, 1: first}
+    warm = solver(fitted).state
+    assert warm is not None
+    iterations = warm.iteration + max(warm.iteration // 2, 1)
+    scores: dict[int, float] = {}
     while len(scores) < _MOST_TRIALS and (power := _next_power(scores)) is not None:
-        side = 1 if power > 0 else -1
-        iterations = ends[side].iteration + extra
         trial = solver.replace(weight=start * _FACTOR**power, iterations=iterations, tolerance=0.0)
-        ends[side] = trial(fitted, state=ends[side]).state
-        scores[power] = _score(ends[side], held_out)
+        scores[power] = _score(trial(fitted, state=warm).image, held_out)
 
     powers = sorted(scores)
     weights = tuple(start * _FACTOR**power for power in powers)
@@ -59,19 +54,18 @@ def search_weight(
     return search, () if _next_power(scores) is None else (at_edge,)
 
 
-def _score(state: State, held_out: Study) -> float:
-    with torch.no_grad():
-        model = held_out.model
-        mean = model.mean(state.image)
-        # Without background, one stray count in a bin predicted empty would decide the search.
-        floor = 1e-3 * mean.mean() * (model.gain > 0)
-        return float(poisson_deviance((mean + floor).double(), model.counts.double()).sum())
+def _score(image: Tensor, held_out: Study) -> float:
+    model = held_out.model
+    mean = model.mean(image).detach()
+    # Without background, one stray count in a bin predicted empty would decide the search.
+    floor = 1e-3 * mean.mean() * (model.gain > 0)
+    return float(poisson_deviance((mean + floor).double(), model.counts.double()).sum())
 
 
 def _next_power(scores: dict[int, float]) -> int | None:
     """Return the untried neighbour of the best trial, or None once it has both."""
-    best = min(scores, key=scores.__getitem__)
-    return next((power for power in (best + 1, best - 1) if power not in scores), None)
+    best = min(scores, key=scores.__getitem__, default=0)
+    return next((power for power in (best, best + 1, best - 1) if power not in scores), None)
 
 
 def _lowest_point(scores: dict[int, float]) -> float:
