@@ -100,7 +100,7 @@ def test_a_step_changes_no_input_and_a_restored_run_ends_like_an_unbroken_one(na
 
 @every_method
 def test_negative_data_suit_least_squares_and_are_refused_by_the_rest(name):
-    study = tiny_study(size=12, counts=[1e5], background=0.5)
+    study = tr.simulate("thorax", size=48, frames=1, counts=1e5)
     corrected = study.replace(
         counts=study.counts - study.background, background=0, precorrected=True
     )

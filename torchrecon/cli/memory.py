@@ -7,7 +7,7 @@ from typing import Any
 from torchrecon.physics import Study
 
 # Peak memory in copies of the image series, as measured with each method's default options.
-_IMAGE_COPIES = {"fbp": 5, "mlem": 8, "pwls": 17, "kem": 44, "tnn": 60, "dct": 100, "nonlocal": 115}
+_IMAGE_COPIES = {"fbp": 5, "mlem": 8, "pwls": 17, "kem": 44, "tnn": 55, "dct": 65, "nonlocal": 115}
 _USUAL_COPIES = 33
 _COPIES_A_SUBSET = 3
 _COPIES_A_CHANNEL = 5

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+from torch.nn.functional import conv2d
 
 from torchrecon.physics.likelihood import safe_ratio
 
@@ -54,17 +55,28 @@ def level(model: EmissionModel, scale: Tensor) -> Tensor:
     return torch.where(mean > 0, mean, 1)
 
 
-def dispersion(data: Tensor, live: Tensor) -> Tensor:
+def dispersion(data: Tensor, gain: Tensor, background: Tensor) -> Tensor:
     """Return each frame's variance over its mean: 1 for counts, and the unit of corrected data.
 
-    The variance is that of the mixed difference of four neighbouring bins, which little of a
-    sinogram's signal survives.
+    The variance is that of a high-order difference over views and bins, which little of a
+    sinogram's signal survives once the pattern of the gain is divided out.
     """
-    live = live.expand_as(data)
-    usable = live[..., 1:, 1:] & live[..., 1:, :-1] & live[..., :-1, 1:] & live[..., :-1, :-1]
-    variance = frame_sum(usable * data.diff(dim=-1).diff(dim=-2).square()).detach() / 4
-    total = torch.maximum(frame_sum(usable * data[..., 1:, 1:]).detach(), variance.sqrt())
-    return torch.where(variance > 0, variance / total, 1)
+    if min(data.shape[-2:]) < 3:
+        return data.new_ones(())
+    data, gain = data.detach(), (gain / gain.amax()).detach().expand_as(data)
+    taps = data.new_tensor([1, -2, 1]).outer(data.new_tensor([1, -2, 1])) / 6
+
+    def filtered(values: Tensor, kernel: Tensor) -> Tensor:
+        planes = conv2d(values.reshape(-1, 1, *values.shape[-2:]), kernel[None, None])
+        return planes.view(*values.shape[:-2], *planes.shape[-2:])
+
+    dead_nearby = filtered((gain == 0).to(data), taps.abs()) > 0
+    weights = safe_ratio(~dead_nearby, filtered(safe_ratio(1, gain**2), taps**2))
+    variance = frame_sum(
+        weights * filtered(safe_ratio(data - background.detach(), gain), taps) ** 2
+    )
+    total = frame_sum(weights * filtered(safe_ratio(data, gain**2), taps**2))
+    return torch.where(variance > 0, variance / torch.maximum(total, variance.sqrt()), 1)
 
 
 def _typical_entry(model: EmissionModel) -> Tensor:

@@ -157,7 +157,7 @@ class Study:
             gain = gain * attenuation_factors(self.projector, self.mu_map)
         data = self.counts, gain, self.background
         if self.precorrected:
-            unit = dispersion(self.counts, gain > 0)
+            unit = dispersion(*data)
             data = self.counts / unit, gain / unit, self.background / unit
         return EmissionModel(self.projector, *data, self.voxel_size)
 
