@@ -141,6 +141,7 @@ def test_stirs_files_give_the_image_with_its_rows_reversed(tmp_path):
         (SPECT, ("short float", "ASCII"), "number format := ASCII"),
         (SPECT, ("l := 4", "l := 3"), "bytes per pixel"),
         (SPECT, ("Tomographic", "GSPECT"), "GSPECT' is not supported"),
+        (SPECT, ("angle :=", "angle ="), "'start angle = 90' must read"),
         (SPECT, ("CW", "left"), "direction of rotation := left"),
         (SPECT, ("!extent", ";"), "no 'extent of rotation'"),
         (SPECT, ("150", "15 cm"), "without a unit"),

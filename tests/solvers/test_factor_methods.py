@@ -134,6 +134,14 @@ def test_segmentation_finds_a_cavity_in_a_volume_or_a_plane(slices):
 
 
 @every_method
+def test_a_uniform_object_without_labels_is_one_tissue(name):
+    study = tiny().replace(counts=tiny().model.mean(torch.ones(1, 10, 16, 16)), labels=None)
+    result = solvers.create(name, iterations=3)(study)
+    assert (result.curves["tissues"] - 1).abs().max() < 0.1
+    assert len(result.curves["tissues"]) == 1
+
+
+@every_method
 def test_a_change_of_unit_changes_only_the_unit(name):
     study, solver = tiny().to(torch.float64), solvers.create(name, iterations=3)
     in_becquerel = solver(study.replace(factors=study.factors / 1000)).image

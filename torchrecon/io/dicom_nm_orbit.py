@@ -20,7 +20,7 @@ def orbit_fields(dataset: Any, chosen: np.ndarray, notices: list[str]) -> dict[s
             f"describes {len(rotations)}. Export the file again."
         )
     heads = int(head.max()) + 1
-    detectors = [*(dataset.get("DetectorInformationSequence") or []), *[{}] * heads]
+    detectors: list[Any] = [*(dataset.get("DetectorInformationSequence") or []), *[{}] * heads]
     # Some cameras list one rotation for each head.
     by_head = not turn.any() and len(rotations) == heads > 1
     degrees, radius, start, duration = np.zeros((4, len(head)))

@@ -39,7 +39,9 @@ class Header:
         self._values: dict[str, list[str]] = defaultdict(list)
         lines = [line.partition(";")[0] for line in _header_text(path).split("\n")]
         for line in re.sub(r"\\[ \t]*\n", "", "\n".join(lines)).split("\n"):
-            key, _, value = line.partition(":=")
+            key, separator, value = line.partition(":=")
+            if not separator and "=" in line and not line.lstrip().startswith(("#", "=")):
+                raise InputError(f"The line {line.strip()[:60]!r} must read `key := value`.")
             if _plain(key) == "endofinterfile":
                 break
             if value := value.strip().strip("\"'"):

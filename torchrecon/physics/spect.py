@@ -127,7 +127,7 @@ def _fill_pinhole_grid(scan: dict[str, Any]) -> None:
     distance = float(scan["pinhole_distance"].min())
     focal = float((scan["radius"] - scan["pinhole_distance"]).max())
     field = 2 * distance * math.sin(math.atan(bins * scan["bin_size"] / 2 / focal))
-    given = next((scan[name] for name in ("mu_map", "labels") if scan[name] is not None), None)
+    given: Any = scan["labels"] if scan["mu_map"] is None else scan["mu_map"]
     shape = tuple(getattr(given, "shape", None) or np.shape(given))
     if scan["pixel_size"] is None:
         if scan["image_shape"] is None:

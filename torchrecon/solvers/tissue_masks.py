@@ -87,11 +87,11 @@ def segment_organs(image: Tensor) -> Tensor:
     values = image.detach().cpu().numpy()
     values = values / max(values.max(), np.finfo(values.dtype).tiny)
     # The root lifts a faint body towards the organs, so that the split is that from the air.
-    body = ndimage.binary_fill_holes(values**0.25 > threshold_otsu(values**0.25))
+    body = ndimage.binary_fill_holes(_brighter(values**0.25, values**0.25))
     if not body.any():
-        raise InputError("The later views show nothing to segment. Give the tissues as labels.")
+        return torch.from_numpy(values > 0).long()
     hot = np.zeros_like(body)
-    for part in _large_parts(body & (values > threshold_otsu(values[body]))):
+    for part in _large_parts(body & _brighter(values, values[body])):
         base, peak = np.median(values[body]), np.quantile(values[part], 0.9)
         hot |= part & (values >= base + _ORGAN_LEVEL * (peak - base))
     organs = _large_parts(hot)
@@ -102,6 +102,11 @@ def segment_organs(image: Tensor) -> Tensor:
     for region in (*regions, *organs, body):
         labels[region & (labels == 0)] = labels.max() + 1
     return torch.from_numpy(labels)
+
+
+def _brighter(values: np.ndarray, sample: np.ndarray) -> np.ndarray:
+    """Return where values exceed Otsu's threshold of a sample; nowhere if that is uniform."""
+    return values > (threshold_otsu(sample) if np.ptp(sample) > 0.01 else np.inf)
 
 
 def _large_parts(mask: np.ndarray) -> list[np.ndarray]:
