@@ -1,75 +1,117 @@
-"""Abdalah et al. 2015: spline, FADS and SIFADS on torsos with different input functions.
-
-Run `python -m experiments.abdalah`, with the names of some parts to run those alone.
-"""
+"""Abdalah et al. 2015: spline, FADS and SIFADS on torsos with different input functions."""
 
 import itertools
-import sys
-from collections.abc import Callable, Iterable
 
+import hydra
+import pandas as pd
 import torch
+from matplotlib.figure import Figure
+from omegaconf import DictConfig
 from torch import Tensor
 
-from torchrecon import Study, simulate, solvers
-from torchrecon.metrics import curve_error, dice, region_curves
+from experiments.harness import plots
+from experiments.harness.bench import Bench
+from experiments.harness.cells import Cell, Protocol
+from experiments.harness.scans import Scan
+from experiments.harness.store import Record
+from torchrecon import Study, metrics
+from torchrecon.solvers import Result, Solver, State
 
-SUBJECTS = range(1, 11)
-ORGANS = 1, 2, 3
-
-
-def methods() -> None:
-    """Compare the three methods, with the true labels as the static mask."""
-    for method in ("sifads", "spline", "fads"):
-        _row(method, method, (_scan(subject) for subject in SUBJECTS))
+ORGANS = {"blood": 1, "myocardium": 2, "liver": 3}
 
 
-def masks() -> None:
-    """Give SIFADS masks that are wrong, or none, and data from its own projector."""
-
-    def shifted(study: Study) -> Tensor:
-        return (study.labels * (study.labels <= ORGANS[-1])).roll(1, -1)
-
-    few = SUBJECTS[:3]
-    _row("mask a voxel off", "sifads", map(_scan, few), shifted)
-    _row("no mask, 3 rotations", "sifads", (_scan(n, rotations=3) for n in few), lambda _: None)
-    _row("simulated on the same grid", "sifads", (_scan(n, oversampling=1) for n in few))
+def organ_curves(image: Tensor, labels: Tensor) -> Tensor:
+    curves = metrics.region_curves(image, labels)
+    return torch.stack([curves[label] for label in ORGANS.values()])
 
 
-def starts() -> None:
-    """Start SIFADS from four sets of splines."""
-    study = _scan(SUBJECTS[0])
-    curves = [
-        solvers.create("sifads", splines=count, degree=degree)(study).curves["tissues"]
-        for count, degree in ((3, 1), (4, 2), (5, 3), (8, 2))
-    ]
-    worst = max(float(curve_error(a, b).max()) for a, b in itertools.permutations(curves, 2))
-    print(f"Largest difference between the curves of four starts: {worst:.4f}", flush=True)
+def mean_curve_error(image: Tensor, scan: Scan) -> Tensor:
+    study = scan.expected()
+    return metrics.curve_error(
+        *(organ_curves(x, study.labels) for x in (image, study.truth))
+    ).mean()
 
 
-def _scan(subject: int, **options: int) -> Study:
-    return simulate("torso", subject=subject, seed=subject, **options)
+def curves_and_labels(result: Result, expected: Study) -> Record:
+    return {
+        "curves": organ_curves(result.image, expected.labels),
+        "true curves": organ_curves(expected.truth, expected.labels),
+        "labels": result.labels,
+        "true labels": expected.labels,
+    }
 
 
-def _row(
-    title: str,
-    method: str,
-    studies: Iterable[Study],
-    mask: Callable[[Study], Tensor | None] = lambda study: study.labels,
-) -> None:
-    """Print the median, mean and worst curve error of the organs, and their mean and worst Dice."""
-    errors, overlaps = [], []
-    for study in studies:
-        result = solvers.create(method)(study.replace(labels=mask(study), truth=None))
-        found, true = (region_curves(each, study.labels) for each in (result.image, study.truth))
-        errors += [float(curve_error(found[organ], true[organ])) for organ in ORGANS]
-        overlaps += [float(dice(result.labels == organ, study.labels == organ)) for organ in ORGANS]
-    error, overlap = torch.tensor(errors), torch.tensor(overlaps)
-    figures = error.quantile(0.5), error.mean(), error.max(), overlap.mean(), overlap.min()
-    print(f"| {title} | {' | '.join(f'{each:.3f}' for each in figures)} |", flush=True)
+def shifted_mask(solver: Solver, study: Study, state: State | None) -> Result:
+    """Give the method the three organs alone, one voxel off."""
+    organs = study.labels * (study.labels <= len(ORGANS))
+    return solver(study.replace(labels=organs.roll(1, -1)), state=state)
+
+
+def accuracy(cell: Cell, realisation: int) -> Record:
+    run = cell.run(realisation)
+    errors = metrics.curve_error(run["curves"], run["true curves"])
+    return {f"{organ} error": each for organ, each in zip(ORGANS, errors, strict=True)} | {
+        f"{organ} Dice": metrics.dice(run["labels"] == label, run["true labels"] == label)
+        for organ, label in ORGANS.items()
+    }
+
+
+def ranges(scores: pd.DataFrame) -> pd.DataFrame:
+    """Return the least, mean and most of each figure over organs and subjects."""
+    scores = scores.set_index(["scan", "method"])
+    parts = {
+        name: scores.filter(like=name)
+        .stack()
+        .groupby(level=["scan", "method"], sort=False)
+        .agg(["min", "mean", "max"])
+        .add_prefix(f"{name} ")
+        for name in ("error", "Dice")
+    }
+    return pd.concat(parts.values(), axis=1).reset_index()
+
+
+def start_dependence(cell: Cell, starts: list[tuple[int, int]]) -> Record:
+    """Return the largest difference between the curves that different first splines lead to."""
+    curves = [cell.run(1, splines=count, degree=degree)["curves"] for count, degree in starts]
+    differences = [metrics.curve_error(a, b) for a, b in itertools.permutations(curves, 2)]
+    worst = torch.stack(differences).amax(0).tolist()
+    return {"scan": cell.scan.name} | dict(zip(ORGANS, worst, strict=True))
+
+
+def curves_figure(cells: list[Cell]) -> Figure:
+    figure, axes = plots.panels(1, len(ORGANS), (3.2, 2.7))
+    for index, (axis, organ) in enumerate(zip(axes[0], ORGANS, strict=True)):
+        axis.plot(cells[0].run(1)["true curves"][index], "k:", label="truth", zorder=3)
+        for cell in cells:
+            axis.plot(cell.run(1)["curves"][index], label=cell.label, linewidth=1)
+        axis.set(title=organ, xlabel="view", ylabel="kBq/mL")
+    axes[0, 0].legend(fontsize=8)
+    return figure
+
+
+def labels_figure(cells: list[Cell]) -> Figure:
+    """Draw the organs in the slices that hold the most blood and the most liver."""
+    truth = cells[0].run(1)["true labels"]
+    slices = [int((truth == ORGANS[each]).sum((1, 2)).argmax()) for each in ("blood", "liver")]
+    maps = {"truth": truth} | {cell.label: cell.run(1)["labels"] for cell in cells}
+    organs = {name: (each * (each <= len(ORGANS)))[slices] for name, each in maps.items()}
+    return plots.gallery(organs, [f"slice {each}" for each in slices], "magma_r")
+
+
+@hydra.main("conf", "abdalah", version_base="1.3")
+def main(config: DictConfig) -> None:
+    protocol = Protocol(mean_curve_error, curves_and_labels, {"shifted_mask": shifted_mask})
+    bench = Bench(config, protocol)
+    scores, report = bench.score(accuracy), bench.report
+    bench.report_tuning()
+    report.scores("accuracy", scores)
+    report.table("ranges", ranges(scores))
+    for name, cells in bench.by_scan().items():
+        report.figure(f"{name}_curves", curves_figure(cells))
+        report.figure(f"{name}_labels", labels_figure(cells))
+    sifads = [cell for cell in bench.cells if str(cell) == "parallel/sifads"]
+    report.table("starts", pd.DataFrame(start_dependence(cell, config.starts) for cell in sifads))
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (methods, masks, starts)}
-    print("| | Error: median | mean | worst | Dice: mean | worst |\n|---|---|---|---|---|---|")
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    main()

@@ -1,0 +1,64 @@
+"""All the PET methods, and trained networks, on the same scans: their error and processor time."""
+
+import hydra
+import pandas as pd
+from matplotlib.figure import Figure
+from omegaconf import DictConfig, open_dict
+from torch import Tensor
+
+from experiments.harness import plots
+from experiments.harness.bench import Bench
+from experiments.harness.cells import Cell, Protocol
+from experiments.harness.scans import Scan
+from experiments.harness.store import Record
+from torchrecon import metrics
+
+
+def error(image: Tensor, scan: Scan) -> Tensor:
+    return metrics.relative_l2_error(image, scan.expected().truth)
+
+
+def accuracy(cell: Cell, realisation: int) -> Record:
+    run = cell.run(realisation)
+    return {
+        "error": error(run["image"], cell.scan),
+        "SSIM": metrics.ssim(run["image"], cell.scan.expected().truth),
+        "CPU s": run["seconds"],
+    }
+
+
+def side_by_side(scores: pd.DataFrame) -> pd.DataFrame:
+    """Return one row a method, with the mean of each figure on each scan."""
+    means = scores.drop(columns="realisation").groupby(["scan", "method"], sort=False).mean()
+    parts = [means.loc[scan].add_prefix(f"{scan} ") for scan in scores["scan"].unique()]
+    return pd.concat(parts, axis=1).reset_index()
+
+
+def error_against_time(scores: pd.DataFrame) -> Figure:
+    scans = scores.groupby("scan", sort=False)
+    figure, axes = plots.panels(1, len(scans), (4.0, 4.0))
+    for axis, (scan, table) in zip(axes[0], scans, strict=True):
+        means = table.groupby("method")[["CPU s", "error"]].mean()
+        axis.semilogx(means["CPU s"], means["error"], ".")
+        for method, point in means.iterrows():
+            axis.annotate(f" {method}", tuple(point), fontsize=8)
+        axis.set(xlabel="CPU seconds", ylabel="relative error", title=scan)
+    return figure
+
+
+@hydra.main("conf", "comparison", version_base="1.3")
+def main(config: DictConfig) -> None:
+    with open_dict(config):
+        config.methods.update({name: {"checkpoint": x} for name, x in config.checkpoints.items()})
+    bench = Bench(config, Protocol(error))
+    scores, report = bench.score(accuracy), bench.report
+    bench.report_tuning()
+    report.scores("accuracy", scores)
+    report.table("methods", side_by_side(scores))
+    report.figure("error_time", error_against_time(scores))
+    for name, cells in bench.by_scan().items():
+        report.figure(name, plots.frames(cells, (0.3, 1)))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,33 @@
+defaults: [common, _self_, size: quick]
+
+realisations: 10
+quick_scanner: {size: 32, frames: 6}
+checkpoints: {}  # trained networks by name, as in +checkpoints.unrolled=run/model.ckpt
+
+scans:
+  brain:  # what `torchrecon train` draws its examples like; it never draws this subject
+    phantom: {name: brain}
+    scanner: {name: brain, size: 96, frames: 16}
+    counts: [1e6, 1e7]
+  cardiac:
+    phantom: {name: cardiac}
+    scanner: {name: cardiac, size: 96}
+    without: [de, sdes]  # it has no kinetics
+
+methods:
+  fbp: {name: fbp, cutoff: 0.5, tune: [cutoff]}
+  mlem: {name: mlem, iterations: 300, tune: [iterations, fwhm]}
+  osem: {name: osem, iterations: 40, tune: [iterations, fwhm]}
+  kem: {name: kem, tune: [iterations, neighbours]}
+  pwls: {name: pwls, tune: [weight]}
+  plh_io: {name: plh_io, tune: [weight]}
+  ist_tv: {name: ist_tv, tune: [weight]}
+  ls_tv: {name: ls_tv, tune: [weight]}
+  tv_al: {name: tv_al, tune: [weight]}
+  poisson_tv: {name: poisson_tv, tune: [weight]}
+  st_tv: {name: st_tv, tune: [weight]}
+  nonlocal: {name: nonlocal, tune: [weight]}
+  dct: {name: dct, tune: [weight]}
+  tnn: {name: tnn, tune: [weight]}
+  de: {name: de, tune: [weight]}
+  sdes: {name: sdes, tune: [weight]}

@@ -1,0 +1,25 @@
+defaults: [common, _self_, size: quick]
+
+realisations: 10
+quick_scanner: {size: 32, views: 24, bins: 32, frames: 10}
+
+scans:
+  brain:
+    phantom: {name: brain, tracer: flt}
+    scanner: {name: haggstrom_brain}
+    methods:
+      osem: {name: osem, subsets: 24, iterations: 20, tune: [iterations, fwhm]}
+      dct_2d: {name: dct, patch: [1, 8, 8], tune: [weight]}
+      tnn_2d: {name: tnn, patch: [1, 8, 8], tune: [weight]}
+      dct_3dt: {name: dct, patch: [4, 8, 8], tune: [weight]}
+      tnn_3dt: {name: tnn, patch: [4, 8, 8], tune: [weight]}
+  cardiac:
+    phantom: {name: cardiac}
+    scanner: {name: haggstrom_cardiac}
+    methods:
+      osem: ${scans.brain.methods.osem}
+      gated_osem: {name: osem, subsets: 24, iterations: 20, variant: gated, tune: [iterations, fwhm]}
+      dct_2d: ${scans.brain.methods.dct_2d}
+      tnn_2d: ${scans.brain.methods.tnn_2d}
+      dct_3dt: {name: dct, patch: [150, 8, 8], tune: [weight]}
+      tnn_3dt: {name: tnn, patch: [150, 8, 8], tune: [weight]}

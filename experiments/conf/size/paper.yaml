@@ -1,0 +1,2 @@
+# @package _global_
+# The whole protocol, as the study's own file gives it.

@@ -1,0 +1,1 @@
+"""What the studies share: scans, tuning, kept runs, statistics, tables and figures."""
