@@ -4,23 +4,52 @@ Names load on first use, so that the command line starts without importing torch
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchrecon import (
+        io,
+        kinetics,
+        learning,
+        metrics,
+        operators,
+        physics,
+        regularizers,
+        report,
+        segmentation,
+        simulation,
+        solvers,
+    )
+    from torchrecon.errors import InputError
+    from torchrecon.io import load, save
+    from torchrecon.learning import unroll
+    from torchrecon.physics import Study
+    from torchrecon.simulation import simulate
+    from torchrecon.solvers import Result
 
 __version__ = "0.1.0"
 
-_PACKAGES = (
+__all__ = [
+    "InputError",
+    "Result",
+    "Study",
     "io",
     "kinetics",
     "learning",
+    "load",
     "metrics",
     "operators",
     "physics",
     "regularizers",
     "report",
+    "save",
     "segmentation",
+    "simulate",
     "simulation",
     "solvers",
-)
+    "unroll",
+]
+
 _HOMES = {
     "InputError": "errors",
     "Result": "solvers",
@@ -31,16 +60,13 @@ _HOMES = {
     "unroll": "learning",
 }
 
-__all__ = [*_PACKAGES, *_HOMES]
-
 
 def __getattr__(name: str) -> Any:
-    if name in _PACKAGES:
-        return import_module(f"{__name__}.{name}")
-    if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    package = import_module(f"{__name__}.{_HOMES.get(name, name)}")
+    return getattr(package, name) if name in _HOMES else package
 
 
 def __dir__() -> list[str]:
-    return sorted(__all__)
+    return __all__
