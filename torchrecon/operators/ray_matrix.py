@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.kernels.joseph import joseph_matrix
+from torchrecon.kernels.transpose import transpose_into
 from torchrecon.operators.sparse import SparseMatrix, selection_matrix
 from torchrecon.operators.symmetry import FoldedRays, tile_order
 
@@ -45,17 +46,17 @@ class RayMatrix:
         """Map `(batch, pixels)` to `(batch, rays)`."""
         sinograms = images.new_empty(len(images), len(self._rays.sources))
         for chunk, out in self._chunks(images, sinograms):
-            table = (self._mirror @ chunk.T).view(images.shape[1], -1)
+            table = (self._mirror @ _frames_last(chunk)).view(images.shape[1], -1)
             parts = [block @ table for block in self._stored or self._trace_blocks()]
             traced = parts[0] if len(parts) == 1 else torch.cat(parts)
-            out.copy_((self._unfold @ traced.view(-1, len(chunk))).T)
+            transpose_into(self._unfold @ traced.view(-1, len(chunk)), out)
         return sinograms
 
     def adjoint(self, sinograms: Tensor) -> Tensor:
         """Map `(batch, rays)` to `(batch, pixels)`."""
         images = sinograms.new_empty(len(sinograms), self._columns.size)
         for chunk, out in self._chunks(sinograms, images):
-            traced = (self._unfold.T @ chunk.T).view(len(self._rays.angles), -1)
+            traced = (self._unfold.T @ _frames_last(chunk)).view(len(self._rays.angles), -1)
             blocks = zip(
                 self._stored or self._trace_blocks(), traced.split(self._block), strict=True
             )
@@ -63,7 +64,7 @@ class RayMatrix:
             table = next(parts)
             for part in parts:
                 table += part
-            out.copy_((self._mirror.T @ table.view(-1, len(chunk))).T)
+            transpose_into(self._mirror.T @ table.view(-1, len(chunk)), out)
         return images
 
     def _chunks(self, source: Tensor, target: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
@@ -77,3 +78,7 @@ class RayMatrix:
             angles, offsets = self._rays.angles[rays], self._rays.offsets[rays]
             matrix = joseph_matrix(angles, offsets, self._columns, dtype)
             yield SparseMatrix.from_scipy(matrix, self._like)
+
+
+def _frames_last(chunk: Tensor) -> Tensor:
+    return transpose_into(chunk, chunk.new_empty(chunk.shape[::-1]))
