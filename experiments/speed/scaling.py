@@ -8,10 +8,8 @@ Name methods as arguments to choose them.
 import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import redirect_stdout
 from io import StringIO
-from multiprocessing import get_context
 from pathlib import Path
 
 import torch
@@ -57,11 +55,10 @@ def cost(method: str, tiny: Path, scan: Path) -> torch.Tensor:
 
 
 def prepared(folder: str, size: int, frames: int, slices: int) -> Path:
-    """Return a scan's file. Another process writes it: a child inherits its parent's peak."""
+    """Return a scan's file, written once."""
     path = Path(folder, f"{size}-{frames}-{slices}.h5")
     if not path.exists():
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            pool.submit(write_scan, path, size, frames, slices).result()
+        write_scan(path, size, frames, slices)
     return path
 
 

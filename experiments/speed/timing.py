@@ -1,6 +1,5 @@
 """Timing for the benchmarks. Machines are noisy, so only ratios from one run mean anything."""
 
-import os
 import platform
 import subprocess
 import sys
@@ -24,12 +23,14 @@ def seconds(work: Callable[[], object], repeats: int = 5, warm_up: bool = True) 
 
 def peak_megabytes(code: str) -> float:
     """Return the peak resident memory of a fresh Python process that runs `code` (Linux, macOS)."""
-    process = subprocess.Popen([sys.executable, "-c", code])
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, code)
-    return usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    # A child starts with its parent's peak, so a small process stands in between.
+    launcher = (
+        "import resource, subprocess, sys; "
+        "subprocess.run([sys.executable, '-c', sys.argv[1]], stdout=sys.stderr, check=True); "
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    peak = int(subprocess.check_output([sys.executable, "-c", launcher, code]))
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def report(work: str, ours: float, reference: str, theirs: float, note: str = "") -> None:

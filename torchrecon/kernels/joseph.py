@@ -32,6 +32,7 @@ def joseph_matrix(
 ) -> Any:
     """Return the same matrix as a scipy CSR array, with pixel (i, j) in column `columns[i, j]`."""
     starts = np.zeros(len(angles) + 1, np.int64)
+    weights: np.ndarray
     indices, weights = np.empty(0, np.int32), np.empty(0, dtype)
     run_in_threads(_trace, len(angles), angles, offsets, columns, starts, indices, weights, False)
     np.cumsum(starts, out=starts)

@@ -12,14 +12,18 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
+from numba import extending
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, overload, register_jitable, register_model
+from numba.extending import models, overload, register_jitable, register_model
 
 LANES = 16
 
 _INT32 = ir.IntType(32)
 _MASK = ir.VectorType(ir.IntType(1), LANES)
 _FUSED = ("contract",)
+
+# Callers leave out an intrinsic's first argument, which numba's own annotations do not say.
+intrinsic: Callable[[Any], Any] = extending.intrinsic
 
 
 class _Lanes(types.Type):

@@ -50,7 +50,7 @@ class _Potential(DifferenceRegularizer, SmoothRegularizer):
         separable = sum(
             2 * (each + shifted(each, axis, -1)) / step**2 for axis, each, step in along_axes
         )
-        return gradient.adjoint(curvatures * differences), separable / self._level
+        return gradient.adjoint(curvatures * differences), torch.div(separable, self._level)
 
 
 class Quadratic(_Potential):

@@ -1,0 +1,16 @@
+"""Run every benchmark in turn, or those named, each in a process of its own."""
+
+import subprocess
+import sys
+
+from experiments.speed.timing import describe_machine
+
+BENCHMARKS = (
+    "projector thresholding convergence spect training startup "
+    "kinetic_fit spect_sifads sdes_memory memory scaling"
+)
+
+print(describe_machine())
+for name in sys.argv[1:] or BENCHMARKS.split():
+    print(f"\n{name}", flush=True)
+    subprocess.run([sys.executable, "-m", f"experiments.speed.{name}"], check=True)
