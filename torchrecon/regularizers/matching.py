@@ -53,9 +53,9 @@ def match_blocks(
     nearest, order = (
         each[..., : min(neighbours, in_a_corner)] for each in distances.sort(stable=True)
     )
-    down, across = pixel.new_tensor(shifts)[order].unbind(-1)
+    moves = pixel.new_tensor(shifts)[order]
     own_slice = torch.arange(slices, device=pixel.device).view(-1, 1, 1, 1)
-    groups = patches[own_slice, top[..., None] + down, left[..., None] + across]
+    groups = patches[own_slice, top[..., None] + moves[..., 0], left[..., None] + moves[..., 1]]
     return Matches(groups.flatten(0, 2).transpose(1, 2), nearest.flatten(0, 2))
 
 
