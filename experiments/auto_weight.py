@@ -1,9 +1,11 @@
 """How close `weight=auto` comes to the weight that the truth would pick, and at what cost.
 
-Run with `python -m experiments.auto_weight`. Costs are processor time.
+Run with `python -m experiments.auto_weight [METHOD...]`. Costs are processor time.
 """
 
+import sys
 import time
+from collections.abc import Sequence
 from itertools import product
 
 import torchrecon as tr
@@ -34,12 +36,12 @@ def best_by_truth(method: str, study: tr.Study, at_one: float) -> tuple[float, f
         errors[untried[0]] = run(method, FACTOR ** untried[0], study)[0]
 
 
-def main() -> None:
+def main(methods: Sequence[str]) -> None:
     print("| Phantom | Counts | Method | Best weight | Auto | Error over best | Cost in runs |")
     print("|---|---|---|---|---|---|---|")
     for phantom, counts in product(PHANTOMS, COUNTS):
         study = tr.simulate(phantom, size=64, frames=12, counts=counts, subject=3, seed=1)
-        for method in METHODS:
+        for method in methods:
             tr.solvers.create(method, iterations=1)(study)  # compile before timing
             default_error, one_run, _ = run(method, 1.0, study)
             least_error, best = best_by_truth(method, study, default_error)
@@ -52,4 +54,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:] or METHODS)

@@ -8,7 +8,7 @@ dual_step: local  # local, or the paper's scalar
 momentum: 0.8  # from 0, as in the paper, to below 1
 step_size: 1.0  # multiplies the step
 dual_step_size: 1.0  # multiplies the dual step
-patch: [4, 8, 8]  # frames, rows, cols; one frame is the 2D penalty
+patch: [8, 8, 8]  # frames, rows, cols; one frame is the 2D penalty
 stride: null  # null is half a patch
 rotated: true  # also penalise a copy at 45 degrees
 keep_mean: true  # leave each patch's mean unpenalised

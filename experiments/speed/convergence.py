@@ -25,6 +25,7 @@ class Case:
     method: str
     phantom: str
     scanner: str
+    patch: tuple[int, int, int]
     small_frames: int
 
     def full(self) -> tr.Study:
@@ -43,7 +44,10 @@ class Case:
         )
 
 
-CASES = Case("dct", "brain", "haggstrom_brain", 28), Case("tnn", "cardiac", "haggstrom_cardiac", 30)
+CASES = (
+    Case("dct", "brain", "haggstrom_brain", (4, 8, 8), 28),
+    Case("tnn", "cardiac", "haggstrom_cardiac", (150, 8, 8), 30),
+)
 
 
 @torch.no_grad()
@@ -58,7 +62,7 @@ def iterations_to_reach(target: Tensor, solver: tr.solvers.Solver, study: tr.Stu
 
 
 def compare(case: Case) -> None:
-    create = partial(tr.solvers.create, case.method)
+    create = partial(tr.solvers.create, case.method, patch=case.patch)
     study = case.full()
     small = case.small(study)
     minimiser = create(iterations=800, tolerance=0)(small).image
@@ -75,7 +79,8 @@ def compare(case: Case) -> None:
     plain = seconds(plain_iteration(case.method, study, state.image), 2, warm_up=False)
 
     scan = f"tr.simulate({case.phantom!r}, {case.scanner!r})"
-    run = f"import torchrecon as tr; tr.solvers.create({case.method!r}, iterations=3)({scan})"
+    short = f"tr.solvers.create({case.method!r}, patch={case.patch}, iterations=3)"
+    run = f"import torchrecon as tr; {short}({scan})"
     at_least = "over " if theirs == MOST_ITERATIONS else ""
     note = (
         f"{ours} iterations of {fast:.2f} s against {at_least}{theirs} of {plain:.1f} s; "

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torchrecon.errors import InputError, check_choice, check_count
+from torchrecon.errors import InputError, check_choice, check_count, check_flag
 from torchrecon.learning.block import SpaceTimeBlock
 from torchrecon.learning.numbers import KINDS, Numbers
 from torchrecon.learning.recipes import method_of
@@ -66,14 +66,14 @@ class Unrolled(nn.Module):
         _check_solver(solver)
         self.iterations = check_count("iterations", iterations)
         self.place = None if block is None else check_choice("block", block, _PLACES)
-        self.checkpointing = _check_flag("checkpointing", checkpointing)
+        self.checkpointing = check_flag("checkpointing", checkpointing)
         reach = self.iterations if truncate is None else check_count("truncate", truncate)
         self._traced = range(self.iterations)[-reach:]
         named: Any = learn if isinstance(learn, list | tuple | set | frozenset) else [learn]
         kinds = sorted({check_choice("kind to learn", kind, KINDS) for kind in named})
 
         self.solver = solver
-        self.numbers = Numbers(self._base(), kinds, self._traced, _check_flag("shared", shared))
+        self.numbers = Numbers(self._base(), kinds, self._traced, check_flag("shared", shared))
         self.block = None if block is None else SpaceTimeBlock(channels, layers, seed)
         self.log_fusion = nn.Parameter(torch.zeros(())) if block == "fused" else None
         self.options: dict[str, Any] = {
@@ -191,9 +191,3 @@ def _check_solver(solver: object) -> None:
         raise InputError(f"unroll takes a solver, such as solvers.create('dct'), not {solver!r}.")
     if getattr(solver, "auto_weight", False):
         raise InputError("A network learns its weight, so give a number to start from, not auto.")
-
-
-def _check_flag(name: str, value: object) -> bool:
-    if not isinstance(value, bool):
-        raise InputError(f"{name} must be true or false, not {value!r}.")
-    return value

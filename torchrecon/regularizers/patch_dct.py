@@ -34,7 +34,7 @@ class PatchDCT(PatchRegularizer):
 
     def __init__(
         self,
-        patch: Sequence[int] = (4, 8, 8),
+        patch: Sequence[int] = (8, 8, 8),
         stride: Sequence[int] | None = None,
         *,
         rotated: bool = True,
