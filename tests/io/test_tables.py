@@ -177,3 +177,9 @@ def test_units_of_activity(unit, becquerels):
     assert activity_factor(unit, "Bq/mL") == pytest.approx(becquerels)
     with pytest.raises(InputError, match="Cannot convert"):
         activity_factor(unit, "SUV")
+
+
+@pytest.mark.parametrize(("values", "names"), [((5, 15, 25), ("WM",)), ((5, 9, 7), ("MID", "WM"))])
+def test_a_column_named_mid_is_the_midbrain_unless_it_rises_like_time(saved, values, names):
+    text = "frame_start,frame_end,MID,WM\n0,10,{},1\n10,20,{},2\n20,30,{},3\n".format(*values)
+    assert read_curves(saved(text)).names == names

@@ -17,7 +17,7 @@ from torchrecon.kinetics.frames import Frames
 
 _WEIGHTS = ("weight", "weights", "frame_weight")
 _BOOKKEEPING = {"frame", "frameno", "framenumber", "index", "unnamed0", "time", "times", "tmid"}
-_BOOKKEEPING |= {"mid", "midtime", "framemid", "framemidtime", "framereferencetime"}
+_BOOKKEEPING |= {"midtime", "framemid", "framemidtime", "framereferencetime"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ def _region_columns(table: Table, others: list[Column | None]) -> list[Column]:
     for column in (each for each in table.columns if each not in others):
         cells = [row[column.index] for row in table.rows if not is_missing(row[column.index])]
         is_text = cells and not any(is_number(cell) or cell[0].isdigit() for cell in cells)
-        is_region = not is_text and column.key and column.key not in _BOOKKEEPING
+        is_region = not is_text and column.key and not _is_bookkeeping(table, column, cells)
         (regions if is_region else skipped).append(column)
     if skipped:
         names = ", ".join(column.heading for column in skipped)
@@ -80,6 +80,13 @@ def _region_columns(table: Table, others: list[Column | None]) -> list[Column]:
     if count > 1:
         raise InputError(f"{table.path} has {count} columns named {heading!r}. Rename them.")
     return regions
+
+
+def _is_bookkeeping(table: Table, column: Column, cells: list[str]) -> bool:
+    if column.key != "mid":
+        return column.key in _BOOKKEEPING
+    # The midbrain, unless it holds clock times or rises throughout, as mid times do.
+    return any(":" in cell for cell in cells) or bool((np.diff(table.numbers(column)) > 0).all())
 
 
 def _has_unit(column: Column) -> bool:
