@@ -155,3 +155,10 @@ def test_pbr28_gives_the_published_distribution_volumes():
         volumes.append(fit("2tcm", curves, blood, frames, weights=weights, vB=vB)["VT"])
     assert len(volumes) == 22
     assert torch.stack(volumes).mean(0).tolist() == pytest.approx([2.9, 3.8, 3.0], rel=0.05)
+
+
+def test_a_curve_without_binding_is_not_flagged_for_its_idle_k4():
+    curve = one_tissue(BLOOD, FRAMES, 0.3, 0.1, vB=0.05)
+    result = fit("2tcm", curve[:, None] * (1 + 0.01 * randn(len(FRAMES), 50)), BLOOD, FRAMES)
+    idle = (result["k3"] == 0) & (result["k4"] == 2)
+    assert idle.any() and not result.flags[idle].any()

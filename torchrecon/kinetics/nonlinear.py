@@ -83,6 +83,7 @@ class CompartmentFitter:
         """No blood and no binding are findings. No efflux, or the most that is allowed, is not."""
         may_vanish = torch.tensor([name in ("k3", "vB") for name in BOUNDS]) & (self.lower == 0)
         limited = (x >= self.upper) | ((x <= self.lower) & ~may_vanish)
+        limited[:, 3] &= x[:, 2] > 0  # k4 has no effect where k3 = 0
         return (limited & (self.lower < self.upper)).any(1)
 
     def _starting_points(self, curves: Tensor, weights: Tensor) -> Tensor:
