@@ -245,3 +245,13 @@ def test_an_interfile_scan_takes_the_grid_of_its_attenuation_map():
     pinhole = {"pinhole_distance": 28.05, "pinhole_diameter": 1.0}
     study = load(folder / "input.hs", mu_map=folder / "attmap.hv", mu_unit="1/cm", **pinhole)
     assert (study.grid_shape, study.voxel_size) == ((120, 92, 92), (0.5, 0.5, 0.5))
+
+
+def test_another_grid_leaves_out_the_stored_truth_and_labels(tmp_path):
+    save_npz(tmp_path / "scan.npz")
+    study = load(tmp_path / "scan.npz", image_shape=(6, 6), pixel_size=4)
+    assert (study.grid_shape, study.truth, study.labels) == ((6, 6), None, None)
+    assert "on another grid: truth" in " ".join(study.notices)
+    assert load(tmp_path / "scan.npz", image_shape=(9, 12)).truth is not None
+    with pytest.raises(InputError, match="truth has shape"):
+        load(tmp_path / "scan.npz", image_shape=(6, 6), truth=scan()["truth"])

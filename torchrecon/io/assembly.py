@@ -30,6 +30,8 @@ def assemble(
 ) -> Study:
     """Return the study of the stored fields and the overrides; the options are those of `load`."""
     scan = _merged(stored, overrides)
+    if "image_shape" in overrides:
+        _leave_out_off_grid(scan, [name for name in ("truth", "labels") if name not in overrides])
     modality = str(scan.get("modality", "pet")).strip().lower()
     scan["modality"] = check_choice("modality", modality, ("pet", "spect"))
     if isinstance(scan.get("mu_map"), Volume) and scan["mu_map"].units in _PER_MM:
@@ -60,6 +62,15 @@ def _merged(stored: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]
     if "units" in scan:
         scan["units"] = str(scan["units"])
     return scan
+
+
+def _leave_out_off_grid(scan: dict[str, Any], names: Sequence[str]) -> None:
+    """Drop the stored images that are not on a grid that was chosen instead of theirs."""
+    grid = np.ravel(scan.get("image_shape", ())).tolist()
+    for name in names:
+        if name in scan and len(grid) == 2 and list(np.shape(scan[name])[-2:]) != grid:
+            del scan[name]
+            scan["notices"].append(f"Left out, as it is on another grid: {name}.")
 
 
 def _convert_units(scan: dict[str, Any], angle_unit: str, mu_unit: str) -> None:
