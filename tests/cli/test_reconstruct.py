@@ -192,3 +192,19 @@ def test_a_full_disk_keeps_the_earlier_result_and_the_work(folder, capsys):
     assert (folder / "out/result.h5").read_bytes() == earlier
     assert reconstruct("resume=true") == 0
     assert "Resuming after iteration 4" in capsys.readouterr().out
+
+
+def test_a_tilde_that_names_no_home_is_part_of_the_name(folder):
+    save_npz(folder / "~my scan.npz")
+    assert reconstruct("scan=~my scan.npz", "out=~my run") == 0
+    assert (folder / "~my run/result.h5").is_file()
+
+
+def test_a_folder_name_that_is_too_long_is_refused(folder, capsys):
+    assert reconstruct(f"out={'x' * 300}") == 1
+    assert "Cannot write to" in capsys.readouterr().err
+
+
+def test_counts_are_not_put_into_a_simulated_scan(folder, capsys):
+    assert main(["reconstruct", "study.counts=scan.npz", "out=out"]) == 1
+    assert "scan=FILE" in capsys.readouterr().err

@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 
@@ -56,3 +57,13 @@ def test_the_slurm_configuration_composes(capsys):
     shown = capsys.readouterr().out
     assert "SlurmLauncher" in shown
     assert "cpus_per_task: 4" in shown
+
+
+def test_a_sweep_may_mix_methods_with_and_without_a_weight(folder, capsys):
+    options = "method=fbp,mlem,pwls", "method.iterations=2", "method.weight=3"
+    assert reconstruct("--multirun", *options) == 0
+    said = "".join(capsys.readouterr())
+    assert "method.iterations has no effect on fbp" in said
+    assert "method.weight has no effect on mlem" in said
+    assert "no effect on pwls" not in said
+    assert json.loads((folder / "out/1/metrics.json").read_text())["iterations"] == 2

@@ -16,6 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchrecon.cli import console
+from torchrecon.cli.common_options import allowed
 from torchrecon.cli.job import Job
 from torchrecon.cli.quoting import quoted
 from torchrecon.cli.usage import choices
@@ -43,7 +44,8 @@ def launch(command: str, arguments: Sequence[str]) -> int:
     if unknown:
         raise InputError(f"Unknown flag {unknown[0]}. Options are written as NAME=VALUE.")
     sweep = flags.multirun or "hydra.mode=MULTIRUN" in flags.overrides
-    overrides = [quoted(_named(command, each), sweep=sweep) for each in flags.overrides]
+    named = [_named(command, each) for each in flags.overrides]
+    overrides = [allowed(command, quoted(each, sweep=sweep)) for each in named]
     given = {each.partition("=")[0] for each in overrides}
     overrides += [f"{key}={value}" for key, value in _HYDRA_SETTINGS.items() if key not in given]
     name = flags.config_name or command
@@ -123,7 +125,8 @@ def _explained(error: Exception) -> str:
     if found := re.match(r"Ambiguous value for argument '(.*)'", text):
         return f"{found[1]} has several values. Add --multirun to run each, or write a [list]."
     if override := getattr(error, "override", None):
-        return f"Cannot understand {override}. Write NAME=VALUE, with lists as [1,2]."
+        typed = override.removeprefix("++")
+        return f"Cannot understand {typed}. Write NAME=VALUE, with lists as [1,2]."
     return "\n".join(text.strip().splitlines()[:3])
 
 

@@ -11,6 +11,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchrecon.errors import InputError
 from torchrecon.io.atomic import PARTIAL, check_writable, staging_folder, write_errors
+from torchrecon.io.files import user_path
 
 _PRODUCTS = ("result.h5", "image.nii.gz", "parameters.tsv", "model.ckpt")
 _COMPANIONS = ("report.html", "metrics.json")
@@ -83,7 +84,7 @@ def folder_of(config: DictConfig) -> Path:
         return Path(hydra.runtime.output_dir)
     if not config.out:
         raise InputError("out is empty: give the folder for the results.")
-    return Path(str(config.out)).expanduser()
+    return user_path(str(config.out))
 
 
 def flag(config: DictConfig, name: str) -> bool:

@@ -9,6 +9,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchrecon import solvers
 from torchrecon.cli import console
+from torchrecon.cli.common_options import applicable
 from torchrecon.cli.memory import estimate_memory
 from torchrecon.cli.output import OutputFolder, flag, folder_of
 from torchrecon.cli.progress import progress_bar
@@ -24,6 +25,7 @@ from torchrecon.io.saved_state import fingerprint
 from torchrecon.physics import Study
 from torchrecon.report import TensorBoard, reconstruction_report, summarize
 from torchrecon.solvers import Result, Solver
+from torchrecon.solvers.methods import defaults
 
 # Settings that have no bearing on the image.
 _INCIDENTAL = ("out", "overwrite", "resume", "save_every", "max_memory_gb", "device")
@@ -32,9 +34,10 @@ _INCIDENTAL = ("out", "overwrite", "resume", "save_every", "max_memory_gb", "dev
 def run(config: DictConfig) -> None:
     """Reconstruct one scan, and write the results."""
     resume = flag(config, "resume")
-    if resume and _is_finished(config):
-        return console.say(f"Nothing to resume: the run in {folder_of(config)} has finished.")
-    output = _output_folder(config, resume)
+    with write_errors(folder_of(config)):
+        if resume and _is_finished(config):
+            return console.say(f"Nothing to resume: the run in {folder_of(config)} has finished.")
+        output = _output_folder(config, resume)
     interval = check_positive("save_every", config.save_every, or_zero=True)
     device = check_hardware(config)
     solver, method = _solver_of(config)
@@ -102,7 +105,7 @@ def _solver_of(config: DictConfig) -> tuple[Solver, dict[str, Any]]:
         channels = 0 if network.block is None else network.options["channels"]
         described = {"unrolled": network.method, "channels": channels, "sha256": digest}
         return network.as_solver(), {"name": "network", **described}
-    method = plain(config.method)
+    method = applicable("method", plain(config.method), defaults(config.method.name))
     return solvers.create(**method), method
 
 

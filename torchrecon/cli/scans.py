@@ -25,6 +25,8 @@ def study_of(config: DictConfig, *, allow_negative: bool = False) -> Study:
     }
     options = {name: value for name, value in plain(config).items() if name in _READING}
     if config.scan is None:
+        if "counts" in given:  # they would get the geometry and corrections of the simulation
+            raise InputError("study.counts= needs a scan. Give the counts' file as scan=FILE.")
         from torchrecon.cli.simulate import simulated
 
         return override(simulated(config), **options, **given)

@@ -1,5 +1,6 @@
 """What every reader does first: find the file, and put its name to whatever goes wrong."""
 
+import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +16,7 @@ _DAMAGED = (OSError, EOFError, BadZipFile, zlib.error)
 @contextmanager
 def reading(path: str | Path) -> Iterator[Path]:
     """Yield the path of a file or folder that exists. Errors in the block get its name."""
-    path = Path(path).expanduser()
+    path = user_path(path)
     try:
         _require(path)
         yield path
@@ -47,6 +48,11 @@ def damaged(cause: object) -> str:
         f"The file is damaged, cut short, or not of the kind that its name says ({detail}). "
         "Copy or export it again."
     )
+
+
+def user_path(path: str | Path) -> Path:
+    """Return a path with `~` expanded. Unlike pathlib, leave a name such as `~scan.npz` alone."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
 def suffix_of(path: Path) -> str:
