@@ -60,7 +60,7 @@ def parameters(out="out"):
 @pytest.mark.parametrize(
     ("model", "columns"),
     [
-        ("1tcm", "K1 k2 vB VT"),
+        ("1tcm model.t_star=1200", "K1 k2 vB VT"),
         ("2tcm", "K1 k2 k3 k4 vB Ki VT"),
         ("2tcm_irreversible", "K1 k2 k3 vB Ki"),
         ("patlak model.t_star=1200", "Ki"),
@@ -166,3 +166,13 @@ def test_logan_and_two_tissues_agree_on_a_measured_scan(folder):
     logan, two = (parameters(out).VT.filter(regex=grey) for out in ("logan", "out"))
     assert len(two) == 12 and two.between(2, 4).all()
     np.testing.assert_allclose(logan, two, rtol=0.15)
+
+
+def test_a_missed_blood_peak_and_missed_early_frames_are_pointed_out(files, capsys):
+    assert fit("tacs=tacs.tsv", "blood=blood.tsv", "model=logan") == 0
+    assert "biases" not in "".join(capsys.readouterr())
+    write_blood("blood.tsv", slice(5, None))
+    pandas.read_csv("tacs.tsv", sep="\t")[16:].to_csv("tacs.tsv", sep="\t", index=False)
+    assert fit("tacs=tacs.tsv", "blood=blood.tsv", "model=logan", out="late") == 0
+    said = "".join(capsys.readouterr())
+    assert "The first blood sample, at 300 s" in said and "The first frame starts at 600 s" in said

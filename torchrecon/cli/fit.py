@@ -10,6 +10,7 @@ from omegaconf import DictConfig
 from rich.console import Console
 
 from torchrecon.cli import console
+from torchrecon.cli.common_options import applicable
 from torchrecon.cli.fit_blood import read_input
 from torchrecon.cli.fit_tissue import Tissue, read_tissue
 from torchrecon.cli.output import OutputFolder
@@ -21,11 +22,13 @@ from torchrecon.io.files import reading
 from torchrecon.io.nifti import write_nifti
 from torchrecon.io.tables import write_table
 from torchrecon.kinetics import Fit, Flag, InputFunction, fit, fit_delay
+from torchrecon.kinetics.fitting import options_of
 from torchrecon.kinetics.graphical import default_t_star
 from torchrecon.kinetics.nonlinear import RATES
 from torchrecon.report.fit import FitRun, fit_report
 
 _DELAY_RANGE = 60.0
+_LATE_START = 0.05  # as a share of the scan
 
 
 def run(config: DictConfig) -> None:
@@ -33,14 +36,14 @@ def run(config: DictConfig) -> None:
     output = OutputFolder(config)
     tissue = read_tissue(config)
     blood, blood_notices = read_input(config, tissue)
-    options = plain(config.model)
+    options = applicable("model", plain(config.model), options_of(config.model.name))
     model = options.pop("name")
     if options.get("t_star", 0) is None:
         options["t_star"] = default_t_star(tissue.frames)
     with reading(tissue.source):
         weights = _weights(config, tissue)
         blood, delay_notices = _delayed(blood, config.delay, tissue, model)
-        notices = (*tissue.notices, *blood_notices, *delay_notices)
+        notices = (*tissue.notices, *blood_notices, *delay_notices, *_late_start(model, tissue))
         for notice in notices:
             console.notice(notice)
         with Console(stderr=True).status(f"Fitting {model}") as status:
@@ -86,6 +89,16 @@ def _delayed(
     found = fit_delay(mean, blood, tissue.frames, model=model, within=_DELAY_RANGE)
     edge = " That is the limit of the search: check the times." * (abs(found) >= _DELAY_RANGE)
     return blood.delayed(found), (f"The fitted delay is {found:.1f} s.{edge}",)
+
+
+def _late_start(model: str, tissue: Tissue) -> tuple[str, ...]:
+    start, end = float(tissue.frames.start[0]), float(tissue.frames.end[-1])
+    if model != "logan" or start < _LATE_START * end:
+        return ()
+    return (
+        f"The first frame starts at {start:g} s, but Logan's plot needs the tissue's area from the "
+        "injection. It is taken to rise evenly until then, which biases VT: prefer 1tcm or 2tcm.",
+    )
 
 
 def _doubts(result: Fit, tissue: Tissue) -> tuple[str, ...]:

@@ -53,7 +53,8 @@ def read_input(config: DictConfig, tissue: Tissue) -> tuple[InputFunction, tuple
     if last < 0.999 * end:
         how = "continued by an exponential" if config.extrapolate else "held at its last value"
         notices += (f"The blood ends at {last:g} s, and is {how} to the scan's end at {end:g} s.",)
-    return blood, (*notices, *_check_times(blood, tissue), *_check_levels(blood, tissue))
+    notices += (*_check_peak(blood), *_check_times(blood, tissue), *_check_levels(blood, tissue))
+    return blood, notices
 
 
 def _stored_blood(path: Path, tissue: Tissue) -> InputFunction:
@@ -67,6 +68,16 @@ def _stored_blood(path: Path, tissue: Tissue) -> InputFunction:
     raise InputError(
         "No blood data were given, and every model needs a plasma input function. Give "
         "blood=FILE, a table with the columns time and plasma_radioactivity."
+    )
+
+
+def _check_peak(blood: InputFunction) -> tuple[str, ...]:
+    if blood.time[0] <= 0 or blood.plasma.argmax() > 0:
+        return ()
+    return (
+        f"The first blood sample, at {blood.time[0]:g} s, is the highest, so the peak may be "
+        "missing. Plasma is taken to rise evenly to it, which biases every parameter: add the "
+        "early samples if there are any.",
     )
 
 

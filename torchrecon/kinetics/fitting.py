@@ -119,12 +119,17 @@ def fit_delay(
     return delay
 
 
+def options_of(model: str) -> tuple[str, ...]:
+    """Return the names of the options that `fit` takes for this model alone."""
+    return _OPTIONS[check_choice("model", model, MODELS)]
+
+
 def _fitter(
     model: str, blood: InputFunction, frames: Frames, vB: float | None, options: dict[str, Any]
 ) -> _Fitter:
-    check_choice("model", model, MODELS)
+    known = options_of(model)
     for name in options:
-        check_choice(f"option of {model}", name, _OPTIONS[model])
+        check_choice(f"option of {model}", name, known)
     if vB is not None and check_positive("vB", vB, or_zero=True) >= 1:
         raise InputError(f"vB is a fraction and must be below 1, not {vB}.")
     if model == "depict":
