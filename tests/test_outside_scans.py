@@ -1,4 +1,4 @@
-"""Default settings on two scans that this project did not make. They skip where those are absent."""
+"""Default settings on two scans that this project did not make."""
 
 import pytest
 

@@ -54,6 +54,7 @@ def test_vectors_and_numbers_as_matlab_saves_them():
         ({"factors": np.ones((8, 6))}, "factors has shape"),
         ({"factors": 0}, "every bin"),
         ({"background": -1}, "background has negative"),
+        ({"frame_start": np.arange(8)}, "look swapped"),
         ({"frame_duration": [1, 2]}, "needs 3"),
         ({"frame_duration": [1, 0, 1]}, "positive"),
         ({"frame_start": [0, 2, 1]}, "time order"),

@@ -9,7 +9,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from torchrecon.errors import InputError
+from torchrecon.errors import InputError, check_flag
 from torchrecon.io.atomic import PARTIAL, check_writable, staging_folder, write_errors
 from torchrecon.io.files import user_path
 
@@ -89,7 +89,4 @@ def folder_of(config: DictConfig) -> Path:
 
 def flag(config: DictConfig, name: str) -> bool:
     """Return an option that is true or false. A word such as `no` must not pass for true."""
-    value = config.get(name, False)
-    if value not in (True, False):
-        raise InputError(f"{name} must be true or false, not {value!r}.")
-    return bool(value)
+    return check_flag(name, config.get(name, False))

@@ -20,9 +20,9 @@ def as_tensor(name: str, value: Any, like: Tensor | None = None) -> Tensor:
         tensor = tensor.float()
     if tensor.numel() == 0:
         raise InputError(f"{name} is empty: its shape is {tuple(tensor.shape)}.")
-    refuse_where(
-        name, ~tensor.isfinite(), "NaN or infinite", "Replace them; factors=0 marks a dead bin."
-    )
+    in_bins = name in ("counts", "factors", "background")
+    cure = "Replace them; factors=0 marks a dead bin." if in_bins else "Replace or remove them."
+    refuse_where(name, ~tensor.isfinite(), "NaN or infinite", cure)
     return tensor
 
 

@@ -19,6 +19,7 @@ from torchrecon.physics.conversion import (
 )
 from torchrecon.physics.spect import check_spect
 
+_PET_AXES = "(frames, [slices,] views, bins)"
 _SPECT_ONLY = "radius blur pinhole_distance pinhole_diameter row_size view_start view_duration"
 
 
@@ -78,13 +79,17 @@ def _check_angles(scan: dict[str, Any]) -> None:
         scan["notices"].append(f"No angles were given: {views} even views over {degrees} degrees.")
     angles = scan["angles"] = as_vector("angles", scan["angles"])
     if len(angles) != views:
-        order = "(views, rows, bins)" if spect else "(frames, [slices,] views, bins)"
-        swapped = f" Its axes look swapped: they must be {order}." if len(angles) in shape else ""
+        order = "(views, rows, bins)" if spect else _PET_AXES
+        swapped = _swapped_hint(order) if len(angles) in shape else ""
         raise InputError(
             f"angles has {len(angles)} values, but counts of shape {shape[spect:]} has "
             f"{views} views.{swapped}"
         )
     plausibility.refuse_degrees(angles, many_turns=spect)
+
+
+def _swapped_hint(order: str) -> str:
+    return f" Its axes look swapped: they must be {order}, or be named with the option axes."
 
 
 def _check_bins(scan: dict[str, Any]) -> None:
@@ -140,6 +145,13 @@ def _check_pet(scan: dict[str, Any]) -> None:
         raise InputError("In PET the slices come from the shape of counts: remove slices.")
     scan["slices"] = slices
     plausibility.refuse_swapped_sinogram(counts, scan["factors"], scan["background"])
+    for name in ("frame_start", "frame_duration"):
+        given = 1 if scan[name] is None else len(as_vector(name, scan[name]))
+        if given not in (1, len(counts)) and given in counts.shape:
+            raise InputError(
+                f"{name} has {given} values, but counts of shape {tuple(counts.shape)} has "
+                f"{len(counts)} frames.{_swapped_hint(_PET_AXES)}"
+            )
     _check_frames(scan, len(counts))
 
 
@@ -205,9 +217,7 @@ def _on_grid(name: str, image: Tensor, shapes: list[tuple[int, ...]]) -> Tensor:
         if list(image.squeeze().shape) == [size for size in shape if size != 1]:
             return image.reshape(shape)
     swapped = sorted(image.shape) == sorted(shapes[0])
-    cure = (
-        "Its axes look swapped." if swapped else "Resample it, or set image_shape and pixel_size."
-    )
+    cure = "Its axes look swapped." if swapped else "Resample it, leave it out, or set the grid."
     raise InputError(
         f"{name} has shape {tuple(image.shape)}, but the image has {shapes[0]}. {cure}"
     )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrecon.errors import InputError, check_count, check_positive
+from torchrecon.errors import InputError, check_count, check_flag, check_positive
 from torchrecon.kinetics import Frames
 from torchrecon.operators.blur import gaussian_filter
 from torchrecon.operators.parallel_beam import ParallelBeam
@@ -76,8 +76,7 @@ class PETScanner(Scanner):
                 raise InputError(f"{name} must be below 1, such as 0.3, not {getattr(self, name)}.")
         if self.half_life is not None:
             check_positive("half_life", self.half_life)
-        if not isinstance(self.attenuation, bool):
-            raise InputError(f"attenuation must be true or false, not {self.attenuation!r}.")
+        check_flag("attenuation", self.attenuation)
         parse_schedule(self.schedule, self.frames)
 
     def expected(self, phantom: Phantom) -> Study:
