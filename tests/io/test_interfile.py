@@ -28,7 +28,7 @@ scaling factor (mm/pixel) [2] := 4
 !extent of rotation := 360
 !time per projection (sec) := 20
 !direction of rotation := CW
-start angle := 90
+start angle := 270
 radius := 150
 """
 PET = """!type of data := PET
@@ -91,6 +91,38 @@ def test_headers_as_people_save_them(tmp_path, changes, options):
     assert scan["radius"].tolist() == [150] * 8
 
 
+@pytest.mark.parametrize(
+    ("direction", "keys", "first"),
+    [
+        ("CW", "start angle := 60", 60),
+        ("CCW", "start angle := 60", -60),
+        ("CW", "first projection angle in data set := 60", 60),
+        ("CW", "start angle := 60\nconversion program := (X)MedCon", 60),
+        ("CCW", "start angle := 60\nconversion program := (X)MedCon", 60),
+    ],
+)
+def test_a_source_lands_on_its_side_of_the_gantry(tmp_path, direction, keys, first):
+    # Like a clock's hand, the detector points up at 0 degrees and to the right at 90.
+    clock = np.radians(first + np.arange(24) * (15 if direction == "CW" else -15))
+    right, up = 8.75, 3.75
+    across = 2.5 * (np.arange(16) - 7.5) - (right * np.cos(clock) - up * np.sin(clock))[:, None]
+    data = np.zeros((24, 3, 16), "<f4")
+    data[:, 0] = 1000 * np.exp(-(across**2) / 9).round(6)
+    changes = "ns := 8", "ns := 24", "[1] := 5", "[1] := 16", "CW", direction
+    path = write(tmp_path, SPECT, (*changes, "start angle := 270", keys), data)
+    image = solvers.MLEM(10)(load(path)).image[0]
+    assert np.unravel_index(int(image.argmax()), image.shape) == (0, 6, 11)
+
+
+def test_what_the_standard_leaves_open_is_told(tmp_path):
+    keys = "orbit := non-circular\nfirst projection angle in data set := 45\n"
+    scan = read_interfile_scan(write(tmp_path, SPECT + keys))
+    assert degrees(scan)[0] == 90
+    assert "radius" not in scan
+    for words in ("differs from 'start angle'", "direction of rotation", "non-circular"):
+        assert any(words in notice for notice in scan["notices"])
+
+
 def test_header_and_data_in_one_file(tmp_path):
     path = write(tmp_path, SPECT, ("scan.i33", "scan.h33\n!data starting block := 1"))
     path.write_bytes(path.read_bytes().ljust(2048, b"\0") + COUNTS.tobytes())
@@ -122,10 +154,8 @@ def test_an_arc_may_include_its_end(tmp_path, views, extent, step):
 
 def test_stirs_files_give_the_image_with_its_rows_reversed(tmp_path):
     images = [
-        solvers.MLEM(3)(
-            load(write(tmp_path, SPECT + keys, (":= 90", ":= 80")), blur=(0.02, 1))
-        ).image
-        for keys in ("", "!version of keys := STIR4.0\n")
+        solvers.MLEM(3)(load(write(tmp_path, SPECT, ("270", start)), blur=(0.02, 1))).image
+        for start in ("280", "80\n!version of keys := STIR4.0")
     ]
     np.testing.assert_allclose(images[1], images[0].flip(-2), rtol=1e-4)
 
@@ -141,13 +171,15 @@ def test_stirs_files_give_the_image_with_its_rows_reversed(tmp_path):
         (SPECT, ("short float", "ASCII"), "number format := ASCII"),
         (SPECT, ("l := 4", "l := 3"), "bytes per pixel"),
         (SPECT, ("Tomographic", "GSPECT"), "GSPECT' is not supported"),
-        (SPECT, ("angle :=", "angle ="), "'start angle = 90' must read"),
+        (SPECT, ("angle :=", "angle ="), "'start angle = 270' must read"),
         (SPECT, ("CW", "left"), "direction of rotation := left"),
         (SPECT, ("!extent", ";"), "no 'extent of rotation'"),
         (SPECT, ("150", "15 cm"), "without a unit"),
         (SPECT + "!matrix size [1] := 6\n", (), "several values"),
         (SPECT + "data compression := huffman\n", (), "data compression"),
-        (SPECT + "orbit := non-circular\n", (), "1 values for 8 projections"),
+        (SPECT + "orbit := non-circular\nversion of keys := STIR3.0\n", (), "1 values for 8 proj"),
+        (SPECT + "orbit := non-circular\n", ("150", "{150, 160}"), "2 values for 8 projections"),
+        (SPECT + "Centre_of_rotation := For_every_angle\n", (), "For_every_angle' is not supp"),
         (SPECT + "X_offset := 3\n", (), "centre of rotation"),
         (
             SPECT + "number of detector heads := 2\n",

@@ -83,21 +83,49 @@ def _each_head(header: Header, key: str, heads: int, default: str | None = None)
 
 def _degrees(header: Header, heads: int, views: int) -> np.ndarray:
     """Return each view's angle, anticlockwise from the top of the gantry."""
-    for key, default in (("start angle", "0"), ("direction of rotation", "CW")):
-        if key not in header:
-            header.notices.append(f"The header has no {key}: {default} is assumed.")
-    key = "start angle"
-    starts = [parse_numbers(key, each)[0] for each in _each_head(header, key, heads, "0")]
-    if len(set(starts)) < heads:
+    key = "direction of rotation"
+    if key not in header:
+        header.notices.append(f"The header has no {key}: CW is assumed.")
+    ways = [pick(key, each, ["CW", "CCW"]) for each in _each_head(header, key, heads, "CW")]
+    signs = np.array([1 if way == "CCW" else -1 for way in ways])
+    starts = _start_angles(header, signs)
+    if len(set(starts % 360)) < heads:
         raise InputError(
             f"The header has {heads} detector heads, but not a 'start angle' for each. Add one "
             "line for each head, in the order of the data."
         )
-    key = "direction of rotation"
-    ways = [pick(key, each, ["CW", "CCW"]) for each in _each_head(header, key, heads, "CW")]
-    turned = _step(header, views) * np.arange(views)
-    orbits = zip(starts, ways, strict=True)
-    return np.concatenate([start + (turned if way == "CCW" else -turned) for start, way in orbits])
+    return (starts[:, None] + np.outer(signs, _step(header, views) * np.arange(views))).ravel()
+
+
+def _start_angles(header: Header, signs: np.ndarray) -> np.ndarray:
+    """Return each head's first angle, anticlockwise. `signs` is 1 for a head that turns that way.
+
+    The standard counts it in the direction of rotation. Whatever that is, STIR counts
+    anticlockwise and MedCon clockwise.
+    """
+    keys = [key for key in ("start angle", "first projection angle in data set") if key in header]
+    if not keys:
+        header.notices.append("The header has no start angle: 0 is assumed.")
+        return np.zeros(len(signs))
+    starts, *others = (
+        np.array([parse_numbers(key, each)[0] for each in _each_head(header, key, len(signs))])
+        for key in keys
+    )
+    if others and ((others[0] - starts) % 360).any():
+        header.notices.append(
+            f"'{keys[1]}' differs from 'start angle', which is used. If the image comes out "
+            "turned, remove the line 'start angle'."
+        )
+    if _is_stir(header):
+        return starts
+    if "medcon" in header.word("conversion program"):
+        return -starts
+    if (starts % 180).any():
+        header.notices.append(
+            f"'{keys[0]}' is counted from the top in the direction of rotation. Programs differ "
+            "in this, so check that the image is upright."
+        )
+    return signs * starts
 
 
 def _step(header: Header, views: int) -> float:
@@ -123,6 +151,13 @@ def _radii(header: Header, heads: int, views: int) -> np.ndarray | None:
     if len(header.every(key)) == heads * views:
         return np.array([parse_numbers(key, each)[0] for each in header.every(key)])
     radii = [parse_numbers(key, each) for each in _each_head(header, key, heads)]
+    # The standard has no key for a radius a view. Only STIR's dialect has.
+    if orbit != "circular" and max(map(len, radii)) == 1 and not _is_stir(header):
+        header.notices.append(
+            "The orbit is non-circular, so its one radius is not used. A blur needs one for each "
+            "view: give radius, or add 'radii := {150, 151, ...}'."
+        )
+        return None
     if any(len(each) != views and (len(each) > 1 or orbit != "circular") for each in radii):
         raise InputError(
             f"The orbit is {orbit}, and '{key}' has {len(radii[0])} values for {views} "
@@ -140,7 +175,11 @@ def _view_duration(header: Header, views: int) -> float | None:
 
 
 def _check_centre(header: Header) -> None:
-    if header.word("centre of rotation") == "corrected":
+    kinds = {
+        pick("Centre_of_rotation", each, ["Corrected", "Single_value"])
+        for each in header.every("centre of rotation")
+    }
+    if kinds == {"Corrected"}:
         return
     for key in ("X_offset", "Y_offset"):
         if any(any(parse_numbers(key, each)) for each in header.every(key)):
