@@ -64,6 +64,7 @@ def test_a_source_lands_on_its_side_of_the_patient(tmp_path, direction, start):
         ([{}], [{"StartAngle": a, "RadialPosition": [r] * 4} for a, r in ((0, 150), (180, 170))]),
         ([{"RadialPosition": 150}, {"StartAngle": 180, "RadialPosition": 170}], [{}, {}]),
         ([{"RadialPosition": 150}], [{}, {"RadialPosition": 170}]),
+        ([{}], [{"StartAngle": 0, "RadialPosition": r} for r in (150, 170)]),
     ],
 )
 def test_start_and_radius_in_either_sequence(tmp_path, rotations, detectors):
@@ -131,6 +132,11 @@ def test_volume_follows_the_sign_of_its_slice_spacing(tmp_path, spacing, expecte
         (
             {"ImageType": ["ORIGINAL", "PRIMARY", "GATED TOMO"]},
             "GATED TOMO, which is not supported",
+        ),
+        ({"ImageType": ["ORIGINAL", "PRIMARY", "TOMO", "TRANSMISSION"]}, "TRANSMISSION"),
+        (
+            {"RotationVector": [1, 2] * 4, "rotations": [{"TableTraverse": z} for z in (0, 380)]},
+            "several bed positions",
         ),
         ({"Modality": "PT"}, "Modality PT"),
         ({"detectors": [{"CollimatorType": "FANB"}]}, "fan-beam"),

@@ -29,6 +29,8 @@ def read_dicom_nm(path: str | Path, energy_window: int | None = None) -> dict[st
     """
     with _opened(path, "TOMO") as dataset:
         notices: list[str] = []
+        if "TRANSMISSION" in dataset.ImageType:
+            raise InputError("The ImageType is TRANSMISSION. Give the file of the emission scan.")
         _check_collimators(dataset, notices)
         frames = _frames(dataset)
         window = per_frame(dataset, "EnergyWindowVector", "NumberOfEnergyWindows")

@@ -19,10 +19,14 @@ def orbit_fields(dataset: Any, chosen: np.ndarray, notices: list[str]) -> dict[s
             f"The frames belong to {turn.max() + 1} rotations, but RotationInformationSequence "
             f"describes {len(rotations)}. Export the file again."
         )
+    _check_one_bed(rotations)
     heads = int(head.max()) + 1
     detectors: list[Any] = [*(dataset.get("DetectorInformationSequence") or []), *[{}] * heads]
     # Some cameras list one rotation for each head.
     by_head = not turn.any() and len(rotations) == heads > 1
+    # Heads cannot share a place, so a start angle that they all have is only a placeholder.
+    starts = [float(each.StartAngle) % 360 for each in detectors if _has(each, "StartAngle")]
+    placeholder = len(starts) > 1 == len(set(starts))
     degrees, radius, start, duration = np.zeros((4, len(head)))
     clock = 0.0
     for t in np.unique(turn):
@@ -31,7 +35,7 @@ def orbit_fields(dataset: Any, chosen: np.ndarray, notices: list[str]) -> dict[s
             view = step[frames] - step[frames].min() if counted else np.arange(frames.sum())
             rotation = rotations[h if by_head else t]
             turned = _signed_step(rotation, len(view)) * view
-            if _has(detectors[h], "StartAngle"):
+            if _has(detectors[h], "StartAngle") and not placeholder:
                 later = _start(rotation) - _start(rotations[0]) if t else 0.0
                 first = float(detectors[h].StartAngle) + later
             else:
@@ -72,6 +76,15 @@ def per_frame(dataset: Any, name: str, count: str = "") -> np.ndarray:
 
 def _has(item: Any, name: str) -> bool:
     return item.get(name) not in (None, "", [])
+
+
+def _check_one_bed(rotations: list[Any]) -> None:
+    places = [float(each.TableTraverse) for each in rotations if _has(each, "TableTraverse")]
+    if places and np.ptp(places) > 1:
+        raise InputError(
+            f"The rotations are at several bed positions (TableTraverse {places} mm), which is "
+            "not supported. Export each position as its own file."
+        )
 
 
 def _start(rotation: Any) -> float:
