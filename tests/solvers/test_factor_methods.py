@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from tests.support import randn, relative_error
-from torchrecon import InputError, simulate, solvers
+from torchrecon import InputError, Study, simulate, solvers
 from torchrecon.metrics import curve_error, dice, region_curves
 from torchrecon.solvers.factor_model import FactorModel, series
 from torchrecon.solvers.factor_penalties import (
@@ -19,7 +19,7 @@ from torchrecon.solvers.factor_penalties import (
     temporal_variation,
 )
 from torchrecon.solvers.spline import spline_basis
-from torchrecon.solvers.tissue_masks import combined_masks, segment_organs
+from torchrecon.solvers.tissue_masks import combined_masks, segment_organs, static_masks
 
 every_method = pytest.mark.parametrize("name", ["spline", "fads", "sifads"])
 
@@ -123,6 +123,21 @@ def test_without_labels_the_later_rotations_are_segmented():
     result = solvers.create("sifads", iterations=3, spline_iterations=3)(study.replace(labels=None))
     assert "later rotations gave 4 tissues" in result.notices[0]
     assert min(dice(result.labels == label, study.labels == label) for label in range(1, 5)) > 0.7
+
+
+@pytest.mark.parametrize("heads", [(0,), (0, 90), (0, 180), (0, 120, 240)])
+@pytest.mark.parametrize(("rotations", "settled"), [(1, 5), (2, 12)])
+def test_the_mask_comes_from_the_later_views_in_any_order(heads, rotations, settled):
+    views = torch.cartesian_prod(torch.arange(12.0 * rotations), torch.tensor(heads).float())
+    step, head = views[randn(len(views)).argsort()].T
+    geometry = {"angles": (head - 30 * step).deg2rad(), "view_start": step, "bin_size": 2.0}
+    empty = Study(modality="spect", counts=torch.zeros(len(views), 1, 12), **geometry)
+    early, late = torch.zeros(2, 1, 12, 12)
+    early[:, 7:10, 7:10], late[:, 2:5, 2:5] = 100, 1
+    counts = torch.where(step[:, None, None] < settled, *map(empty.projector, (early, late)))
+    outside = static_masks(empty.replace(counts=counts))[-1]
+    assert outside[early > 0].all()
+    assert not outside[late > 0].any()
 
 
 @pytest.mark.parametrize("slices", [slice(None), slice(13, 14)])

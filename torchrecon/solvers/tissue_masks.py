@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrecon.errors import InputError
 from torchrecon.operators.blur import gaussian_filter
+from torchrecon.physics.spect import frame_of_view
 from torchrecon.physics.study import Study
 
 UNCERTAIN = -1
@@ -134,20 +135,32 @@ def _cavity(organ: np.ndarray) -> np.ndarray:
 
 def _second_rotation(study: Study) -> float | None:
     """Return the time from which the camera repeats itself, if a whole rotation follows."""
-    assert study.view_start is not None
-    order = study.view_start.argsort(stable=True)
-    time, angle = study.view_start[order], study.angles[order]
-    heads = int((time == time[0]).sum())
-    turned = ((angle[::heads].diff() + math.pi) % math.tau - math.pi).abs().cumsum(0)
+    turned = _gantry_steps(study).cumsum(0)
     if len(turned) == 0 or turned[-1] < 1.5 * math.tau:
         return None
-    return float(time[::heads][1:][turned > math.tau - 1e-3][0])
+    return float(study.frame_start[1:][turned > math.tau - 1e-3][0])
+
+
+def _gantry_steps(study: Study) -> Tensor:
+    """Return the angle turned from each frame to the next, in whatever order the heads are listed.
+
+    It is the turn of the heads' mean direction. Of n evenly spaced heads that mean vanishes, and
+    the mean of n times their angles takes its place.
+    """
+    frame = frame_of_view(study)
+    for order in range(1, int(frame.bincount().max()) + 1):
+        phases = torch.exp(1j * order * study.angles)
+        direction = phases.new_zeros(len(study.frame_start)).index_add(0, frame, phases)
+        if direction.abs().median() > 0.5:
+            break
+    return (direction[1:] * direction[:-1].conj()).angle().abs() / order
 
 
 def _later_image(study: Study) -> Tensor:
     """Reconstruct the views in which the activity has settled, as one static frame."""
     assert study.view_start is not None
-    start = _second_rotation(study) or float(study.view_start.median())
+    start = _second_rotation(study)
+    start = float(study.view_start.median()) if start is None else start
     with torch.no_grad():
         later = study.model.subset((study.view_start >= start).nonzero()[:, 0])
         image = later.flat_image()
