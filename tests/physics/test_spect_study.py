@@ -67,25 +67,39 @@ def test_bad_fields_are_named(fields, message):
         spect(**fields)
 
 
-@pytest.mark.parametrize("camera", [{"radius": 60, "blur": (0.01, 0.5)}, {**PINHOLE, "radius": 40}])
-def test_static_solvers_recover_a_volume_and_penalties_help(camera):
+CAMERAS = [{"radius": 60, "blur": (0.01, 0.5)}, {**PINHOLE, "radius": 40}]
+
+
+def static_error(camera, counts):
+    """Return a function that gives the error of a method on a noisy scan of a stepped cylinder."""
     position = centred_positions(16, 1.5)
     disc = (position[:, None].hypot(position) < 8).float().expand(8, -1, -1)
     truth = disc * (1 + 2 * (position > 2).float())
     grid = {"image_shape": (16, 16), "pixel_size": 1.5, "slices": 8, "slice_thickness": 1.5}
     empty = spect(counts=torch.zeros(24, 12, 20), mu_map=0.015 * disc, **grid, **camera)
     mean = empty.projector(truth)
-    gain = 1e5 / mean.sum()
+    gain = counts / mean.sum()
     study = add_noise(empty.replace(counts=gain * mean, factors=gain))
-    errors = {
-        name: relative_error(solvers.create(name, iterations=count)(study).image[0], truth)
-        for name, count in {"mlem": 40, "osem": 4, "poisson_tv": 60, "dct": 60}.items()
-    }
-    assert max(errors.values()) < 0.35
-    assert errors["poisson_tv"] < errors["mlem"]
-    # On one frame the DCT only matches early-stopped MLEM, so it is held against itself.
-    faint = solvers.create("dct", iterations=60, weight=0.1)(study).image[0]
-    assert errors["dct"] < 0.8 * relative_error(faint, truth)
+    return lambda name, iterations: relative_error(
+        solvers.create(name, iterations=iterations)(study).image[0], truth
+    )
+
+
+@pytest.mark.parametrize("camera", CAMERAS)
+def test_static_solvers_recover_a_volume(camera):
+    error = static_error(camera, counts=1e5)
+    assert (
+        max(error("mlem", 40), error("osem", 4), error("poisson_tv", 60), error("dct", 60)) < 0.35
+    )
+
+
+@pytest.mark.parametrize("camera", CAMERAS)
+def test_penalties_hold_back_the_noise_of_mlem(camera):
+    error = static_error(camera, counts=1e4)
+    best_stop = min(error("mlem", iterations) for iterations in (5, 10, 20))
+    assert error("poisson_tv", 60) < 0.8 * best_stop
+    # Without frames to share, the DCT only comes near the stop that the truth would choose.
+    assert error("dct", 60) < min(0.7 * error("mlem", 60), 1.1 * best_stop)
 
 
 def test_simset_cylinder_is_uniform_and_its_rods_show():
