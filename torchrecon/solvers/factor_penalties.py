@@ -70,7 +70,10 @@ def temporal_variation(factors: Tensor, scale: Tensor) -> Bound:
 
 
 def overlap(coefficients: Tensor, scale: Tensor, uncertain: Tensor) -> Bound:
-    """Return `sum_j uncertain_j * u_j * sum_{i != j} u_i`, `u = scale * coefficients`."""
+    """Return `sum_j uncertain_j * u_j * sum_{i != j} u_i`, `u = scale * coefficients`.
+
+    It is linear in each volume, so its tangent bounds it only while the other volumes stand still.
+    """
     scaled = scale * coefficients
     doubtful = scaled * uncertain
     others = scaled.sum(0) - scaled
