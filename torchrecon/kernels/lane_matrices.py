@@ -2,7 +2,8 @@
 
 They lie in one scratch array, `work`. A `Matrix` is `(start, row stride, column stride, sign of
 the imaginary part)`, so a conjugate transpose moves no data. `planes` is a batch of matrices
-outside: `(real and imaginary parts, rows, cols, batch)`, read and written by blocks of lanes.
+outside: `(real and imaginary parts, rows, cols, batch)`, with any strides, read and written by
+blocks of lanes.
 """
 
 from typing import Any
@@ -87,40 +88,41 @@ def scale_column(work: np.ndarray, matrix: Matrix, rows: int, col: int, gain: An
 @kernel
 def read(work: np.ndarray, matrix: Matrix, planes: np.ndarray, block: int) -> None:
     parts, rows, cols, batch = planes.shape
-    count = min(LANES, batch - block * LANES)
+    first, count = block * LANES, min(LANES, batch - block * LANES)
     for i in range(rows):
         for j in range(cols):
-            for part in range(2):
+            put(work, matrix, i, j, filled(work, 0), filled(work, 0))
+            for part in range(parts):
                 slot = _slot(matrix, i, j) + part * LANES
-                if part < parts and count == LANES:
-                    store(
-                        work,
-                        slot,
-                        load(planes, ((part * rows + i) * cols + j) * batch + block * LANES),
-                    )
+                if _is_one_vector(planes, count):
+                    store(work, slot, load(planes, _offset(planes, part, i, j) + first))
                     continue
-                store(work, slot, filled(work, 0))
-                for lane in range(count if part < parts else 0):
-                    work[slot + lane] = planes[part, i, j, block * LANES + lane]
+                for lane in range(count):
+                    work[slot + lane] = planes[part, i, j, first + lane]
 
 
 @kernel
 def write(work: np.ndarray, matrix: Matrix, planes: np.ndarray, block: int) -> None:
     parts, rows, cols, batch = planes.shape
-    count = min(LANES, batch - block * LANES)
-    for i in range(rows):
-        for j in range(cols):
-            for part in range(parts):
-                slot = _slot(matrix, i, j) + part * LANES
-                if count == LANES:
-                    store(
-                        planes,
-                        ((part * rows + i) * cols + j) * batch + block * LANES,
-                        load(work, slot),
-                    )
-                    continue
-                for lane in range(count):
-                    planes[part, i, j, block * LANES + lane] = work[slot + lane]
+    first, count = block * LANES, min(LANES, batch - block * LANES)
+    for i, j, part in np.ndindex(rows, cols, parts):
+        slot = _slot(matrix, i, j) + part * LANES
+        if _is_one_vector(planes, count):
+            store(planes, _offset(planes, part, i, j) + first, load(work, slot))
+            continue
+        for lane in range(count):
+            planes[part, i, j, first + lane] = work[slot + lane]
+
+
+@kernel
+def _is_one_vector(planes: np.ndarray, count: int) -> bool:
+    return count == LANES and planes.strides[3] == planes.itemsize
+
+
+@kernel
+def _offset(planes: np.ndarray, part: int, row: int, col: int) -> int:
+    strides = planes.strides
+    return (part * strides[0] + row * strides[1] + col * strides[2]) // planes.itemsize
 
 
 @kernel

@@ -25,7 +25,7 @@ def threshold_planes(planes: Tensor, level: Tensor | float, *, compiled: bool = 
     levels = torch.as_tensor(level, dtype=planes.dtype, device=planes.device)
     levels = levels.expand(planes.shape[3:]).flatten()
     flat = planes.reshape(*planes.shape[:3], -1)
-    return _Threshold.apply(flat, levels, compiled and can_compile(planes)).view(planes.shape)
+    return _Threshold.apply(flat, levels, compiled and can_compile(planes)).reshape(planes.shape)
 
 
 def singular_values(planes: Tensor) -> Tensor:
@@ -33,7 +33,7 @@ def singular_values(planes: Tensor) -> Tensor:
     planes = planes.transpose(1, 2) if planes.shape[1] < planes.shape[2] else planes
     if (planes.requires_grad and torch.is_grad_enabled()) or not can_compile(planes):
         return torch.linalg.svdvals(to_matrices(planes)).movedim(-1, 0)
-    flat = as_array(planes.reshape(*planes.shape[:3], -1))
+    flat = planes.detach().reshape(*planes.shape[:3], -1).numpy()
     blocks = -(-flat.shape[3] // LANES)
     out = new_array((flat.shape[2], blocks * LANES), flat)
     run_in_threads(jacobi.singular_values, blocks, flat, out)
@@ -41,15 +41,16 @@ def singular_values(planes: Tensor) -> Tensor:
 
 
 def to_planes(matrices: Tensor) -> Tensor:
-    """Turn real or complex `(*batch, rows, cols)` into planes."""
-    parts = (matrices.real, matrices.imag) if matrices.is_complex() else (matrices,)
-    return torch.stack([part.movedim((-2, -1), (0, 1)) for part in parts])
+    """View real or complex `(*batch, rows, cols)` as planes."""
+    is_complex = matrices.is_complex()
+    parts = torch.view_as_real(matrices.resolve_conj()) if is_complex else matrices[..., None]
+    return parts.movedim((-1, -3, -2), (0, 1, 2))
 
 
 def to_matrices(planes: Tensor) -> Tensor:
     """Turn planes into real or complex `(*batch, rows, cols)`."""
-    joined = torch.complex(planes[0], planes[1]) if len(planes) == 2 else planes[0]
-    return joined.movedim((0, 1), (-2, -1))
+    parts = planes.movedim((0, 1, 2), (-1, -3, -2))
+    return torch.view_as_complex(parts.contiguous()) if len(planes) == 2 else parts[..., 0]
 
 
 class _Threshold(torch.autograd.Function):
@@ -59,8 +60,8 @@ class _Threshold(torch.autograd.Function):
         ctx.compiled = compiled
         if not compiled:
             return _forward(planes, levels)
-        source, padded = as_array(planes), _in_whole_blocks(levels)
-        out = new_array(source.shape, source)
+        source, padded = planes.detach().numpy(), _in_whole_blocks(levels)
+        out = _zeros_laid_out_like(source)
         run_in_threads(jacobi.threshold, len(padded) // LANES, source, padded, out)
         return torch.from_numpy(out)
 
@@ -70,9 +71,9 @@ class _Threshold(torch.autograd.Function):
         planes, levels = ctx.saved_tensors
         if not ctx.compiled:
             return *_backward(planes, levels, gradient), None
-        source, padded = as_array(planes), _in_whole_blocks(levels)
-        out, slopes = new_array(source.shape, source), np.zeros_like(padded)
-        arguments = source, padded, as_array(gradient), out, slopes
+        source, padded = planes.detach().numpy(), _in_whole_blocks(levels)
+        out, slopes = _zeros_laid_out_like(source), np.zeros_like(padded)
+        arguments = source, padded, gradient.detach().numpy(), out, slopes
         run_in_threads(jacobi.threshold_backward, len(padded) // LANES, *arguments)
         return torch.from_numpy(out), torch.from_numpy(slopes[: len(levels)]), None
 
@@ -100,6 +101,12 @@ def _backward(planes: Tensor, levels: Tensor, gradient: Tensor) -> tuple[Tensor,
     out = (turned * gain + columns @ (differences * (inner + inner.mH))) @ right
     slopes = torch.where(values > level, inner.diagonal(0, 1, 2).real[:, None] / values, 0)
     return to_planes(out), -slopes.sum((1, 2))
+
+
+def _zeros_laid_out_like(array: np.ndarray) -> np.ndarray:
+    slowest_first = np.argsort(array.strides)[::-1]
+    zeros = new_array(array.transpose(slowest_first).shape, array)
+    return zeros.transpose(np.argsort(slowest_first))
 
 
 def _in_whole_blocks(levels: Tensor) -> np.ndarray:
