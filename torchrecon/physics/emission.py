@@ -64,7 +64,7 @@ class EmissionModel:
     def back_project_ratio(self, image: Tensor) -> Tensor:
         """Return `A^T(gain * counts / mean)`. The data term's gradient is `sensitivity` less it."""
         weighted = self.constant("gain * counts", lambda: self.gain * self.counts)
-        return self.projector.adjoint(weighted / self.mean(image).clamp_min(SMALLEST_MEAN))
+        return self.projector.adjoint(weighted / self.mean(image).clamp_min_(SMALLEST_MEAN))
 
     def em_update(self, image: Tensor, power: float | Tensor = 1.0) -> Tensor:
         """Return the next MLEM image, with the correction raised to `power`.

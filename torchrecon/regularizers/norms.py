@@ -74,7 +74,7 @@ class NuclearNorm(Norm):
         return (self.weights * singular_values(coefficients).sum(0)).sum()
 
     def project(self, coefficients: Tensor, radius: Scalar = 1.0) -> Tensor:
-        return coefficients - self.shrink(coefficients, radius)
+        return self.shrink(coefficients, radius).neg_().add_(coefficients)
 
     def shrink(self, coefficients: Tensor, threshold: Scalar) -> Tensor:
         return threshold_planes(coefficients, threshold * self.weights)

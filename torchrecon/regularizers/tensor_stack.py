@@ -32,22 +32,29 @@ class TensorStack:
         spectrum, weights = half_spectrum(windows.shape[1], like)
         frequencies, parts, _ = spectrum.shape
         self.norm = NuclearNorm(weights)
-        self._image_shape, self._keep_mean = like.shape, keep_mean
+        self._image_shape = like.shape
         self._channels = series_shape(like)[1], len(windows), frequencies
         self._shape = parts, *index.shape[1:], len(index), *self._channels
         self._in_time = torch.einsum("fpl,wlt->pwft", spectrum, windows).flatten(1, 2)
         picked = selection_matrix(index.movedim(0, -1).flatten().cpu().numpy(), pixels.shape[0])
-        each_part = scipy.sparse.block_diag([picked @ pixels] * parts, format="csr")
-        self._gather = SparseMatrix.from_scipy(each_part, like)
+        gather = scipy.sparse.block_diag([picked @ pixels] * parts, format="csr")
+        # The means are further rows of the table, so that one product gathers and centres.
+        size = index[0].numel()
+        owners = torch.arange(parts * len(index)).view(parts, 1, -1).expand(-1, size, -1)
+        spread = selection_matrix(owners.flatten().numpy(), parts * len(index))
+        self._means = SparseMatrix.from_scipy(spread.T @ gather * (keep_mean / size), like)
+        self._gather = SparseMatrix.from_scipy(scipy.sparse.hstack([gather, -spread]), like)
 
     def analyse(self, image: Tensor) -> Tensor:
         """Return the planes of an image."""
-        table = torch.cat([to_table(image, part) for part in self._in_time])
-        return self._centred((self._gather @ table.flatten(1)).view(self._shape))
+        table = torch.cat([to_table(image, part) for part in self._in_time]).flatten(1)
+        return (self._gather @ torch.cat([table, self._means @ table])).view(self._shape)
 
     def synthesise(self, planes: Tensor) -> Tensor:
         """Return the adjoint of `analyse`."""
-        table = self._gather.T @ self._centred(planes).flatten(0, 3).flatten(1)
+        rows = self._gather.T @ planes.flatten(0, 3).flatten(1)
+        table, means = rows.split(self._means.host.shape[::-1])
+        table = table + self._means.T @ means
         tables = table.unflatten(1, (self._channels[0], -1)).chunk(len(self._in_time))
         first, *others = map(from_table, tables, self._in_time, [self._image_shape] * len(tables))
         return sum(others, first)
@@ -57,6 +64,3 @@ class TensorStack:
         return FunctionOperator(
             self.analyse, self.synthesise, (self._image_shape, self._shape), bound
         )
-
-    def _centred(self, planes: Tensor) -> Tensor:
-        return planes - planes.mean((1, 2), keepdim=True) if self._keep_mean else planes
