@@ -43,7 +43,7 @@ def test_every_penalised_method_searches_within_six_runs(study, name, monkeypatc
 
 def test_more_iterations_do_not_pass_for_a_better_weight(study):
     powerless = create("nonlocal", weight="auto", low_rank=0, tv=0, iterations=4)
-    assert powerless(study).weight_search.weight == 1
+    assert powerless(study).weight_search.weight == pytest.approx(0.8**0.3, rel=0.02)
 
 
 def test_an_unfinished_search_says_so(study, monkeypatch):

@@ -29,7 +29,8 @@ def search_weight(
     The weight is doubled or halved until the held-out score rises on both sides, and a parabola
     through the best three gives the answer. Every trial goes on from one first run, for half as
     many iterations again: at unequal ages, more iterations would pass for a better weight. The
-    penalty's scale follows the count level, so the same weight serves the full data.
+    full data get the same penalty in units of activity, since a prior does not depend on the
+    count level.
     """
     if not holds_counts(study):
         raise InputError(
@@ -47,6 +48,7 @@ def search_weight(
         scores[power] = _score(trial(fitted, state=warm).image, held_out)
 
     powers = sorted(scores)
+    start *= float(fitted.model.penalty_scale().sum() / study.model.penalty_scale().sum())
     weights = tuple(start * _FACTOR**power for power in powers)
     weight = start * _FACTOR ** _lowest_point(scores)
     search = WeightSearch(weight, weights, tuple(scores[power] for power in powers), _FRACTION)
