@@ -178,3 +178,11 @@ def test_a_users_regularizer_needs_only_an_operator():
         relative_error(FPPG(AnisotropicTV(), weight)(study).image, study.truth) for weight in (0, 1)
     ]
     assert errors[1] < 0.7 * errors[0]
+
+
+@pytest.mark.parametrize("name", ["dct", "tnn", "nonlocal"])
+def test_the_plain_torch_path_that_a_gpu_takes_gives_the_same_image(name, monkeypatch):
+    compiled = short(name)(tiny_study(size=10, slices=2)).image
+    for module in ("patch_dual", "patch_max", "singular_values", "transpose"):
+        monkeypatch.setattr(f"torchrecon.kernels.{module}.can_compile", lambda tensor: False)
+    assert relative_error(short(name)(tiny_study(size=10, slices=2)).image, compiled) < 1e-9
