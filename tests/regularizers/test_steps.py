@@ -55,3 +55,13 @@ def test_a_learned_transform_stays_orthogonal_and_ignores_a_constant():
     torch.testing.assert_close(learned.operator(x)(x).norm(), plain.operator(x)(x).norm())
     torch.testing.assert_close(learned(x + 5), learned(x))
     assert not torch.isclose(learned(x), plain(x))
+
+
+@pytest.mark.parametrize("frames", [1, 3, 8])
+def test_a_tall_stack_taken_a_few_slices_at_a_time_gets_the_same_dual_step(frames):
+    regularizer, image = PatchDCT((4, 4, 4)), randn(frames, 19, 6, 6)
+    size = regularizer.dual_step_size(image.exp(), local=True)
+    at_once = regularizer.dual_step(regularizer.zero_dual(image), 50 * image, size)
+    with torch.no_grad():
+        in_parts = regularizer.dual_step(regularizer.zero_dual(image), 50 * image, size)
+    torch.testing.assert_close(in_parts, at_once)

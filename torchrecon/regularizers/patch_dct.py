@@ -1,5 +1,6 @@
 """The patch DCT penalty of Häggström et al."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -14,6 +15,9 @@ from torchrecon.regularizers.norms import L1Norm, Norm
 from torchrecon.regularizers.patch_base import PatchRegularizer
 from torchrecon.regularizers.patch_layout import PatchLayout
 from torchrecon.regularizers.tubes import from_table, to_table
+
+# The tables of a taller stack would take half as much memory again as its dual.
+_MOST_SLICES_AT_ONCE = 16
 
 
 class PatchDCT(PatchRegularizer):
@@ -82,6 +86,20 @@ class PatchDCT(PatchRegularizer):
         return patch_dual.weighted_sum(table, self._limits(layout, image), layout.index, bases)
 
     def dual_step(self, dual: Tensor, image: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+        layout = self._layout(image)
+        if layout.slices <= _MOST_SLICES_AT_ONCE or torch.is_grad_enabled():
+            return self._fused_step(dual, image, size)
+        # The fewest slices whose channels fill whole blocks.
+        channels = layout.windows[..., 0].numel()
+        slices = LANES // math.gcd(channels, LANES)
+        blocks = slices * channels // LANES
+        new, back = torch.empty_like(dual), torch.empty_like(image)
+        for group in range(-(-layout.slices // slices)):
+            part, own = (slice(group * n, (group + 1) * n) for n in (slices, blocks))
+            new[own], back[:, part] = self._fused_step(dual[own], image[:, part], size[:, part])
+        return new, back
+
+    def _fused_step(self, dual: Tensor, image: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
         layout = self._layout(image)
         in_time, bases = self._transforms(layout, image)
         sizes = _in_whole_blocks(size.flatten(1).repeat_interleave(layout.windows.shape[1], dim=1))
