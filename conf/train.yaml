@@ -14,7 +14,7 @@ seed: 0  # of the examples and the starting weights
 resume: false  # go on from last.ckpt in out
 
 method:
-  iterations: 8  # the network's depth
+  iterations: 6  # the network's depth
 
 network:
   learn: [weights, steps, thresholds, gains]  # and transform, for dct
@@ -25,7 +25,7 @@ network:
   checkpointing: false  # repeat each iteration in the backward pass, to save memory
   truncate: null  # back-propagate through only this many last iterations
 
-steps: null  # null is 400, or 60 with scan=
+steps: null  # null is 400, or 40 with scan=
 validate_every: null  # steps; null is 50, or 10 with scan=
 patience: null  # stop after this many validations without a new best; null is never, or 3 with scan=
 batch: null  # scans a step; null is one a process

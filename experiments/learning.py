@@ -25,8 +25,9 @@ from torchrecon.cli.train_examples import examples_of
 from torchrecon.operators.blur import gaussian_filter
 
 Method = Callable[[tr.Study], Tensor]
+Trained = tuple[tr.learning.Unrolled, float]
 
-# The same scans, steps, loss and optimiser for all three.
+# The same stream of scans, loss and optimiser for all.
 NETWORKS = {
     "unrolled": "",
     "post_filter": "method=osem method.iterations=3 network.block=after network.channels=32 "
@@ -46,7 +47,7 @@ class Figures:
     seconds: float
 
 
-def trained(folder: Path, *options: str) -> tuple[tr.learning.Unrolled, float]:
+def trained(folder: Path, *options: str) -> Trained:
     """Return the network of a `torchrecon train` run, and the CPU seconds that it took."""
     record = folder / "cpu_seconds.json"
     if not record.exists():
@@ -63,6 +64,7 @@ def measure(method: Method, scans: Sequence[tr.Study]) -> list[Figures]:
     figures = []
     for scan in scans:
         blind = scan.replace(truth=None)
+        blind.projector(torch.zeros_like(scan.truth))
         started = time.process_time()
         image = method(blind)
         seconds = time.process_time() - started
@@ -104,19 +106,11 @@ def print_row(name: str, figures: Sequence[Figures], training: float | None = No
     )
 
 
-def compare(
-    scans: Sequence[tr.Study], networks: dict[str, tuple[tr.learning.Unrolled, float]]
-) -> None:
-    """Print the table of some scans. The classical solvers are tuned on these very scans."""
-    print("\n| Method | Error | SSIM | CPU time a scan | Training |\n|---|---|---|---|---|")
-    for scan in scans:
-        networks["unrolled"][0].as_solver()(scan)  # builds the projector and loads the kernels
-    for name, (network, seconds) in networks.items():
-        print_row(name, measure(network, scans), seconds)
-    depth = networks["unrolled"][0].iterations
-    print_row(f"dct, {depth} iterations", measure(classical("dct", iterations=depth), scans))
+def classical_rows(scans: Sequence[tr.Study], depth: int) -> None:
+    """Print the rows of the classical solvers, which are tuned on these very scans."""
     options = best_filtered_mlem(scans)
     print_row(f"mlem, {options}", measure(classical("mlem", **options), scans))
+    print_row(f"dct, {depth} iterations", measure(classical("dct", iterations=depth), scans))
     runs = {w: measure(classical("dct", weight=w, iterations=1000), scans) for w in WEIGHTS}
     best = min(runs, key=lambda weight: mean_error(runs[weight]))
     print_row(f"dct, converged, weight {best}", runs[best])
@@ -127,6 +121,28 @@ def compare(
     print("\nError by weight:", {weight: round(mean_error(runs[weight]), 4) for weight in runs})
 
 
+def compare(scans: Sequence[tr.Study], networks: dict[str, Trained]) -> None:
+    """Print the table of some scans."""
+    print("\n| Method | Error | SSIM | CPU time a scan | Training |\n|---|---|---|---|---|")
+    for name, (network, seconds) in networks.items():
+        measure(network, scans[:1])  # loads the kernels
+        print_row(name, measure(network, scans), seconds)
+    classical_rows(scans, networks["unrolled"][0].iterations)
+
+
+def unseen_phantoms(folder: Path) -> list[tr.Study]:
+    """Return the test set of a run."""
+    network = tr.learning.load_network(folder / "model.ckpt")
+    examples, _ = examples_of(OmegaConf.load(folder / "config.yaml"), network)
+    return [example.study for example in examples.test]
+
+
+def trained_on_counts(scan: tr.Study, folder: Path) -> Trained:
+    """Return the network of `torchrecon train scan=`, on a copy of the scan without its truth."""
+    tr.save(scan.replace(truth=None), folder / "counts_alone.h5")
+    return trained(folder / "own_counts", f"scan={folder / 'counts_alone.h5'}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
@@ -134,15 +150,11 @@ def main() -> None:
     arguments = parser.parse_args()
     folder = arguments.folder
     networks = {name: trained(folder / name, *line.split()) for name, line in NETWORKS.items()}
-    config = OmegaConf.load(folder / "unrolled" / "config.yaml")
-    examples, _ = examples_of(config, networks["unrolled"][0])
     print(describe_machine())
-    compare([example.study for example in examples.test], networks)
+    compare(unseen_phantoms(folder / "unrolled"), networks)
     if arguments.scan is not None:
         scan = tr.load(arguments.scan)
-        tr.save(scan.replace(truth=None), folder / "counts_alone.h5")
-        own = trained(folder / "own_counts", f"scan={folder / 'counts_alone.h5'}")
-        compare([scan], networks | {"own_counts": own})
+        compare([scan], networks | {"own_counts": trained_on_counts(scan, folder)})
 
 
 if __name__ == "__main__":

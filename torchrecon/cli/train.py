@@ -20,7 +20,7 @@ from torchrecon.solvers.methods import create, defaults
 # Settings that have no bearing on the weights.
 _INCIDENTAL = ("out", "overwrite", "resume", "max_memory_gb", "device", "processes")
 # One scan has less to teach than endless phantoms, and each of its steps is of the full size.
-_ON_ONE_SCAN = {"steps": 60, "validate_every": 10, "patience": 3}
+_ON_ONE_SCAN = {"steps": 40, "validate_every": 10, "patience": 3}
 
 
 def run(config: DictConfig) -> None:

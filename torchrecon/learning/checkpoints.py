@@ -10,7 +10,7 @@ import torch
 
 from torchrecon.errors import InputError
 from torchrecon.io.atomic import atomic_path
-from torchrecon.io.files import first_bytes, parsing, reading
+from torchrecon.io.files import first_bytes, parsing, reading, user_path
 from torchrecon.learning.network import Unrolled
 from torchrecon.learning.recipes import describe, plain
 from torchrecon.solvers import Solver, create
@@ -28,7 +28,7 @@ def save_network(
 
     If no named method makes its solver, `load_network` will need that solver again.
     """
-    write_checkpoint(Path(path).expanduser(), content_of(network, config))
+    write_checkpoint(user_path(path), content_of(network, config))
 
 
 def load_network(path: str | Path, solver: Solver | None = None) -> Unrolled:

@@ -10,6 +10,7 @@ import torch
 
 from torchrecon.errors import InputError
 from torchrecon.io.atomic import check_writable
+from torchrecon.io.files import user_path
 from torchrecon.learning.examples import Examples
 from torchrecon.learning.journal import Journal, Validation
 from torchrecon.learning.network import Unrolled
@@ -55,7 +56,7 @@ def train(
     """
     from torchrecon.learning.fitting import fit
 
-    journal = Journal(Path(folder).expanduser(), network, plan or Plan(), config)
+    journal = Journal(user_path(folder), network, plan or Plan(), config)
     check_writable(journal.folder)
     _check_start(network.cpu(), examples)
     if resume and journal.last.exists():
