@@ -109,7 +109,7 @@ def main(config: DictConfig) -> None:
     for name, cells in bench.by_scan().items():
         report.figure(f"{name}_curves", curves_figure(cells))
         report.figure(f"{name}_labels", labels_figure(cells))
-    sifads = [cell for cell in bench.cells if str(cell) == "parallel/sifads"]
+    sifads = [cell for cell in bench.cells if str(cell) == "parallel/sifads" and config.starts]
     report.table("starts", pd.DataFrame(start_dependence(cell, config.starts) for cell in sifads))
 
 

@@ -1,13 +1,13 @@
 """Cui et al. 2019: SDES against DE and MLEM in activity, in K1 and in segmentation."""
 
-from collections.abc import Callable, Iterator, Sequence
-from itertools import product
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import hydra
 import pandas as pd
 import torch
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
 from experiments.harness import plots
@@ -19,12 +19,8 @@ from experiments.harness.store import Record
 from torchrecon import kinetics, metrics, segmentation
 from torchrecon.simulation import Grid
 
-# What DEPICT and the segmentations are tuned over.
-SPARSITIES = 0.0, 0.1, 0.3, 1.0, 3.0, 10.0
-CLUSTERS, WIDTHS, CLUSTER_PENALTIES = range(2, 9), (0.05, 0.1, 0.2), (0.0005, 0.002, 0.008)
-
-# A name, a map as a function of realisation and setting, and the settings to choose from.
-Estimator = tuple[str, Callable[[int, Any], Tensor], Sequence[Any]]
+# A name, a map as a function of realisation and settings, and the settings to tune, in order.
+Estimator = tuple[str, Callable[..., Tensor], str]
 
 
 def bias(image: Tensor, scan: Scan) -> Tensor:
@@ -58,12 +54,17 @@ def label_error(labels: Tensor, scan: Scan) -> Tensor:
     return 100 * metrics.label_error(labels, functional_regions(scan).view_as(labels))
 
 
-def depict(cell: Cell, realisation: int, sparsity: float) -> Record:
+def image_of(cell: Cell, realisation: int, em: tuple[int, float] | None) -> Tensor:
+    changes = dict(zip(("iterations", "fwhm"), em, strict=True)) if em else {}
+    return cell.run(realisation, **changes)["image"]
+
+
+def depict(cell: Cell, realisation: int, em: tuple[int, float] | None, sparsity: float) -> Record:
     """Fit MLEM's curves with the dictionary and the frame weights that DE and SDES have."""
     study = cell.scan.measured(realisation)
     fit = kinetics.fit(
         "depict",
-        cell.run(realisation)["image"] * cell.scan.active(),
+        image_of(cell, realisation, em) * cell.scan.active(),
         kinetics.InputFunction.from_study(study),
         kinetics.Frames(study.frame_start, study.frame_duration),
         weights=study.model.noise_scale().flatten() ** 2,
@@ -76,50 +77,47 @@ def depict(cell: Cell, realisation: int, sparsity: float) -> Record:
 
 def k1_estimators(cell: Cell) -> Iterator[Estimator]:
     if cell.label == "mlem":
-        yield "depict", lambda n, sparsity: cell.derived(depict, n, sparsity)["K1"], SPARSITIES
+        yield "depict", lambda n, **x: cell.derived(depict, n, *x.values())["K1"], "em sparsity"
     else:
-        yield cell.label, lambda n, _: cell.run(n)["K1"], [None]
+        yield cell.label, lambda n: cell.run(n)["K1"], ""
 
 
 def segmenters(cell: Cell) -> Iterator[Estimator]:
-    def noise_scale(realisation: int) -> Tensor:
-        return cell.scan.measured(realisation).model.noise_scale()
+    def clustered(cluster: Callable[..., Tensor], n: int, em: Any = None, **options: Any) -> Tensor:
+        scale = cell.scan.measured(n).model.noise_scale()
+        return cluster(image_of(cell, n, em), scale=scale, **options)
 
-    def kmeans(n: int, clusters: int) -> Tensor:
-        return segmentation.kmeans(cell.run(n)["image"], clusters, scale=noise_scale(n))
-
-    def spectral(n: int, setting: tuple[int, float]) -> Tensor:
-        clusters, width = setting
-        image = cell.run(n)["image"]
-        return segmentation.spectral(image, clusters, width=width, scale=noise_scale(n))
-
-    def own(n: int, penalty: float) -> Tensor:
-        return cell.run(n, cluster_penalty=penalty)["labels"]
-
-    if cell.label == "sdes":
-        yield "sdes", own, CLUSTER_PENALTIES
-    else:
-        yield f"{cell.label} + k-means", kmeans, CLUSTERS
+    kmeans, ksc = (partial(clustered, x) for x in (segmentation.kmeans, segmentation.spectral))
     if cell.label == "mlem":
-        yield "ksc", spectral, list(product(CLUSTERS, WIDTHS))
+        yield "mlem + k-means", kmeans, "em clusters"
+        yield "ksc", ksc, "em width clusters"
+    elif cell.label == "de":
+        yield "de + k-means", kmeans, "clusters"
+    else:
+        yield "sdes", lambda n, **options: cell.run(n, **options)["labels"], "cluster_penalty"
 
 
 def compare(
     bench: Bench,
     estimators: Callable[[Cell], Iterator[Estimator]],
     error: Callable[[Tensor, Scan], Tensor],
+    choices: dict[str, list[Any]],
 ) -> dict[str, dict[str, Tensor]]:
-    """Score each estimator at its best setting, and return its first realisation by scan."""
+    """Score each estimator at its best settings, and return its first realisation by scan."""
     name, rows, chosen, firsts = error.__name__, [], [], {scan: {} for scan in bench.by_scan()}
     for cell in bench.cells:
         scan = cell.scan
         for method, estimate, settings in estimators(cell):
-            errors = {x: error(estimate(TUNING, x), scan) for x in settings}
-            best, row = min(errors, key=errors.get), {"scan": scan.name, "method": method}
+            best = {setting: choices[setting][0] for setting in settings.split()}
+            for setting in list(best):
+                trials = [best | {setting: x} for x in choices[setting]]
+                errors = [error(estimate(TUNING, **each), scan) for each in trials]
+                best = trials[errors.index(min(errors))]
+            row = {"scan": scan.name, "method": method}
             chosen.append(row | {"best": best})
-            firsts[scan.name][method] = estimate(1, best)
+            firsts[scan.name][method] = estimate(1, **best)
             rows += [
-                row | {"realisation": n, name: float(error(estimate(n, best), scan))}
+                row | {"realisation": n, name: float(error(estimate(n, **best), scan))}
                 for n in bench.realisations
             ]
     bench.report.table(f"{name}_tuning", pd.DataFrame(chosen))
@@ -135,8 +133,11 @@ def main(config: DictConfig) -> None:
     bench.report_tuning()
     report.scores("activity", scores)
     report.table("activity_margins", margins(scores, "bias", "sdes"))
-    k1_maps = compare(bench, k1_estimators, k1_error)
-    labels = compare(bench, segmenters, label_error)
+    choices = {
+        name: x[: config.most_choices] for name, x in OmegaConf.to_object(config.choices).items()
+    }
+    k1_maps = compare(bench, k1_estimators, k1_error, choices)
+    labels = compare(bench, segmenters, label_error, choices)
 
     for name, cells in bench.by_scan().items():
         scan = cells[0].scan

@@ -6,6 +6,7 @@ from functools import partial
 
 import hydra
 import pandas as pd
+import torch
 from omegaconf import DictConfig
 from torch import Tensor
 
@@ -20,7 +21,6 @@ from torchrecon.simulation import Cardiac, Grid
 from torchrecon.solvers import Result, Solver, State
 
 PARAMETERS = "K1", "k2", "k3", "k4", "vB", "Ki"
-THRESHOLDS = range(1, 31)  # grey levels out of 255
 
 
 def dissimilarity(image: Tensor, scan: Scan) -> Tensor:
@@ -44,16 +44,21 @@ def image_quality(cell: Cell, realisation: int) -> Record:
     }
 
 
-def ventricle(cell: Cell, realisation: int) -> Record:
+def cavity(cell: Cell, realisation: int, thresholds: list[int]) -> Record:
     """Grow the cavity from its middle, at the threshold that comes nearest to the true masks."""
-    truth = cell.scan.phantom.left_ventricle(cell.scan.expected())
+    phantom, study = cell.scan.phantom, cell.scan.expected()
+    truth = phantom.left_ventricle(study)
     seed = truth.nonzero()[:, 1:].double().mean(0).round().long().tolist()
-    masks = segmentation.grow_region(cell.run(realisation)["image"], seed, THRESHOLDS)
+    # The cavity is open at the valve, so every method's region is kept to the cavity and its wall.
+    times = kinetics.Frames(study.frame_start, study.frame_duration).middle.tolist()
+    labels = torch.stack([phantom.labels(Grid.of(study), time) for time in times])
+    within = truth | (labels == phantom.regions["myocardium"])
+    masks = segmentation.grow_region(cell.run(realisation)["image"], seed, thresholds, within)
     wrong, best = (masks != truth).flatten(1).sum(1).min(0)
     return {
         "volume %": 100 * float((masks[best].sum((1, 2)) / truth.sum((1, 2))).mean()),
         "wrong voxels a frame": float(wrong / len(truth)),
-        "threshold": THRESHOLDS[best],
+        "threshold": thresholds[best],
     }
 
 
@@ -112,7 +117,9 @@ def main(config: DictConfig) -> None:
         [cell for cell in scans.get(name, []) if not cell.label.endswith("_2d")]
         for name in ("brain", "cardiac")
     )
-    report.scores("ventricle", bench.score(lambda cell, n: cell.derived(ventricle, n), cardiac))
+    thresholds = list(range(*config.thresholds))
+    volumes = bench.score(lambda cell, n: cell.derived(cavity, n, thresholds), cardiac)
+    report.scores("ventricle", volumes)
     if brain:
         report_parameters(bench, brain)
 

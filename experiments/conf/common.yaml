@@ -6,7 +6,8 @@ methods: {}  # for the scans that have none of their own
 scanner: {}  # changes to the scanner of every scan
 most_levels: null  # count levels of a scan
 most_iterations: null  # of any method
-most_trials: 7  # in one search of one option
+most_choices: null  # of a setting that is tuned over a list
+most_trials: 7  # in one search of one option; 0 tunes only EM's iterations and filter
 
 hydra:
   run:

@@ -1,6 +1,7 @@
 defaults: [common, _self_, size: quick]
 
 realisations: 10
+thresholds: [3, 91, 3]  # of region growing, as a range of grey levels; the paper's end at 30
 quick_scanner: {size: 32, views: 24, bins: 32, frames: 10}
 
 scans:

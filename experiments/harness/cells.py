@@ -72,7 +72,8 @@ class Cell:
         """The `best` values of the tuned options, those `unbracketed`, and the `trials`."""
         if self._like:
             return Cell(self.scan, self._like, self._config, self._protocol).tuning
-        if not self._tuned_names:
+        searched = self._tuned_names and self._config["most_trials"]
+        if not searched and "fwhm" not in self._tuned_names:
             return {"best": {}, "unbracketed": [], "trials": []}
         plan = self._protocol.loss.__name__, self._tuned_names, self._config["most_trials"]
         return self._kept(["tuning", *plan], self._start, self._tune)

@@ -4,4 +4,5 @@ realisations: 2
 scanner: ${quick_scanner}
 most_levels: 1
 most_iterations: 5
+most_choices: 2
 most_trials: 2
