@@ -68,5 +68,6 @@ def against_counts(scores: pd.DataFrame) -> Figure:
                 means = values.mean()
                 axis.errorbar(means.index, means, values.agg(half_width), marker=".", label=method)
             axis.set(xscale="log", xlabel="counts", ylabel=name, title=phantom)
+            axis.tick_params(which="minor", labelbottom=False)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right upper")
     return figure
