@@ -12,6 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torchrecon.errors import InputError, check_choice, check_count, check_flag
 from torchrecon.learning.block import SpaceTimeBlock
+from torchrecon.learning.heap import release_freed_memory
 from torchrecon.learning.numbers import KINDS, Numbers
 from torchrecon.learning.recipes import method_of
 from torchrecon.physics.emission import EmissionModel
@@ -102,7 +103,7 @@ class Unrolled(nn.Module):
                 state = self.step(state, study)
         for _ in self._traced:
             if tracing and self.checkpointing:
-                state = checkpoint(self.step, state, study, use_reentrant=False)
+                state = checkpoint(self._frugal_step, state, study, use_reentrant=False)
             else:
                 state = self.step(state, study)
         return self.finish(state, study).image
@@ -140,6 +141,10 @@ class Unrolled(nn.Module):
         """Return each learned weight, step and threshold, with its value in every iteration."""
         rows = [self.numbers.positive(index, torch.ones(())) for index in range(self.iterations)]
         return {name: [float(row[name]) for row in rows] for name in rows[0]}
+
+    def _frugal_step(self, state: State, study: Study) -> State:
+        release_freed_memory()
+        return self.step(state, study)
 
     def _base(self) -> Solver:
         replaced = self.place == "instead" and isinstance(self.solver, PenalisedSolver)
