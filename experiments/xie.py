@@ -59,7 +59,9 @@ def trade_off(points: pd.DataFrame) -> Figure:
     figure, axes = plots.panels(1, len(scans), (4.4, 3.2))
     for axis, (scan, table) in zip(axes[0], scans, strict=True):
         for method, curve in table.groupby("method", sort=False):
-            axis.plot(curve["noise"], curve["contrast"], marker=".", label=method)
+            axis.plot(
+                curve["noise"], curve["contrast"], f"C{COMPARED.index(method)}.-", label=method
+            )
         axis.axhline(table["true contrast"].iloc[0], color="grey", linestyle=":", label="truth")
         axis.set(xlabel="background noise", ylabel="contrast", title=scan)
     axes[0, 0].legend(fontsize=8)
