@@ -6,7 +6,7 @@ from typing import Any
 
 from scipy.optimize import minimize_scalar
 
-from torchrecon.solvers.weight_search import _lowest_point, _next_power
+from torchrecon.solvers.weight_search import lowest_point, next_power
 
 Options = dict[str, Any]
 
@@ -34,11 +34,11 @@ def search(
     best, bracketed = {}, {}
     for name in names:
         losses = {0: trial(centre)}
-        while len(losses) < most_trials and (power := _next_power(losses)) is not None:
+        while len(losses) < most_trials and (power := next_power(losses)) is not None:
             losses[power] = trial(centre | {name: _scaled(centre[name], power)})
-        lowest, vertex = min(losses, key=losses.__getitem__), _lowest_point(losses)
+        lowest, vertex = min(losses, key=losses.__getitem__), lowest_point(losses)
         best[name] = _scaled(centre[name], vertex if math.isfinite(vertex) else lowest, digits=3)
-        bracketed[name] = _next_power(losses) is None
+        bracketed[name] = next_power(losses) is None
         centre = centre | {name: _scaled(centre[name], lowest)}
     return best, [name for name in best if not bracketed[name]]
 

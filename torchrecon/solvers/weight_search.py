@@ -43,17 +43,17 @@ def search_weight(
     assert warm is not None
     iterations = warm.iteration + max(warm.iteration // 2, 1)
     scores: dict[int, float] = {}
-    while len(scores) < _MOST_TRIALS and (power := _next_power(scores)) is not None:
+    while len(scores) < _MOST_TRIALS and (power := next_power(scores)) is not None:
         trial = solver.replace(weight=start * _FACTOR**power, iterations=iterations, tolerance=0.0)
         scores[power] = _score(trial(fitted, state=warm).image, held_out)
 
     powers = sorted(scores)
     start *= float(fitted.model.penalty_scale().sum() / study.model.penalty_scale().sum())
     weights = tuple(start * _FACTOR**power for power in powers)
-    weight = start * _FACTOR ** _lowest_point(scores)
+    weight = start * _FACTOR ** lowest_point(scores)
     search = WeightSearch(weight, weights, tuple(scores[power] for power in powers), _FRACTION)
     at_edge = f"The best weight may lie beyond those searched, {weights[0]:g} to {weights[-1]:g}."
-    return search, () if _next_power(scores) is None else (at_edge,)
+    return search, () if next_power(scores) is None else (at_edge,)
 
 
 def _score(image: Tensor, held_out: Study) -> float:
@@ -64,13 +64,14 @@ def _score(image: Tensor, held_out: Study) -> float:
     return float(poisson_deviance((mean + floor).double(), model.counts.double()).sum())
 
 
-def _next_power(scores: dict[int, float]) -> int | None:
+def next_power(scores: dict[int, float]) -> int | None:
     """Return the untried neighbour of the best trial, or None once it has both."""
     best = min(scores, key=scores.__getitem__, default=0)
     return next((power for power in (best, best + 1, best - 1) if power not in scores), None)
 
 
-def _lowest_point(scores: dict[int, float]) -> float:
+def lowest_point(scores: dict[int, float]) -> float:
+    """Return the vertex of the parabola through the best trial and its neighbours."""
     best = min(scores, key=scores.__getitem__)
     below, above = scores.get(best - 1, math.nan), scores.get(best + 1, math.nan)
     bend = below - 2 * scores[best] + above
