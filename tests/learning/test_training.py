@@ -66,7 +66,15 @@ def test_two_processes_get_the_weights_of_one(examples, tmp_path, monkeypatch):
     )
 
 
-def test_an_interrupted_run_ends_where_an_unbroken_one_does(examples, tmp_path):
+@pytest.fixture
+def ctrl_c():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+def test_an_interrupted_run_ends_where_an_unbroken_one_does(examples, tmp_path, ctrl_c):
     def interrupting(index):
         if index == 9:
             signal.raise_signal(signal.SIGINT)
