@@ -13,6 +13,7 @@ from torch import Tensor
 from torchrecon.errors import InputError, check_positive
 from torchrecon.operators.camera import Camera, Numbers, cell_response
 from torchrecon.operators.grid import centred_positions
+from torchrecon.operators.rotation import bilinear_matrix
 from torchrecon.operators.sparse import SparseMatrix
 
 
@@ -101,13 +102,10 @@ class Pinhole(Camera):
             depth, t = (each.ravel() for each in np.meshgrid(lattice, lattice, indexing="ij"))
             y = depth * math.cos(angle) - t * math.sin(angle) + (rows - 1) / 2
             x = depth * math.sin(angle) + t * math.cos(angle) + (cols - 1) / 2
-            i, j = np.floor(y) + np.c_[[0, 0, 1, 1]], np.floor(x) + np.c_[[0, 1, 0, 1]]
-            weights = (1 - abs(y - i)) * (1 - abs(x - j))
-            seen = np.hypot(i - (rows - 1) / 2, j - (cols - 1) / 2) <= len(lattice) / 2
-            seen &= (i >= 0) & (i < rows) & (j >= 0) & (j < cols) & (weights > 1e-9)
-            entries = seen.nonzero()[1], (i * cols + j)[seen].astype(int)
-            matrix = scipy.sparse.coo_array((weights[seen], entries), (len(t), rows * cols))
-            return SparseMatrix.from_scipy(matrix, like)
+            down, across = (centred_positions(size).numpy() for size in (rows, cols))
+            seen = np.hypot(down[:, None], across).ravel() <= len(lattice) / 2
+            cylinder = scipy.sparse.diags_array(seen.astype(float))
+            return SparseMatrix.from_scipy(bilinear_matrix(y, x, rows, cols) @ cylinder, like)
 
         return self._table(("turn", angle), like, build)
 

@@ -26,13 +26,15 @@ class Rotation(SparseOperator):
         canvas = [math.ceil(extent - 1e-9) for extent in extents]
         y, x = np.meshgrid(*(centred_positions(size).numpy() for size in canvas), indexing="ij")
         row, col = y * cos + x * sin + (rows - 1) / 2, x * cos - y * sin + (cols - 1) / 2
-        super().__init__(_bilinear(row.ravel(), col.ravel(), rows, cols), (rows, cols), canvas)
+        super().__init__(
+            bilinear_matrix(row.ravel(), col.ravel(), rows, cols), (rows, cols), canvas
+        )
 
     def norm_bound(self, like: Tensor | None = None) -> float:
         return math.sqrt(self.matrix.sum(axis=0).max() * self.matrix.sum(axis=1).max())
 
 
-def _bilinear(row: np.ndarray, col: np.ndarray, rows: int, cols: int) -> Any:
+def bilinear_matrix(row: np.ndarray, col: np.ndarray, rows: int, cols: int) -> Any:
     """Return the matrix that samples a `(rows, cols)` image at these points."""
     near_row = np.floor(row).astype(int)[:, None] + [0, 0, 1, 1]
     near_col = np.floor(col).astype(int)[:, None] + [0, 1, 0, 1]
