@@ -32,6 +32,12 @@ def test_each_row_has_its_slice():
     assert (study.grid_shape, study.voxel_size) == ((4, 20, 20), (3.0, 2.0, 2.0))
 
 
+def test_counts_with_other_rows_get_a_camera_of_their_own():
+    study = spect()
+    assert study.replace(counts=2 * study.counts).projector is study.projector
+    assert study.replace(counts=study.counts[:, :, 1:3]).projector.output_shape == (6, 2, 20)
+
+
 def test_pinhole_grid_covers_what_every_view_sees():
     study = spect(**PINHOLE)
     assert study.voxel_size == (1.0, 1.0, 1.0)

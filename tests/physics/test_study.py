@@ -62,6 +62,7 @@ def test_vectors_and_numbers_as_matlab_saves_them():
         ({"mu_map": np.pad(np.full((4, 4), 0.096), 2)}, "1/cm"),
         ({"mu_map": np.full((8, 8), -1000)}, "Hounsfield"),
         ({"labels": np.full((8, 8), 0.5)}, "fractional"),
+        ({"precorrected": "false"}, "true or false"),
         ({"plasma": [1, 2]}, "blood_time"),
         ({"radius": 100}, "modality=spect"),
         ({"modality": "spekt"}, "Did you mean spect"),
@@ -70,6 +71,12 @@ def test_vectors_and_numbers_as_matlab_saves_them():
 def test_bad_input_is_named(fields, cause):
     with pytest.raises(InputError, match=cause):
         Study(**SCAN | fields)
+
+
+@pytest.mark.parametrize("array", [np.array, torch.tensor])
+def test_labels_too_large_for_float32_stay_apart(array):
+    labels = (312_782_546 + np.arange(64).reshape(8, 8)).tolist()
+    assert Study(**SCAN, labels=array(labels)).labels.tolist() == labels
 
 
 def test_a_transposed_square_sinogram_is_noticed_without_angles():

@@ -28,14 +28,6 @@ def as_series_pair(image: Any, truth: Any) -> tuple[Tensor, Tensor]:
     return (image[None], truth[None]) if image.ndim == 2 else (image, truth)
 
 
-def as_labels(name: str, labels: Any, like: Tensor | None = None) -> Tensor:
-    """Return a region map as whole numbers, on the device of `like`."""
-    values = as_tensor(name, labels)
-    bad = (values < 0) | (values != values.round())
-    refuse_where(name, bad, "negative or fractional", "Number the regions from 1.")
-    return values.to((values if like is None else like).device, torch.int64)
-
-
 def as_mask(name: str, mask: Any, like: Tensor | None = None) -> Tensor:
     """Return a mask as booleans. A whole region map is refused: it would merge its regions."""
     values = as_tensor(name, mask)

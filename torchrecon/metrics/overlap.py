@@ -4,13 +4,14 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from torchrecon.metrics.inputs import as_labels, as_mask, check_same_shape, voxels
+from torchrecon.metrics.inputs import as_mask, check_same_shape, voxels
+from torchrecon.physics.conversion import as_labels
 
 
 def dice(mask: Tensor, truth: Tensor) -> Tensor:
     """Return `2 |mask and truth| / (|mask| + |truth|)`; 1 if both masks are empty."""
     mask = as_mask("mask", mask)
-    truth = as_mask("truth", truth).to(mask.device)
+    truth = as_mask("truth", truth, mask)
     check_same_shape(mask, truth)
     size = mask.sum() + truth.sum()
     return torch.where(size > 0, 2 * (mask & truth).sum() / size, 1)

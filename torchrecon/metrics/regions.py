@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchrecon.errors import InputError, check_count
 from torchrecon.metrics.image import relative_l2_error
-from torchrecon.metrics.inputs import as_labels, as_pair, check_last_axes, voxels
-from torchrecon.physics.conversion import as_tensor, as_vector
+from torchrecon.metrics.inputs import as_pair, check_last_axes, voxels
+from torchrecon.physics.conversion import as_labels, as_tensor, as_vector
 
 
 def region_curves(image: Tensor, labels: Tensor) -> dict[int, Tensor]:

@@ -65,6 +65,16 @@ def as_counts(name: str, value: Any, length: int) -> tuple[int, ...]:
     return tuple(int(each) for each in values)
 
 
+def as_labels(name: str, value: Any, like: Tensor | None = None) -> Tensor:
+    """Return a region map as whole numbers, on the device of `like`."""
+    # In float64, since atlases have labels that float32 would round into each other.
+    given = value if isinstance(value, Tensor) else _from_array(name, value, wide=True)
+    labels = as_tensor(name, given, torch.empty(0, dtype=torch.float64))
+    bad = (labels < 0) | (labels != labels.round())
+    refuse_where(name, bad, "negative or fractional", "Number the regions from 1.")
+    return labels.long().to((given if like is None else like).device)
+
+
 def refuse_where(name: str, bad: Tensor, kind: str, cure: str) -> None:
     """Raise an error that counts the `bad` elements and locates the first, if there are any."""
     if bad.any():
@@ -73,7 +83,7 @@ def refuse_where(name: str, bad: Tensor, kind: str, cure: str) -> None:
         raise InputError(f"{name} has {kind} values: {int(bad.sum())}{where}. {cure}")
 
 
-def _from_array(name: str, value: Any) -> Tensor:
+def _from_array(name: str, value: Any, *, wide: bool = False) -> Tensor:
     try:
         array = np.asarray(value)
     except ValueError:
@@ -81,6 +91,6 @@ def _from_array(name: str, value: Any) -> Tensor:
     if array.dtype.kind not in "biufc":
         raise InputError(f"{name} must be numbers, not {str(value)[:60]!r}.")
     # A copy, in native byte order. Integers of up to 24 bits are exact in float32.
-    wide = array.dtype.kind == "f" and array.dtype.itemsize >= 8
+    wide = wide or (array.dtype.kind == "f" and array.dtype.itemsize >= 8)
     dtype = np.complex128 if array.dtype.kind == "c" else np.float64 if wide else np.float32
     return torch.from_numpy(array.astype(dtype, order="C"))

@@ -112,7 +112,9 @@ class Study:
         if "counts" in changes and self.modality == "pet":
             changes = {"slices": None, **changes}
         study = replace(self, **changes)
-        if changes.keys() - {"slices"} <= _DATA_FIELDS and study.grid_shape == self.grid_shape:
+        same_grid = study.grid_shape == self.grid_shape
+        same_detector = study.counts.shape[-2:] == self.counts.shape[-2:]
+        if changes.keys() - {"slices"} <= _DATA_FIELDS and same_grid and same_detector:
             object.__setattr__(study, "_projectors", self._projectors)
         return study
 

@@ -6,18 +6,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrecon.errors import InputError, check_choice
+from torchrecon.errors import InputError, check_choice, check_flag
 from torchrecon.operators.grid import centred_positions
 from torchrecon.physics import plausibility
 from torchrecon.physics.conversion import (
     as_counts,
+    as_labels,
     as_length,
     as_positive_vector,
     as_tensor,
     as_vector,
     refuse_where,
 )
-from torchrecon.physics.spect import check_spect
+from torchrecon.physics.spect_validation import check_spect
 
 _PET_AXES = "(frames, [slices,] views, bins)"
 _SPECT_ONLY = "radius blur pinhole_distance pinhole_diameter row_size view_start view_duration"
@@ -59,7 +60,7 @@ def _check_counts(scan: dict[str, Any]) -> None:
             "PET counts must be (views, bins), (frames, views, bins) or "
             f"(frames, slices, views, bins), not {shape}.{rebin if counts.ndim > 4 else ''}"
         )
-    scan["precorrected"] = bool(scan["precorrected"])
+    scan["precorrected"] = check_flag("precorrected", scan["precorrected"] or False)
     if not scan["precorrected"]:
         cure = (
             "Give the prompts as counts and the randoms and scatter as background. Data that "
@@ -205,10 +206,7 @@ def _check_images(scan: dict[str, Any]) -> None:
     if scan["truth"] is not None:
         scan["truth"] = _on_grid("truth", as_tensor("truth", scan["truth"], counts), [series])
     if scan["labels"] is not None:
-        labels = _on_grid("labels", as_tensor("labels", scan["labels"]), [grid])
-        bad = (labels < 0) | (labels != labels.round())
-        refuse_where("labels", bad, "negative or fractional", "Number the regions from 1.")
-        scan["labels"] = labels.to(counts.device, torch.int64)
+        scan["labels"] = _on_grid("labels", as_labels("labels", scan["labels"], counts), [grid])
 
 
 def _on_grid(name: str, image: Tensor, shapes: list[tuple[int, ...]]) -> Tensor:

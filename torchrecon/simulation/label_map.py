@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.errors import InputError, check_positive
-from torchrecon.physics.conversion import as_tensor, as_vector, refuse_where
+from torchrecon.physics.conversion import as_labels, as_vector
 from torchrecon.simulation.grid import Grid
 from torchrecon.simulation.phantom import PARAMETERS, Phantom, Tissue
 from torchrecon.simulation.variation import Variation
@@ -40,12 +40,10 @@ class LabelMap(Phantom):
         super().__post_init__()
         if self.image is None:
             raise InputError("The label_map phantom needs image: a map of regions, with 0 for air.")
-        image = as_tensor("image", self.image).cpu().squeeze()
+        image = as_labels("image", self.image).cpu().squeeze()
         if image.ndim not in (2, 3):
             raise InputError(f"image must be ([slices,] rows, cols), not {tuple(image.shape)}.")
-        bad = (image < 0) | (image != image.round())
-        refuse_where("image", bad, "negative or fractional", "Number the regions from 1.")
-        object.__setattr__(self, "image", image.long())
+        object.__setattr__(self, "image", image)
         if not 0 < len(self._values) <= _MOST_REGIONS:
             raise InputError(
                 f"image has {len(self._values)} regions; it needs from 1 to {_MOST_REGIONS}."
@@ -86,7 +84,7 @@ class LabelMap(Phantom):
         return {str(value): value for value in self._values}
 
     def _tissue_index(self, grid: Grid, time: float = 0.0) -> Tensor:
-        return torch.searchsorted(torch.tensor([0, *self._values]), self.labels(grid))
+        return torch.searchsorted(torch.tensor([0, *self._values]), self.labels(grid, time))
 
     def _by_label(self, name: str) -> dict[int, Any]:
         table = getattr(self, name)
