@@ -18,7 +18,7 @@ from torchrecon.kinetics import (
     one_tissue,
     two_tissue,
 )
-from torchrecon.kinetics.dictionary import Depict
+from torchrecon.kinetics.depict import Depict
 
 FRAMES = Frames.consecutive(np.repeat([10, 30, 120, 300], [6, 4, 6, 15]))
 FENG = InputFunction.feng()
@@ -130,6 +130,7 @@ def test_the_delay_is_recovered():
         ("logan", {"t_star": 9000}, "leaves 0 frames"),
         ("2tcm", {"t_star": 900}, "Unknown option of 2tcm"),
         ("2tcm", {"bounds": {"k2": (1, 0)}}, "bounds of k2"),
+        ("2tcm", {"bounds": [0, 1]}, "for each parameter"),
         ("1tcm", {"vB": 5}, "below 1"),
         ("1tcm", {"weights": [1, 2]}, "one for each frame"),
     ],

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchrecon.kinetics.frames import MINUTE, Frames
-from torchrecon.kinetics.input_function import InputFunction, interpolate
+from torchrecon.kinetics.input_function import InputFunction
+from torchrecon.kinetics.interpolation import interpolate
 
 _LARGEST_BLOCK = 2**20  # rates x segments worked on at once
 _SERIES_BELOW = 0.05

@@ -9,10 +9,12 @@ from torch import Tensor
 
 from torchrecon.errors import InputError, check_choice, check_positive
 from torchrecon.kinetics.convolution import Convolution
-from torchrecon.kinetics.dictionary import Depict, Dictionary
+from torchrecon.kinetics.depict import Depict
+from torchrecon.kinetics.dictionary import Dictionary
 from torchrecon.kinetics.frames import Frames
-from torchrecon.kinetics.graphical import Logan, Patlak, bridge_gaps
+from torchrecon.kinetics.graphical import Logan, Patlak
 from torchrecon.kinetics.input_function import InputFunction
+from torchrecon.kinetics.interpolation import bridge_gaps
 from torchrecon.kinetics.nonlinear import RATES, CompartmentFitter
 from torchrecon.kinetics.result import Fit, Flag
 from torchrecon.physics.conversion import as_vector
@@ -99,7 +101,6 @@ def fit_delay(
     Use one curve with little noise, such as that of the whole brain, then `blood.delayed(...)`.
     All frames weigh the same here: the usual weights neglect the short ones that show the delay.
     """
-
     weights = torch.ones(len(frames))
 
     def best_of(delays: Tensor) -> float:

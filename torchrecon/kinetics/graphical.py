@@ -6,7 +6,6 @@ from torch import Tensor
 from torchrecon.errors import InputError, check_positive
 from torchrecon.kinetics.convolution import Convolution
 from torchrecon.kinetics.frames import MINUTE, Frames
-from torchrecon.kinetics.input_function import interpolate
 from torchrecon.kinetics.result import Fit
 
 
@@ -69,19 +68,6 @@ class Logan(_Graphical):
 def default_t_star(frames: Frames) -> float:
     """Return the start of the later half of the scan, or of the last three frames if earlier."""
     return max(0.0, min(float(frames.end[-1]) / 2, float(frames.start[-3:][0])))
-
-
-def bridge_gaps(curves: Tensor, frames: Frames) -> Tensor:
-    """Return curves `(count, frames)` with each value that is not finite interpolated."""
-    curves = curves.clone()
-    known = curves.isfinite()
-    patterns = known[~known.all(1) & known.any(1)].unique(dim=0)
-    for pattern in patterns:
-        unit = torch.eye(int(pattern.sum()), dtype=curves.dtype)
-        hats = torch.stack([interpolate(frames.middle, frames.middle[pattern], e) for e in unit])
-        alike = (known == pattern).all(1)
-        curves[alike] = curves[alike][:, pattern] @ hats
-    return curves
 
 
 def _area(curves: Tensor, frames: Frames) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchrecon.errors import InputError, check_positive
 from torchrecon.kinetics.frames import MINUTE, Frames, check_ascending
+from torchrecon.kinetics.interpolation import interpolate
 from torchrecon.physics.conversion import as_vector
 from torchrecon.physics.study import Study
 
@@ -179,15 +180,6 @@ class InputFunction:
 
     def __repr__(self) -> str:
         return f"InputFunction({len(self.time)} samples to {self.time[-1]:g} s, {self.units})"
-
-
-def interpolate(at: Tensor, time: Tensor, values: Tensor) -> Tensor:
-    """Interpolate linearly, holding the first and the last value beyond them."""
-    if len(time) == 1:
-        return values.expand(at.shape)
-    right = torch.searchsorted(time.contiguous(), at.contiguous()).clamp(1, len(time) - 1)
-    share = (at - time[right - 1]) / (time[right] - time[right - 1])
-    return torch.lerp(values[right - 1], values[right], share.clamp(0, 1))
 
 
 def _samples(values: Any) -> Tensor:

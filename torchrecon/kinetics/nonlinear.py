@@ -131,6 +131,10 @@ def _with_macro_parameters(p: dict[str, Tensor]) -> dict[str, Tensor]:
 def _checked_bounds(
     names: Sequence[str], bounds: Mapping[str, Sequence[float]]
 ) -> dict[str, tuple[float, float]]:
+    if not isinstance(bounds, Mapping):
+        raise InputError(
+            f"bounds must give a range for each parameter, such as {{k2: [0, 1]}}, not {bounds}."
+        )
     checked = dict(BOUNDS)
     for name, pair in bounds.items():
         check_choice("parameter", name, names)

@@ -7,7 +7,7 @@ import torch
 
 from torchrecon.errors import InputError, check_count
 from torchrecon.kinetics import Frames
-from torchrecon.kinetics.input_function import interpolate
+from torchrecon.kinetics.interpolation import interpolate
 
 _RUN = re.compile(r"(?:([1-9]\d{0,4})x)?(\d+\.?\d*|\.\d+)s?")
 
