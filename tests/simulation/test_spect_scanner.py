@@ -37,6 +37,15 @@ def test_tissues_follow_one_tissue_kinetics_and_inputs_vary():
     assert len(peaks) > 3
 
 
-def test_a_moving_phantom_is_refused():
-    with pytest.raises(InputError, match="keeps still"):
-        simulate("cardiac", "torso")
+@pytest.mark.parametrize(
+    ("phantom", "options", "message"),
+    [
+        ("cardiac", {}, "keeps still"),
+        ("torso", {"attenuation": "no"}, "true or false"),
+        ("torso", {"counts": 1e30}, "counts must be"),
+        ("label_map", {"image": torch.eye(2), "uptake": {1: 0}}, "no counts"),
+    ],
+)
+def test_what_cannot_be_scanned_is_refused(phantom, options, message):
+    with pytest.raises(InputError, match=message):
+        simulate(phantom, "torso", size=8, slices=4, steps=2, **options)

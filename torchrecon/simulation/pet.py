@@ -11,17 +11,16 @@ from torchrecon.errors import InputError, check_count, check_flag, check_positiv
 from torchrecon.kinetics import Frames
 from torchrecon.operators.blur import gaussian_filter
 from torchrecon.operators.parallel_beam import ParallelBeam
-from torchrecon.physics.emission import frame_sum
 from torchrecon.physics.projectors import attenuation_factors
+from torchrecon.physics.scales import frame_sum
 from torchrecon.physics.study import Study
 from torchrecon.simulation.grid import Grid
 from torchrecon.simulation.phantom import UNITS, Phantom
-from torchrecon.simulation.scanner import Scanner
+from torchrecon.simulation.scanner import Scanner, check_count_level, refuse_no_counts
 from torchrecon.simulation.schedule import parse_schedule
 
 FLUORINE_18, CARBON_11, NITROGEN_13 = 6586.0, 1222.0, 598.0  # half-lives in s
 
-_MOST_COUNTS = 1e15
 _WATER = 0.0096  # 1/mm at 511 keV
 _SCATTER_FWHM = 120.0  # mm
 
@@ -65,8 +64,7 @@ class PETScanner(Scanner):
     def __post_init__(self) -> None:
         check_count("size", self.size, minimum=2)
         check_count("oversampling", self.oversampling)
-        if check_positive("counts", self.counts) > _MOST_COUNTS:
-            raise InputError(f"counts must be {_MOST_COUNTS:g} or fewer, not {self.counts:g}.")
+        check_count_level(self.counts)
         check_positive("resolution", self.resolution, or_zero=True)
         for name in ("views", "bins", "slices"):
             if getattr(self, name) is not None:
@@ -95,8 +93,7 @@ class PETScanner(Scanner):
         trues = factors * frames.duration.float().view(per_frame) * binned(projector(activity))
         background = self._background(trues, phantom.field_of_view / trues.shape[-1])
         total = float((trues + background).sum())
-        if not total > 0:
-            raise InputError("The phantom gives no counts: give some tissue in view an activity.")
+        refuse_no_counts(total)
         calibration = self.counts / total
         blood = phantom.blood(frames)
         return blank.replace(

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrecon.errors import InputError, check_count, check_positive
+from torchrecon.errors import InputError, check_count, check_flag, check_positive
 from torchrecon.kinetics import Frames
 from torchrecon.physics.spect import frame_of_view
 from torchrecon.physics.study import Study
 from torchrecon.simulation.grid import Grid
 from torchrecon.simulation.phantom import UNITS, Phantom
-from torchrecon.simulation.scanner import Scanner
+from torchrecon.simulation.scanner import Scanner, check_count_level, refuse_no_counts
 
 # Water at 140 keV, in 1/mm.
 _WATER = 0.015
@@ -62,8 +62,9 @@ class SPECTScanner(Scanner):
         for name in ("rows", "bins"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
-        for name in ("view_duration", "counts"):
-            check_positive(name, getattr(self, name))
+        check_positive("view_duration", self.view_duration)
+        check_count_level(self.counts)
+        check_flag("attenuation", self.attenuation)
         if isinstance(self.blur, list):
             object.__setattr__(self, "blur", tuple(self.blur))
 
@@ -78,7 +79,9 @@ class SPECTScanner(Scanner):
         # The camera is linear, so each tissue is projected once and the series never.
         tissues = self._fine_study(study, phantom, fine).projector(fine)
         unit_counts = torch.einsum("vj,jvrb->vrb", curves[frame_of_view(study)], tissues)
-        scale = self.counts / unit_counts[: self.heads * self.steps].sum()
+        first_rotation = unit_counts[: self.heads * self.steps].sum()
+        refuse_no_counts(float(first_rotation))
+        scale = self.counts / first_rotation
         blood = phantom.blood(frames)
         return study.replace(
             counts=scale * unit_counts,
