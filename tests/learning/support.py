@@ -21,9 +21,10 @@ def pet(dtype=torch.float32):
 
 @cache
 def spect(dtype=torch.float32):
+    """A torso with no count in its second frame, which two heads acquire."""
     study = tr.simulate("torso", size=16, slices=6, steps=12, view_duration=6.0, counts=1e5)
     counts = study.counts.clone()
-    counts[2:4] = 0
+    counts[:, 2:4] = 0
     return study.replace(counts=counts.to(dtype))
 
 

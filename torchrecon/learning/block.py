@@ -7,8 +7,9 @@ from torch import Tensor, nn
 from torch.nn.functional import relu
 
 from torchrecon.errors import InputError, check_count
-from torchrecon.physics.emission import EmissionModel, frame_sum
+from torchrecon.physics.emission import EmissionModel
 from torchrecon.physics.likelihood import safe_ratio
+from torchrecon.physics.scales import frame_sum
 
 _INPUTS = 8
 _MOST_CHANNELS, _MOST_LAYERS = 256, 32

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchrecon.errors import InputError, check_count
 from torchrecon.io.results import as_imaged
 from torchrecon.physics import Study, poisson_deviance, split_counts
-from torchrecon.physics.emission import frame_sum
+from torchrecon.physics.scales import frame_sum
 from torchrecon.physics.spect import frame_of_view
 
 _SHOWN_SHARE, _VALIDATION_SHARE = 0.8, 0.1

@@ -16,7 +16,6 @@ from torchrecon.learning.heap import release_freed_memory
 from torchrecon.learning.numbers import KINDS, Numbers
 from torchrecon.learning.recipes import method_of
 from torchrecon.physics.emission import EmissionModel
-from torchrecon.physics.likelihood import positive_root
 from torchrecon.physics.study import Study
 from torchrecon.solvers import PenalisedSolver, Result, Solver, State
 
@@ -186,9 +185,8 @@ class _NetworkSolver(Solver[State]):
 
 def _fused(image: Tensor, prior: Tensor, share: Tensor, model: EmissionModel) -> Tensor:
     """Minimise the EM surrogate whose own minimum is `image`, plus a pull to `prior`."""
-    pull, sensitivity = share * model.em_curvature(), model.sensitivity
-    root = positive_root(pull, sensitivity - pull * prior, sensitivity * image.clamp_min(0))
-    return torch.maximum(root * (sensitivity > 0), model.floor)
+    pull, emissions = share * model.em_curvature(), model.sensitivity * image.clamp_min(0)
+    return model.penalised_em_update(prior, prior.new_zeros(()), pull, emissions)
 
 
 def _check_solver(solver: object) -> None:
