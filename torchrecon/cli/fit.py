@@ -14,7 +14,7 @@ from torchrecon.cli.common_options import applicable
 from torchrecon.cli.fit_blood import read_input
 from torchrecon.cli.fit_tissue import Tissue, read_tissue
 from torchrecon.cli.output import OutputFolder
-from torchrecon.cli.scans import plain
+from torchrecon.cli.settings import plain
 from torchrecon.errors import InputError, check_choice
 from torchrecon.io.atomic import write_text
 from torchrecon.io.decay import known_half_life
@@ -53,14 +53,16 @@ def run(config: DictConfig) -> None:
             raise InputError("No curve has signal in enough frames to be fitted. Check the data.")
     doubts = _doubts(result, tissue)
 
-    run = FitRun(model, result, tissue.curves, tissue.frames, blood, tissue.units, tissue.names)
+    fit_run = FitRun(model, result, tissue.curves, tissue.frames, blood, tissue.units, tissue.names)
     settings = plain(config)
     settings["model"] |= {name: options[name] for name in options.keys() & {"t_star"}}
     with output.publish() as folder:
-        run = _write_tables(folder, run) if tissue.names else _write_maps(folder, run, tissue)
-        write_text(
-            folder / "report.html", fit_report(run, tissue.source, notices + doubts, settings)
-        )
+        if tissue.names:
+            _write_tables(folder, fit_run)
+        else:
+            fit_run = _write_maps(folder, fit_run, tissue)
+        page = fit_report(fit_run, tissue.source, notices + doubts, settings)
+        write_text(folder / "report.html", page)
     for doubt in doubts:
         console.notice(doubt)
     what = f"{tissue.curves.shape[1]:,} {'regions' if tissue.names else 'voxels'}"
@@ -115,7 +117,7 @@ def _doubts(result: Fit, tissue: Tissue) -> tuple[str, ...]:
     return tuple(sentences)
 
 
-def _write_tables(folder: Path, run: FitRun) -> FitRun:
+def _write_tables(folder: Path, run: FitRun) -> None:
     result, frames = run.result, run.frames
     values = (each.tolist() for each in result.parameters.values())
     rows = zip(run.names, *values, strict=True)
@@ -125,7 +127,6 @@ def _write_tables(folder: Path, run: FitRun) -> FitRun:
     write_table(folder / "quality.tsv", ["region", "residual", "flag"], quality)
     fitted = torch.column_stack([frames.start, frames.end, result.fitted])
     write_table(folder / "fitted.tsv", ["frame_start", "frame_end", *run.names], fitted.tolist())
-    return run
 
 
 def _write_maps(folder: Path, run: FitRun, tissue: Tissue) -> FitRun:

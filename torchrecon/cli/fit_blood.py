@@ -7,14 +7,13 @@ import torch
 from omegaconf import DictConfig
 
 from torchrecon.cli.fit_tissue import Tissue
-from torchrecon.cli.output import flag
+from torchrecon.cli.settings import flag
 from torchrecon.errors import InputError
 from torchrecon.io.blood import read_blood
 from torchrecon.io.containers import format_of
 from torchrecon.io.decay import known_half_life
 from torchrecon.io.files import reading
-from torchrecon.io.hdf5 import open_own
-from torchrecon.io.results import RESULT_VERSION
+from torchrecon.io.results import read_result_blood, result_in
 from torchrecon.kinetics import InputFunction
 from torchrecon.kinetics.convolution import Convolution
 
@@ -58,13 +57,10 @@ def read_input(config: DictConfig, tissue: Tissue) -> tuple[InputFunction, tuple
 
 
 def _stored_blood(path: Path, tissue: Tissue) -> InputFunction:
-    path = path / "result.h5" if (path / "result.h5").exists() else path
-    if tissue.volume is not None and format_of(path) == "hdf5":
-        with open_own(path, "result", RESULT_VERSION) as stored:
-            names = [name for name in ("blood_time", "plasma", "blood") if name in stored]
-            if names[:2] == ["blood_time", "plasma"]:
-                blood = InputFunction(*(stored[name].read(name) for name in names))
-                return replace(blood, units=tissue.units)
+    file = result_in(path)
+    blood = read_result_blood(file) if format_of(file) == "hdf5" else None
+    if blood is not None:
+        return replace(blood, units=tissue.units)
     raise InputError(
         "No blood data were given, and every model needs a plasma input function. Give "
         "blood=FILE, a table with the columns time and plasma_radioactivity."

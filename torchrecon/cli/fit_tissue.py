@@ -7,7 +7,7 @@ import torch
 from omegaconf import DictConfig
 from torch import Tensor
 
-from torchrecon.cli.output import flag
+from torchrecon.cli.settings import flag
 from torchrecon.errors import InputError
 from torchrecon.io import Volume, read_curves, read_frames, read_image
 from torchrecon.io.decay import decay_correction

@@ -9,12 +9,20 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from torchrecon.errors import InputError, check_flag
+from torchrecon.cli import console
+from torchrecon.cli.settings import flag
+from torchrecon.errors import InputError
 from torchrecon.io.atomic import PARTIAL, check_writable, staging_folder, write_errors
 from torchrecon.io.files import user_path
 
-_PRODUCTS = ("result.h5", "image.nii.gz", "parameters.tsv", "model.ckpt")
-_COMPANIONS = ("report.html", "metrics.json")
+_PRODUCTS = (
+    "result.h5",
+    "image.nii.gz",
+    "parameters.tsv",
+    "model.ckpt",
+    "report.html",
+    "metrics.json",
+)
 
 
 class OutputFolder:
@@ -30,7 +38,7 @@ class OutputFolder:
     def __init__(
         self,
         config: DictConfig,
-        products: Sequence[str] = (*_PRODUCTS, *_COMPANIONS),
+        products: Sequence[str] = _PRODUCTS,
         settings_file: str = "config.yaml",
         *,
         replace: bool = False,
@@ -77,6 +85,26 @@ class OutputFolder:
             )
 
 
+def resumable_folder(config: DictConfig, state_file: str, earlier: str) -> OutputFolder:
+    """Return the folder of a run that `resume=true` continues from `state_file`.
+
+    `earlier` says what a folder with that file holds, for the message that protects it.
+    """
+    folder, resume = folder_of(config), flag(config, "resume")
+    with write_errors(folder):
+        started = (folder / state_file).exists()
+    if started and not resume and not flag(config, "overwrite"):
+        raise InputError(
+            f"{folder} holds {earlier}. Go on with resume=true, start afresh with overwrite=true, "
+            "or choose another folder with out=."
+        )
+    # The run that saved the state was allowed to write here, and so is its continuation.
+    output = OutputFolder(config, replace=started and resume)
+    if resume and not started:
+        console.notice(f"There is no {state_file} in {folder}: starting from the beginning.")
+    return output
+
+
 def folder_of(config: DictConfig) -> Path:
     """Return the folder that a command's results go to."""
     hydra = HydraConfig.get() if HydraConfig.initialized() else None
@@ -85,8 +113,3 @@ def folder_of(config: DictConfig) -> Path:
     if not config.out:
         raise InputError("out is empty: give the folder for the results.")
     return user_path(str(config.out))
-
-
-def flag(config: DictConfig, name: str) -> bool:
-    """Return an option that is true or false. A word such as `no` must not pass for true."""
-    return check_flag(name, config.get(name, False))

@@ -10,25 +10,24 @@ from omegaconf import DictConfig, OmegaConf
 from torchrecon import solvers
 from torchrecon.cli import console
 from torchrecon.cli.common_options import applicable
+from torchrecon.cli.hardware import check_hardware, placed
 from torchrecon.cli.memory import estimate_memory
-from torchrecon.cli.output import OutputFolder, flag, folder_of
+from torchrecon.cli.output import OutputFolder, folder_of, resumable_folder
 from torchrecon.cli.progress import progress_bar
 from torchrecon.cli.resuming import STATE_FILE, StateSaver, solve
-from torchrecon.cli.scans import check_hardware, placed, plain, study_of
+from torchrecon.cli.scans import study_of
+from torchrecon.cli.settings import decisive, flag, plain
 from torchrecon.errors import InputError, check_positive
 from torchrecon.io.atomic import write_errors, write_json, write_text
-from torchrecon.io.files import reading
+from torchrecon.io.bids import write_images
+from torchrecon.io.files import naming, reading
 from torchrecon.io.limits import check_memory
-from torchrecon.io.nifti import write_nifti
-from torchrecon.io.results import as_imaged, as_volume, bids_sidecar, save_result
+from torchrecon.io.results import RESULT_FILE, as_imaged, save_result
 from torchrecon.io.saved_state import fingerprint
 from torchrecon.physics import Study
 from torchrecon.report import TensorBoard, reconstruction_report, summarize
 from torchrecon.solvers import Result, Solver
 from torchrecon.solvers.methods import defaults
-
-# Settings that have no bearing on the image.
-_INCIDENTAL = ("out", "overwrite", "resume", "save_every", "max_memory_gb", "device")
 
 
 def run(config: DictConfig) -> None:
@@ -37,7 +36,7 @@ def run(config: DictConfig) -> None:
     with write_errors(folder_of(config)):
         if resume and _is_finished(config):
             return console.say(f"Nothing to resume: the run in {folder_of(config)} has finished.")
-        output = _output_folder(config, resume)
+    output = resumable_folder(config, STATE_FILE, "an unfinished run")
     interval = check_positive("save_every", config.save_every, or_zero=True)
     device = check_hardware(config)
     solver, method = _solver_of(config)
@@ -63,9 +62,9 @@ def run(config: DictConfig) -> None:
         metrics = {"method": method["name"], **summarize(study, result)}
         metrics["seconds"] = max(time.perf_counter() - started, metrics["seconds"])
         with output.publish() as folder:
-            _write_images(folder, study, result, method)
+            write_images(folder, study, result, method)
             _write_report(folder, study, result, metrics, config)
-            save_result(result, study, folder / "result.h5")
+            save_result(result, study, folder / RESULT_FILE)
     except (KeyboardInterrupt, InputError) as reason:
         saver.rescue(reason)
         raise
@@ -75,25 +74,11 @@ def run(config: DictConfig) -> None:
 
 def _is_finished(config: DictConfig) -> bool:
     folder = folder_of(config)
-    if not all((folder / name).is_file() for name in ("result.h5", "config.yaml")):
+    if not all((folder / name).is_file() for name in (RESULT_FILE, "config.yaml")):
         return False
     earlier: Any = OmegaConf.to_container(OmegaConf.load(folder / "config.yaml"))
-    same = all(earlier.get(k) == v for k, v in plain(config).items() if k not in _INCIDENTAL)
+    same = all(earlier.get(k) == v for k, v in decisive(config).items())
     return same and not (folder / STATE_FILE).exists()
-
-
-def _output_folder(config: DictConfig, resume: bool) -> OutputFolder:
-    unfinished = (folder_of(config) / STATE_FILE).exists()
-    if unfinished and not resume and not flag(config, "overwrite"):
-        raise InputError(
-            f"{folder_of(config)} holds an unfinished run. Go on with resume=true, start afresh "
-            "with overwrite=true, or choose another folder with out=."
-        )
-    # The run that saved the state was allowed to write here, and so is its continuation.
-    output = OutputFolder(config, replace=unfinished and resume)
-    if resume and not unfinished:
-        console.notice(f"There is no saved state in {output.path}: starting from the beginning.")
-    return output
 
 
 def _solver_of(config: DictConfig) -> tuple[Solver, dict[str, Any]]:
@@ -112,11 +97,9 @@ def _solver_of(config: DictConfig) -> tuple[Solver, dict[str, Any]]:
 def _check_fit(solver: Solver, method: dict[str, Any], study: Study, config: DictConfig) -> None:
     series = len(study.frame_start), *study.grid_shape
     needed = estimate_memory(study, method)
-    try:
+    with naming(config.scan or "The simulated scan"):
         check_memory(needed, f"Reconstructing an image of shape {series}")
         solver.check(study)
-    except InputError as error:
-        raise InputError(f"{config.scan or 'The simulated scan'}: {error}") from None
 
 
 def _events_folder(output: OutputFolder, *, resuming: bool) -> Path:
@@ -127,15 +110,6 @@ def _events_folder(output: OutputFolder, *, resuming: bool) -> Path:
         for file in events.glob("events.out.tfevents.*"):
             file.unlink()
     return events
-
-
-def _write_images(folder: Path, study: Study, result: Result, method: dict[str, Any]) -> None:
-    volume = as_volume(result.image, study)
-    write_nifti(folder / "image.nii.gz", volume)
-    write_json(folder / "image.json", bids_sidecar(study, method["name"], method))
-    for name, values in {**result.maps, "labels": result.labels}.items():
-        if values is not None:
-            write_nifti(folder / f"{name}.nii.gz", volume.with_map(values.cpu()))
 
 
 def _write_report(

@@ -6,8 +6,8 @@ from omegaconf import DictConfig
 
 from torchrecon.cli import console
 from torchrecon.cli.output import OutputFolder
-from torchrecon.cli.scans import plain
-from torchrecon.io.fields import read_field
+from torchrecon.cli.settings import plain
+from torchrecon.io.field_files import read_field
 from torchrecon.io.files import reading
 from torchrecon.io.limits import check_memory
 from torchrecon.io.scan import save

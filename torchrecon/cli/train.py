@@ -9,38 +9,26 @@ from omegaconf import DictConfig
 
 from torchrecon import learning
 from torchrecon.cli import console
-from torchrecon.cli.output import OutputFolder, flag, folder_of
-from torchrecon.cli.scans import plain
+from torchrecon.cli.output import resumable_folder
+from torchrecon.cli.settings import decisive, flag, plain
 from torchrecon.cli.train_examples import examples_of
-from torchrecon.errors import InputError
 from torchrecon.io.atomic import write_json
 from torchrecon.learning.journal import BEST, LAST, Validation
 from torchrecon.solvers.methods import create, defaults
 
-# Settings that have no bearing on the weights.
-_INCIDENTAL = ("out", "overwrite", "resume", "max_memory_gb", "device", "processes")
 # One scan has less to teach than endless phantoms, and each of its steps is of the full size.
 _ON_ONE_SCAN = {"steps": 40, "validate_every": 10, "patience": 3}
 
 
 def run(config: DictConfig) -> None:
     """Train one network, and write its checkpoints."""
-    folder, resume = folder_of(config), flag(config, "resume")
-    started_before = (folder / LAST).exists()
-    if started_before and not resume and not flag(config, "overwrite"):
-        raise InputError(
-            f"{folder} already holds a training run. Go on with resume=true, replace it with "
-            "overwrite=true, or choose another folder with out=."
-        )
-    output = OutputFolder(config, replace=resume and started_before)
+    output = resumable_folder(config, LAST, "a training run")
+    folder = output.path
     network, plan = _network_of(config), _plan_of(config)
     examples, digest = examples_of(config, network)
-    if resume and not started_before:
-        console.notice(f"There is no {LAST} in {folder}: starting from the beginning.")
     size = sum(each.numel() for each in network.parameters())
     console.say(f"Training {size} numbers in {network.iterations} iterations of {_name(network)}.")
 
-    settings = {key: value for key, value in plain(config).items() if key not in _INCIDENTAL}
     output.remove_leftovers()
     started = time.perf_counter()
     try:
@@ -49,9 +37,9 @@ def run(config: DictConfig) -> None:
             examples,
             folder,
             plan,
-            resume=resume,
+            resume=flag(config, "resume"),
             overwrite=output.overwrite,
-            config=settings | {"scan_digest": digest},
+            config=decisive(config) | {"scan_digest": digest},
             on_validation=partial(_announce, plan.steps),
         )
     except KeyboardInterrupt:

@@ -5,12 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from torchrecon import learning
 from torchrecon.cli import console
 from torchrecon.cli.memory import estimate_memory
-from torchrecon.cli.scans import plain, study_of
+from torchrecon.cli.scans import read_scan
+from torchrecon.cli.settings import plain
 from torchrecon.cli.simulate import phantom_of
 from torchrecon.errors import InputError
 from torchrecon.io.files import reading
@@ -80,12 +81,9 @@ def _scan_files(folder: Path) -> list[Path]:
 
 
 def _read(config: DictConfig, path: object, network: learning.Unrolled, use_truth: bool) -> Study:
-    escaped = str(path).replace("${", "\\${")
-    settings = OmegaConf.merge(config, {"scan": escaped})
-    assert isinstance(settings, DictConfig)
-    if not use_truth:
-        settings.study.truth = "none"
-    study = study_of(settings, allow_negative=network.solver.accepts_precorrected)
+    fields = {} if use_truth else {"truth": None}
+    signed = network.solver.accepts_precorrected
+    study = read_scan(config, str(path), allow_negative=signed, **fields)
     with reading(str(path)):
         if study.truth is None and not (holds_counts(study) and study.counts.any()):
             raise InputError(

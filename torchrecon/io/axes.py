@@ -42,10 +42,10 @@ def reorder_sinograms(scan: dict[str, Any], names: tuple[str, ...], modality: st
     for field in ("counts", "factors", "background"):
         if scan.get(field) is not None and np.size(scan[field]) > 1:
             array = np.asarray(scan[field])
-            scan[field] = arranged(array, _axes_of(field, array.shape, sizes, order), order)
+            scan[field] = _arranged(array, _axes_of(field, array.shape, sizes, order), order)
 
 
-def arranged(array: np.ndarray, names: Sequence[str], order: Sequence[str]) -> np.ndarray:
+def _arranged(array: np.ndarray, names: Sequence[str], order: Sequence[str]) -> np.ndarray:
     """Return an array whose axes are `names` with the axes `order`; new ones have size 1."""
     names = [*names, *(name for name in order if name not in names)]
     padded = array.reshape(array.shape + (1,) * (len(names) - array.ndim))

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchrecon.errors import InputError
 from torchrecon.io.cells import layouts
+from torchrecon.io.files import naming
 from torchrecon.io.headings import Column
 from torchrecon.io.number_lists import data_rows, parse_grid
 from torchrecon.io.sidecar import Sidecar, find_sidecar
@@ -43,11 +44,9 @@ def read_blood(
         samples, declared = _read_columns(table, find_sidecar(path, inherit="blood"))
         notices = table.notices
     declared = stored_units or declared
-    try:
+    with naming(path):
         blood = InputFunction.measured(*samples, units=declared)
         factor = activity_factor(declared, units)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     if factor != 1:
         notices.append(f"Blood was converted from {declared} to {units}.")
     elif units and not declared:

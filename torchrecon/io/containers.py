@@ -10,6 +10,7 @@ import h5py
 from torchrecon.errors import InputError, nearest_names
 from torchrecon.io.files import first_bytes, parsing, suffix_of
 from torchrecon.io.hdf5 import list_hdf5
+from torchrecon.io.matlab import list_mat, list_mat73
 from torchrecon.io.numpy_files import list_npy, list_npz
 from torchrecon.io.variables import Variables, describe
 
@@ -49,20 +50,12 @@ def open_variables(path: Path) -> Iterator[Variables]:
     elif kind == "npz":
         with ZipFile(path) as archive:
             yield list_npz(archive)
-    elif kind == "hdf5":
-        with h5py.File(path, "r") as file:
-            with parsing():
-                variables = list_hdf5(file)
-            yield variables
+    elif kind == "mat":
+        yield list_mat(path)
     else:
-        from torchrecon.io import matlab  # scipy.io is slow to import
-
-        if kind == "mat":
-            yield matlab.list_mat(path)
-            return
         with h5py.File(path, "r") as file:
             with parsing():
-                variables = matlab.list_mat73(file)
+                variables = list_mat73(file) if kind == "mat73" else list_hdf5(file)
             yield variables
 
 

@@ -27,7 +27,16 @@ def reading(path: str | Path) -> Iterator[Path]:
     except PermissionError as error:
         raise InputError(f"{path}: {error.strerror}. Ask for the right to read it.") from None
     except _DAMAGED as error:
-        raise InputError(f"{path}: {damaged(error)}") from None
+        raise InputError(f"{path}: {_damaged(error)}") from None
+
+
+@contextmanager
+def naming(subject: object) -> Iterator[None]:
+    """Begin the message of an `InputError` in the block with what it is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from None
 
 
 @contextmanager
@@ -38,10 +47,10 @@ def parsing() -> Iterator[None]:
     except (InputError, PermissionError, MemoryError):
         raise
     except Exception as error:
-        raise InputError(damaged(error)) from None
+        raise InputError(_damaged(error)) from None
 
 
-def damaged(cause: object) -> str:
+def _damaged(cause: object) -> str:
     """Return the message for a file that its format's parser gave up on."""
     detail = " ".join(str(cause).split())[:200]
     return (

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from torchrecon.errors import InputError
+from torchrecon.io.files import naming
 from torchrecon.io.number_lists import read_numbers
 from torchrecon.io.sidecar import Sidecar, find_sidecar, read_sidecar
 from torchrecon.io.tables import Table, read_table
@@ -60,7 +61,8 @@ def frames_of(table: Table, sidecar: Sidecar) -> Frames:
         line = table.rows.pop(0).line
         table.notices.append(f"{table.path}: the frame of no length on line {line} was skipped.")
         start, lengths = start[1:], lengths[1:]
-    return _checked(table.path, start, lengths)
+    with naming(table.path):
+        return Frames(start, lengths)
 
 
 def _read_stir_frames(path: str | Path) -> Frames:
@@ -73,11 +75,5 @@ def _read_stir_frames(path: str | Path) -> Frames:
         )
     repeats = count.clip(min=1).astype(int)
     lengths, is_frame = duration.repeat(repeats), (count > 0).repeat(repeats)
-    return _checked(path, (lengths.cumsum() - lengths)[is_frame], lengths[is_frame])
-
-
-def _checked(path: str | Path, start: np.ndarray, duration: np.ndarray) -> Frames:
-    try:
-        return Frames(start, duration)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    with naming(path):
+        return Frames((lengths.cumsum() - lengths)[is_frame], lengths[is_frame])

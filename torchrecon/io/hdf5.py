@@ -63,6 +63,19 @@ def open_own(path: str | Path, kind: str, version: int) -> Iterator[Variables]:
         yield {name: each for name, each in list_hdf5(file).items() if name not in file.attrs}
 
 
+def read_all(variables: Variables, *required: str) -> dict[str, Any]:
+    """Read every variable, of which some must be there."""
+    if missing := [name for name in required if name not in variables]:
+        raise InputError(f"The file is incomplete: it has no {', '.join(missing)}. Run it again.")
+    return {name: variable.read(name) for name, variable in variables.items()}
+
+
+def group_of(stored: dict[str, Any], group: str) -> dict[str, Any]:
+    """Return the members of one group, by their own names."""
+    prefix = f"{group}/"
+    return {name[len(prefix) :]: v for name, v in stored.items() if name.startswith(prefix)}
+
+
 def as_numpy(value: Any) -> np.ndarray:
     """Return a tensor on any device, or anything else, as an array."""
     return np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)

@@ -9,7 +9,7 @@ from torchrecon.io.files import reading
 from torchrecon.io.interfile import header_kind, read_interfile_image
 from torchrecon.io.interfile_header import Header
 from torchrecon.io.nifti import read_nifti
-from torchrecon.io.results import read_result_image
+from torchrecon.io.results import read_result_image, result_in
 from torchrecon.io.sidecar import find_sidecar
 from torchrecon.io.volume import Volume
 
@@ -20,14 +20,13 @@ def read_image(path: str | Path) -> Volume:
     It comes scaled and in the project's axes. A NIfTI gets its frame times and unit from the
     PET-BIDS sidecar beside it.
     """
-    with reading(path) as file:
+    with reading(path) as found:
+        file = result_in(found)
         kind = format_of(file)
         if kind == "nifti":
             return _with_sidecar(read_nifti(file), file)
         if kind == "hdf5":
             return read_result_image(file)
-        if kind == "dicom" and (file / "result.h5").exists():
-            return read_result_image(file / "result.h5")
         if kind == "dicom":
             return _read_dicom(file)
         if kind == "interfile":

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchrecon.errors import InputError
 from torchrecon.io.files import first_bytes
-from torchrecon.io.numerals import Numerals
+from torchrecon.io.numerals import parse_all
 from torchrecon.io.raw import read_raw
 from torchrecon.io.text import read_text
 
@@ -197,13 +197,8 @@ def parse_numbers(key: str, text: str) -> list[float]:
     """Return the numbers of one value. One comma outside braces is a decimal comma."""
     listed = text.startswith("{") or text.count(",") > 1
     cells = [each.strip() for each in text.strip("{} ").split(",")] if listed else [text]
-    cells = [_BARE_EXPONENT.sub("e", cell) for cell in cells]
-    numerals = Numerals(cells)
-    try:
-        values = [numerals.parse(cell) for cell in cells]
-    except ValueError:
-        values = [math.nan]
-    if any(map(math.isnan, values)):
+    values = parse_all([_BARE_EXPONENT.sub("e", cell) for cell in cells])
+    if values is None:
         raise InputError(
             f"'{key} := {text[:60]}' is not a plain number. Write it with a decimal point and "
             "without a unit."

@@ -6,8 +6,7 @@ from typing import Any
 
 import h5py
 import numpy as np
-import scipy.io
-import scipy.sparse
+import scipy  # which imports scipy.io, a slow one, on first use
 
 from torchrecon.io.files import parsing
 from torchrecon.io.hdf5 import read_dataset

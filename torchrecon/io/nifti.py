@@ -32,7 +32,7 @@ def read_nifti(path: str | Path) -> Volume:
         affine, notices = np.diag([scale, scale, scale, 1]) @ image.affine, []
         if not image.header["sform_code"] and not image.header["qform_code"]:
             notices.append("The file gives no orientation: its axes are taken as stored.")
-            affine = centred_affine((*data.shape, 1, 1)[:3], nibabel.affines.voxel_sizes(affine))
+            affine = _centred_affine((*data.shape, 1, 1)[:3], nibabel.affines.voxel_sizes(affine))
         shape = (*data.shape, 1, 1)[:3] + tuple(size for size in data.shape[3:] if size > 1)
         return oriented_volume(data.reshape(shape), affine, notices)
 
@@ -42,7 +42,7 @@ def write_nifti(path: str | Path, volume: Volume) -> None:
     data = np.asarray(volume.data).T
     affine = volume.affine
     if affine is None:
-        affine = centred_affine(data.shape[:3], volume.voxel_size[::-1])
+        affine = _centred_affine(data.shape[:3], volume.voxel_size[::-1])
     back = orientations.ornt_transform(_OUR_AXES, orientations.io_orientation(affine))
     kind = np.int32 if data.dtype.kind in "biu" else np.float32
     image = nibabel.Nifti1Image(orientations.apply_orientation(data.astype(kind), back), affine)
@@ -56,7 +56,7 @@ def write_nifti(path: str | Path, volume: Volume) -> None:
         image.to_stream(stream.fobj)
 
 
-def centred_affine(shape: tuple[int, ...], spacing: Any) -> np.ndarray:
+def _centred_affine(shape: tuple[int, ...], spacing: Any) -> np.ndarray:
     """Return the RAS+ affine of (cols, rows, slices) in the project's axes, about the origin."""
     steps = np.array(spacing) * (-1, -1, 1)
     return nibabel.affines.from_matvec(np.diag(steps), -steps * (np.array(shape) - 1) / 2)

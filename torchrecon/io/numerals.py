@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 _MISSING = {"", "n/a", "na", "n.a.", "nan", "#n/a", "null", "none", "nd", "n.d.", "-", "--", "."}
 _MISSING |= {"\u2013", "\u2014", "<na>", "\\n"}
@@ -64,6 +64,16 @@ class Numerals:
         if not math.isfinite(value):
             raise ValueError("is too large. Correct it")
         return value
+
+
+def parse_all(cells: Sequence[str]) -> list[float] | None:
+    """Return the values of cells that belong together; None if one is missing or no number."""
+    numerals = Numerals(cells)
+    try:
+        values = [numerals.parse(cell) for cell in cells]
+    except ValueError:
+        return None
+    return None if any(map(math.isnan, values)) else values
 
 
 def _plain(cell: str) -> str:

@@ -1,4 +1,4 @@
-"""The result.h5 of a reconstruction, and the same image as NIfTI."""
+"""The result.h5 of a reconstruction."""
 
 from dataclasses import astuple, fields
 from pathlib import Path
@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchrecon import __version__
-from torchrecon.errors import InputError
-from torchrecon.io.hdf5 import as_numpy, open_own, write_hdf5
-from torchrecon.io.variables import Variables
+from torchrecon.io.hdf5 import as_numpy, group_of, open_own, read_all, write_hdf5
 from torchrecon.io.volume import Volume
+from torchrecon.kinetics import InputFunction
 from torchrecon.physics import Study
 from torchrecon.solvers import Record, Result, WeightSearch
 
+RESULT_FILE = "result.h5"
 RESULT_VERSION = 1
 _GEOMETRY = ("pixel_size", "slice_thickness", "frame_start", "frame_duration", "units")
-_FROM_STUDY = (*_GEOMETRY, "blood_time", "plasma", "blood")
+_BLOOD = ("blood_time", "plasma", "blood")
+_FROM_STUDY = (*_GEOMETRY, *_BLOOD)
 _NOT_MAPS = ("image", "labels", "converged", "notices", *_FROM_STUDY)
 
 
@@ -63,7 +63,24 @@ def read_result_image(path: str | Path) -> Volume:
     with open_own(path, "result", RESULT_VERSION) as variables:
         wanted = {name: variables[name] for name in ("image", *_GEOMETRY) if name in variables}
         stored = read_all(wanted, "image", *_GEOMETRY[:-1])
-        return _volume(stored["image"], stored)
+        return as_volume(stored["image"], stored)
+
+
+def read_result_blood(path: str | Path) -> InputFunction | None:
+    """Read the blood of a result.h5, if its study had any."""
+    with open_own(path, "result", RESULT_VERSION) as variables:
+        stored = {
+            name: variables[name].read(name) for name in (*_BLOOD, "units") if name in variables
+        }
+        if not {"blood_time", "plasma"} <= stored.keys():
+            return None
+        curves = stored["blood_time"], stored["plasma"], stored.get("blood")
+        return InputFunction(*curves, units=stored.get("units"))
+
+
+def result_in(path: Path) -> Path:
+    """Return the result.h5 of a run's folder. Any other path stands for itself."""
+    return path / RESULT_FILE if (path / RESULT_FILE).is_file() else path
 
 
 def as_imaged(study: Study, image: torch.Tensor) -> Study:
@@ -89,32 +106,6 @@ def time_mean(series: torch.Tensor, study: Study) -> torch.Tensor:
     return torch.tensordot(shares.to(series), series, dims=1)[None]
 
 
-def as_volume(image: Any, study: Study) -> Volume:
-    """Return a series `(frames, [slices,] rows, cols)` with the grid and times of its study."""
-    return _volume(as_numpy(image), study.fields())
-
-
-def bids_sidecar(study: Study, method: str, options: dict[str, Any]) -> dict[str, Any]:
-    """Return what is known of the PET-BIDS sidecar of a reconstructed image."""
-    numbers = {key: value for key, value in options.items() if type(value) in (int, float)}
-    fwhm = numbers.get("fwhm", 0)
-    sidecar = {
-        "Modality": "PT" if study.modality == "pet" else "NM",
-        "Units": study.units or "arbitrary",
-        "FrameTimesStart": study.frame_start.tolist(),
-        "FrameDuration": study.frame_duration.tolist(),
-        "ReconMethodName": method,
-        "ReconMethodParameterLabels": list(numbers),
-        "ReconMethodParameterUnits": ["mm" if key == "fwhm" else "none" for key in numbers],
-        "ReconMethodParameterValues": list(numbers.values()),
-        "ReconMethodImplementationVersion": f"torchrecon {__version__}",
-        "ReconFilterType": "Gaussian" if fwhm else "none",
-        "ReconFilterSize": fwhm or None,
-        "AttenuationCorrection": None if study.mu_map is None else "attenuation map",
-    }
-    return {key: value for key, value in sidecar.items() if value is not None}
-
-
 def history_content(history: tuple[Record, ...]) -> dict[str, Any]:
     """Return a history as one data set a column."""
     columns = zip(*map(astuple, history), strict=True)
@@ -127,20 +118,8 @@ def history_of(stored: dict[str, Any]) -> tuple[Record, ...]:
     return tuple(Record(*row) for row in zip(*columns, strict=False))
 
 
-def read_all(variables: Variables, *required: str) -> dict[str, Any]:
-    """Read every variable, of which some must be there."""
-    if missing := [name for name in required if name not in variables]:
-        raise InputError(f"The file is incomplete: it has no {', '.join(missing)}. Run it again.")
-    return {name: variable.read(name) for name, variable in variables.items()}
-
-
-def group_of(stored: dict[str, Any], group: str) -> dict[str, Any]:
-    """Return the members of one group, by their own names."""
-    prefix = f"{group}/"
-    return {name[len(prefix) :]: v for name, v in stored.items() if name.startswith(prefix)}
-
-
-def _volume(image: np.ndarray, geometry: dict[str, Any]) -> Volume:
+def as_volume(image: np.ndarray, geometry: dict[str, Any]) -> Volume:
+    """Return a series with the grid, frame times and unit among the fields of its study."""
     pixel = geometry["pixel_size"]
     return Volume(
         image[:, None] if image.ndim == 3 else image,

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from torchrecon.errors import InputError
-from torchrecon.io.hdf5 import as_numpy, open_own, write_hdf5
-from torchrecon.io.results import group_of, history_content, history_of, read_all
+from torchrecon.io.hdf5 import as_numpy, group_of, open_own, read_all, write_hdf5
+from torchrecon.io.results import history_content, history_of
 from torchrecon.io.system import matrix_parts
 from torchrecon.operators import MatrixProjector
 from torchrecon.physics import Study

@@ -11,7 +11,8 @@ from torchrecon.errors import InputError, check_choice
 from torchrecon.io.assembly import SPACINGS, assemble
 from torchrecon.io.atomic import atomic_path
 from torchrecon.io.containers import find_variable, format_of, is_container, open_variables
-from torchrecon.io.fields import FIELDS, SCAN_VERSION, TEXT_FIELDS, fields_of, read_field
+from torchrecon.io.field_files import read_field
+from torchrecon.io.fields import FIELDS, SCAN_VERSION, TEXT_FIELDS, fields_of
 from torchrecon.io.files import reading, suffix_of
 from torchrecon.io.hdf5 import as_numpy, write_hdf5
 from torchrecon.io.interfile import read_interfile_scan
@@ -58,7 +59,7 @@ def load(
             `FILE:VARIABLE`. None removes a field. `precorrected="auto"` allows negative values.
     """
     for name in overrides:
-        check_choice("option", name, (*FIELDS, *(load.__kwdefaults__ or ())))
+        check_choice("option", name, (*FIELDS, *LOAD_OPTIONS))
     with memory_limit(max_memory_gb), reading(path) as file:
         if raw_shape is None and raw_dtype is None:
             scan, overrides = _read(file, variable, energy_window, overrides)
@@ -68,6 +69,9 @@ def load(
         if format_of(file) in ("interfile", "dicom") and "angles" not in overrides:
             angle_unit = "radians"  # the reader has converted them
         return assemble(scan, overrides, axes, angle_unit, mu_unit, system_order, dtype)
+
+
+LOAD_OPTIONS = tuple(load.__kwdefaults__ or ())
 
 
 def override(study: Study, **options: Any) -> Study:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from torchrecon.errors import InputError
+from torchrecon.io.files import naming
 from torchrecon.io.headings import Column, as_key
-from torchrecon.io.numerals import Numerals, is_missing
+from torchrecon.io.numerals import is_missing, parse_all
 from torchrecon.io.text import read_text
 from torchrecon.io.units import same_unit, seconds_per
 from torchrecon.kinetics.frames import Frames
@@ -52,13 +52,8 @@ class Sidecar:
             return None
         items = value if isinstance(value, list) else [value]
         items = [item[0] if isinstance(item, list) and len(item) == 1 else item for item in items]
-        cells = [str(item).strip() for item in items]
-        numerals = Numerals(cells)
-        try:
-            values = [numerals.parse(cell) for cell in cells]
-        except ValueError:
-            values = []
-        if not values or any(map(math.isnan, values)):
+        values = parse_all([str(item).strip() for item in items])
+        if not values:
             raise self._wrong(key, "a number or a list of numbers")
         return np.array(values)
 
@@ -98,12 +93,10 @@ class Sidecar:
             if start is not None:
                 raise self._wrong("FrameTimesStart", "given together with FrameDuration")
             return None
-        try:
+        with naming(self.sources["frameduration"]):
             if start is None:
                 return Frames.consecutive(duration)
             return Frames(start, duration.repeat(len(start)) if len(duration) == 1 else duration)
-        except InputError as error:
-            raise InputError(f"{self.sources['frameduration']}: {error}") from None
 
     def column_unit(self, column: Column, names: tuple[str, ...] = ()) -> str | None:
         """Return a column's unit from its heading or from here. The two must agree."""

@@ -10,6 +10,7 @@ import numpy as np
 from torchrecon.errors import InputError
 from torchrecon.io.atomic import write_text
 from torchrecon.io.cells import SPACES, Layout, Row, layouts
+from torchrecon.io.files import naming
 from torchrecon.io.headings import Column, as_key
 from torchrecon.io.numerals import Numerals, is_missing, is_number
 from torchrecon.io.units import is_unit, seconds_per
@@ -71,10 +72,8 @@ class Table:
     def seconds(self, column: Column, unit: str | None) -> np.ndarray:
         """Return a complete column of times that are written in `unit`, in s."""
         values = self.numbers(column, complete=True)
-        try:
+        with naming(f"{self.path}, column {column.heading!r}"):
             return values * seconds_per(unit)
-        except InputError as error:
-            raise InputError(f"{self.path}, column {column.heading!r}: {error}") from None
 
     def _take_unit_row(self, key: int) -> None:
         below = self.rows[0][key].strip("[]()")

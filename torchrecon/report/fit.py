@@ -13,9 +13,8 @@ from torchrecon.kinetics import Fit, Flag, Frames, InputFunction
 from torchrecon.kinetics.frames import MINUTE
 from torchrecon.kinetics.input_function import interpolate
 from torchrecon.kinetics.result import PARAMETER_UNITS
-from torchrecon.report import page
 from torchrecon.report.charts import Series, line_chart
-from torchrecon.report.page import Section, render_page, table
+from torchrecon.report.page import Section, render_page, settings_list, table
 from torchrecon.report.viewer import image_viewer
 
 _MOST_CHARTS = 200
@@ -54,7 +53,7 @@ def fit_report(
         "Delay, s": run.blood.delay,
     }
     results = _regions(run) if run.names else _voxels(run)
-    sections = [*results, _input_function(run), Section("Settings", [page.settings(settings)])]
+    sections = [*results, _input_function(run), Section("Settings", [settings_list(settings)])]
     return render_page(f"Kinetic fit with {run.model}", subtitle, sections, notices, facts)
 
 

@@ -47,7 +47,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Markup:
     return render("table.html", header=header, rows=rows)
 
 
-def settings(values: Mapping[str, Any]) -> Markup:
+def settings_list(values: Mapping[str, Any]) -> Markup:
     """Return nested settings as a list of dotted names. Those that are None are left out."""
     return render("settings.html", pairs=_flattened(values))
 

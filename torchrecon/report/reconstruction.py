@@ -9,16 +9,15 @@ from markupsafe import Markup
 from torch import Tensor
 
 from torchrecon.io.results import as_imaged, time_mean
+from torchrecon.kinetics.result import PARAMETER_UNITS
 from torchrecon.physics import Study
-from torchrecon.report import page
 from torchrecon.report.charts import Series, line_chart
-from torchrecon.report.page import Section, render_page, table
+from torchrecon.report.page import Section, render_page, settings_list, table
 from torchrecon.report.summary import measured_and_fitted, summarize
 from torchrecon.report.viewer import image_viewer, thumbnails
 from torchrecon.solvers import Result
 
 _MOST_CURVES = 10
-_MAP_UNITS = {"K1": "mL/cm³/min", "Ki": "mL/cm³/min", "VT": "mL/cm³"}
 
 
 def reconstruction_report(
@@ -49,7 +48,7 @@ def reconstruction_report(
         run.counts(),
         run.convergence(),
         run.weight_search(),
-        Section("Settings", [page.settings(settings)] if settings else []),
+        Section("Settings", [settings_list(settings)] if settings else []),
     ]
     return render_page(title, subtitle, sections, metrics["notices"], run.facts())
 
@@ -119,7 +118,7 @@ class _Run:
         groups = [single, *({name: stacks[name]} for name in stacks if name not in single)]
         size = self.study.voxel_size
         viewers = [
-            image_viewer(group, size, units=_MAP_UNITS, regions=["Labels"], axis="Component")
+            image_viewer(group, size, units=PARAMETER_UNITS, regions=["Labels"], axis="Component")
             for group in groups
             if group
         ]

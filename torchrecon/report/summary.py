@@ -34,7 +34,7 @@ def summarize(study: Study, result: Result) -> dict[str, Any]:
     frames["total_activity"] = result.image.flatten(1).sum(1)
     measured, fitted = measured_and_fitted(study, result.image)
     for name, counts in (("measured_counts", measured), ("fitted_counts", fitted)):
-        frames[name] = frame_totals(study, counts)
+        frames[name] = _frame_totals(study, counts)
         summary[name] = float(frames[name].sum())
     if not study.precorrected:
         deviance = 2 * poisson_deviance(fitted.clamp_min(0), measured).sum(dtype=torch.float64)
@@ -73,7 +73,7 @@ def measured_and_fitted(study: Study, image: Tensor) -> tuple[Tensor, Tensor]:
     return model.counts, fitted
 
 
-def frame_totals(study: Study, counts: Tensor) -> Tensor:
+def _frame_totals(study: Study, counts: Tensor) -> Tensor:
     """Return the sum of the counts that were acquired in each frame."""
     if len(counts) == len(study.frame_start):
         return counts.flatten(1).sum(1, dtype=torch.float64)
