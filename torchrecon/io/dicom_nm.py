@@ -10,15 +10,19 @@ import numpy as np
 import pydicom
 
 from torchrecon.errors import InputError
-from torchrecon.io.dicom_nm_orbit import orbit_fields, per_frame, required
+from torchrecon.io.dicom_nm_attributes import detector_items, has, numbers, per_frame, required
+from torchrecon.io.dicom_nm_checks import check_acquisition
+from torchrecon.io.dicom_nm_orbit import orbit_fields
 from torchrecon.io.energy_windows import choose_window
 from torchrecon.io.files import parsing, reading
 from torchrecon.io.limits import check_array
 from torchrecon.io.nifti import oriented_volume
 from torchrecon.io.volume import Volume
 
-_COLLIMATORS = {"FANB": "fan-beam", "CONE": "cone-beam", "SLNT": "slant-hole"}
-_COLLIMATORS |= {"ASTG": "astigmatic", "DIVG": "diverging"}
+_NO_SPACING = (
+    "The file has no SpacingBetweenSlices: SliceThickness is used, and the slices may be in "
+    "reverse order."
+)
 
 
 def read_dicom_nm(path: str | Path, energy_window: int | None = None) -> dict[str, Any]:
@@ -28,38 +32,32 @@ def read_dicom_nm(path: str | Path, energy_window: int | None = None) -> dict[st
     has the patient's axes. A file of several rotations gives a dynamic study.
     """
     with _opened(path, "TOMO") as dataset:
-        notices: list[str] = []
-        if "TRANSMISSION" in dataset.ImageType:
-            raise InputError("The ImageType is TRANSMISSION. Give the file of the emission scan.")
-        _check_collimators(dataset, notices)
-        frames = _frames(dataset)
-        window = per_frame(dataset, "EnergyWindowVector", "NumberOfEnergyWindows")
-        numbers = range(window.max() + 1)
-        totals = [float(frames[window == each].sum()) for each in numbers]
-        names = [_window_name(dataset, each) for each in numbers]
-        chosen = window == choose_window(totals, names, energy_window, notices)
+        notices = check_acquisition(dataset)
+        frames = _feet_first(dataset, _frames(dataset))
+        chosen = _in_window(dataset, frames, energy_window, notices)
+        orbit = orbit_fields(dataset, chosen, notices)
         row_size, bin_size = map(float, required(dataset, "PixelSpacing"))
         return {
             "modality": "spect",
-            "counts": _feet_first(dataset, frames[chosen]),
+            "counts": frames[chosen],
             "bin_size": bin_size,
             "row_size": row_size,
-            **orbit_fields(dataset, chosen, notices),
-            "notices": tuple(notices),
+            **orbit,
+            "notices": tuple(dict.fromkeys(notices)),
         }
 
 
 def read_dicom_nm_image(path: str | Path) -> Volume:
     """Read a RECON TOMO file, such as an attenuation map that the camera has made."""
     with _opened(path, "RECON TOMO") as dataset:
-        frames = _frames(dataset)
-        frames = frames[np.argsort(per_frame(dataset, "SliceVector"), kind="stable")]
+        frames = _frames(dataset)[_slice_order(dataset)]
         place = (dataset.get("DetectorInformationSequence") or [dataset])[0]
         place = place if place.get("ImageOrientationPatient") else dataset
         along_row, along_column = np.reshape(required(place, "ImageOrientationPatient"), (2, 3))
         height, width = map(float, required(dataset, "PixelSpacing"))
         # A negative spacing stacks the slices against the normal of the first.
         spacing = float(dataset.get("SpacingBetweenSlices") or required(dataset, "SliceThickness"))
+        notices = [] if dataset.get("SpacingBetweenSlices") else [_NO_SPACING]
         steps = (
             along_row * width,
             along_column * height,
@@ -67,7 +65,7 @@ def read_dicom_nm_image(path: str | Path) -> Volume:
         )
         affine = np.eye(4)
         affine[:3] = np.column_stack([*steps, place.get("ImagePositionPatient") or np.zeros(3)])
-        return oriented_volume(frames.T, np.diag([-1.0, -1.0, 1.0, 1.0]) @ affine, [])
+        return oriented_volume(frames.T, np.diag([-1.0, -1.0, 1.0, 1.0]) @ affine, notices)
 
 
 @contextmanager
@@ -101,35 +99,65 @@ def _frames(dataset: Any) -> np.ndarray:
     stored = dataset.pixel_array.reshape(shape).astype(np.float32)
     slope, intercept = dataset.get("RescaleSlope"), dataset.get("RescaleIntercept")
     if maps := dataset.get("RealWorldValueMappingSequence"):
-        slope = required(maps[0], "RealWorldValueSlope")
-        intercept = maps[0].get("RealWorldValueIntercept")
+        slope, intercept = _linear_map(maps, stored)
     return stored * float(1 if slope is None else slope) + float(intercept or 0)
 
 
-def _feet_first(dataset: Any, frames: np.ndarray) -> np.ndarray:
-    """Order the rows from the feet to the head. A frame is seen from the detector, head up."""
-    detector = (dataset.get("DetectorInformationSequence") or [dataset])[0]
-    orientation = detector.get("ImageOrientationPatient")
-    upside_down = orientation and float(orientation[5]) > 0.5
-    return frames[:, :, ::-1] if upside_down else frames[:, ::-1]
+def _linear_map(maps: Any, stored: np.ndarray) -> tuple[Any, Any]:
+    """Return the slope and intercept of the only map, or of the first that covers every value."""
+    for each in maps:
+        first = each.get("RealWorldValueFirstValueMapped") or 0
+        last = each.get("RealWorldValueLastValueMapped") or np.inf
+        covers = len(maps) == 1 or first <= stored.min() <= stored.max() <= last
+        if covers and has(each, "RealWorldValueSlope"):
+            return each.RealWorldValueSlope, each.get("RealWorldValueIntercept")
+    raise InputError(
+        "RealWorldValueMappingSequence has a look-up table or a slope for each range of values, "
+        "which is not supported. Export the file with one slope."
+    )
 
 
-def _check_collimators(dataset: Any, notices: list[str]) -> None:
-    detectors = dataset.get("DetectorInformationSequence") or []
-    kinds = {detector.get("CollimatorType") for detector in detectors}
-    for kind in kinds & _COLLIMATORS.keys():
+def _slice_order(dataset: Any) -> np.ndarray:
+    number = per_frame(dataset, "SliceVector")
+    order = np.argsort(number, kind="stable")
+    if has(dataset, "SliceVector") and (np.diff(number[order]) != 1).any():
         raise InputError(
-            f"CollimatorType is {kind}, a {_COLLIMATORS[kind]} collimator, which is not "
-            "supported. Only parallel holes and a single pinhole are."
+            "SliceVector repeats or skips a slice, so the frames are not one volume. Export each "
+            "volume whole, as its own file."
         )
-    if "PINH" in kinds:
-        notices.append(
-            "No pinhole_distance was in the file, whose collimator is a pinhole: give it, "
-            "pinhole_diameter and radius, or the image will be wrong."
-        )
-    offset = any(float(each.get("CenterOfRotationOffset") or 0) for each in detectors)
-    if offset and "COR" not in np.atleast_1d(dataset.get("CorrectedImage") or []):
-        notices.append("The file has a CenterOfRotationOffset, which is not corrected for.")
+    return order
+
+
+def _feet_first(dataset: Any, frames: np.ndarray) -> np.ndarray:
+    """Order the rows from the feet to the head. A frame is seen from its detector."""
+    head = per_frame(dataset, "DetectorVector", "NumberOfDetectors")
+    upside_down: list[bool] = []
+    for detector in detector_items(dataset, int(head.max()) + 1):
+        cosines = numbers(detector, "ImageOrientationPatient")
+        if len(cosines) != 6:
+            upside_down.append(bool(upside_down and upside_down[0]))
+            continue
+        if abs(cosines[2]) > 0.1:
+            raise InputError(
+                "By ImageOrientationPatient the frames lie sideways or askew, which is not "
+                "supported. Export them with their columns along the patient."
+            )
+        upside_down.append(cosines[5] > 0.5)
+    return np.where(np.array(upside_down)[head, None, None], frames[:, :, ::-1], frames[:, ::-1])
+
+
+def _in_window(
+    dataset: Any, frames: np.ndarray, wanted: int | None, notices: list[str]
+) -> np.ndarray:
+    """Return which frames belong to the chosen energy window."""
+    window = per_frame(dataset, "EnergyWindowVector", "NumberOfEnergyWindows")
+    totals = np.bincount(window, frames.sum((1, 2))).tolist()
+    names = [_window_name(dataset, each) for each in range(len(totals))]
+    index = choose_window(totals, names, wanted, notices)
+    if index not in window:
+        held = (np.unique(window) + 1).tolist()
+        raise InputError(f"Energy window {index + 1} has no frames here. Choose one of {held}.")
+    return window == index
 
 
 def _window_name(dataset: Any, index: int) -> str:
@@ -137,6 +165,7 @@ def _window_name(dataset: Any, index: int) -> str:
         ranges = [
             f"{each.get('EnergyWindowLowerLimit')} to {each.get('EnergyWindowUpperLimit')} keV"
             for each in window.get("EnergyWindowRangeSequence") or []
+            if has(each, "EnergyWindowLowerLimit") and has(each, "EnergyWindowUpperLimit")
         ]
         return " and ".join(ranges) or str(window.get("EnergyWindowName") or "")
     return ""
