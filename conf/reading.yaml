@@ -31,7 +31,7 @@ study:
   pinhole_distance: null  # SPECT: axis to pinhole, in mm
   pinhole_diameter: null  # SPECT: mm
   row_size: null  # SPECT: the spacing of detector rows, in mm
-  slices: null  # pinhole SPECT: the slices of the image
+  slices: null  # SPECT: the slices of the image
   view_start: null  # dynamic SPECT: s, one a view
   view_duration: null  # SPECT: s
   blood_time: null  # s

@@ -7,6 +7,7 @@ import pandas
 import pytest
 import torch
 
+from tests.cli.commands import reconstruct
 from tests.support import shared_data
 from torchrecon import Result, Study
 from torchrecon.cli import main
@@ -113,6 +114,17 @@ def test_a_result_brings_its_own_blood(folder):
     np.testing.assert_allclose(nibabel.load("out/VT.nii.gz").get_fdata(), 4, rtol=1e-4)
 
 
+@pytest.mark.parametrize("image", ["out", "out/image.nii.gz"])
+def test_a_fit_into_the_folder_of_its_series_keeps_the_series(folder, image):
+    write_blood("blood.tsv")
+    assert reconstruct("study.frame_start=[0,600,1200]", "study.frame_duration=[600,600,600]") == 0
+    options = "blood=blood.tsv", "blood_units=kBq/mL", "model=patlak", "model.t_star=0"
+    assert fit(f"image={image}", *options, "overwrite=true") == 0
+    assert {"Ki.nii.gz", "result.h5", "image.nii.gz", "image.json"} <= {
+        file.name for file in Path("out").iterdir()
+    }
+
+
 def test_decay_and_delay_are_undone(files):
     decay = 2 ** (-FRAMES.middle[:, None] / 6586.2)
     write_tacs("tacs.tsv", 1000 * decay * one_tissue(BLOOD.delayed(10), FRAMES, K1, 0.1))
@@ -137,12 +149,14 @@ def test_decay_and_delay_are_undone(files):
         ("image=bare.nii blood=blood.tsv", "no frame times"),
         ("tacs=tacs.tsv blood=blood.tsv decay_corrected=false", "half_life=SECONDS"),
         ("tacs=tacs.tsv blood=blood.tsv delay=soon", "seconds or auto"),
+        ("image=pet.nii.gz blood=blood.tsv sidecar=other.json", "in Bq/mL, but other.json says"),
     ],
 )
 def test_bad_input_is_named_and_writes_nothing(files, capsys, arguments, message):
     write_blood("short.tsv", slice(-1))
     write_blood("unsorted.tsv", slice(None, None, -1))
     write_blood("unitless.tsv")
+    Path("other.json").write_text('{"Units": "kBq/mL"}')
     write_tacs("minutes.tsv", one_tissue(BLOOD, FRAMES, K1, 0.1), seconds=60)
     write_image("bare.nii", np.ones((2, 2, 2, 26)))
     assert fit(*arguments.split()) == 1

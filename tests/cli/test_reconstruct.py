@@ -200,8 +200,9 @@ def test_a_tilde_that_names_no_home_is_part_of_the_name(folder):
     assert (folder / "~my run/result.h5").is_file()
 
 
-def test_a_folder_name_that_is_too_long_is_refused(folder, capsys):
-    assert reconstruct(f"out={'x' * 300}") == 1
+@pytest.mark.parametrize("command", ["reconstruct", "train"])
+def test_a_folder_name_that_is_too_long_is_refused(folder, capsys, command):
+    assert main([command, f"out={'x' * 300}"]) == 1
     assert "Cannot write to" in capsys.readouterr().err
 
 

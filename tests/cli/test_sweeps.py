@@ -30,8 +30,15 @@ def test_a_second_sweep_leaves_the_first_as_it_was(folder, capsys):
     assert not tr.load("out/0/scan.h5").counts.equal(tr.load("out/1/scan.h5").counts)
     settings = (folder / "out/multirun.yaml").read_text()
     assert main([*small, "seed=3,4"]) == 1
-    assert "overwrite=true" in capsys.readouterr().err
+    assert capsys.readouterr().err.endswith("overwrite=true.\n")  # simulate cannot resume
+    assert main([*small, "seed=3,4", "overwrite=no"]) == 1
     assert (folder / "out/multirun.yaml").read_text() == settings
+
+
+def test_a_sweep_goes_to_the_home_folder(folder, monkeypatch):
+    monkeypatch.setenv("HOME", str(folder / "home"))
+    assert reconstruct("--multirun", "out=~/sweep") == 0
+    assert (folder / "home/sweep/0/result.h5").is_file()
 
 
 @pytest.mark.parametrize(

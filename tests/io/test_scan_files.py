@@ -11,6 +11,7 @@ import torch
 from tests.io.scans import assert_same_study, save_h5, save_mat73, save_npz, scan
 from tests.support import shared_data
 from torchrecon import InputError, Study, load, save
+from torchrecon.io import read_frames
 
 WRITERS = {
     "a.npz": lambda path, fields: np.savez_compressed(path, **fields),
@@ -116,6 +117,40 @@ def test_a_blood_table_gives_all_three_fields_in_the_unit_of_the_image(tmp_path)
     study = load(save_npz(tmp_path / "a.npz"), plasma=tmp_path / "blood.csv")
     curves = torch.stack([study.blood_time, study.plasma, study.blood])
     np.testing.assert_allclose(curves, [[0, 60, 120], [0, 4, 2], [0, 3, 1]])
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "seconds"),
+    [
+        ("f.txt", "1\n2\n3\n", [1, 2, 3]),
+        ("f.txt", "frame_duration [min]\n1\n2\n3\n", [60, 120, 180]),
+        ("f.txt", "Lengths\nmin\n1 2 3\n", [60, 120, 180]),
+        ("f.tsv", "frame_start\tframe_end\n60\t600\n", [540]),
+        ("F.FDEF", "2 60\n", [60, 60]),
+    ],
+)
+def test_frame_lengths_from_a_list_or_a_table_of_one_row(tmp_path, name, text, seconds):
+    (tmp_path / name).write_text(text)
+    np.save(tmp_path / "a.npy", np.ones((len(seconds), 4, 5)))
+    study = load(tmp_path / "a.npy", bin_size=2, frame_duration=tmp_path / name)
+    assert study.frame_duration.tolist() == seconds
+
+
+def test_a_list_of_plasma_values_is_converted_from_the_unit_in_its_heading(tmp_path):
+    (tmp_path / "p.txt").write_text("plasma (Bq/mL)\n0\n4000\n2000\n")
+    study = load(save_npz(tmp_path / "a.npz"), blood_time=[0, 3, 6], plasma=tmp_path / "p.txt")
+    assert study.plasma.tolist() == [0, 4, 2]
+    assert "from Bq/mL to kBq/mL" in study.notices[0]
+
+
+def test_a_tilde_is_the_home_folder_for_writers_and_readers(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    save(Study(**scan()), "~/scan.h5")
+    assert load("~/scan.h5").image_shape == (9, 12)
+    (tmp_path / "home/f.csv").write_text("start,end\n0,2\n")
+    (tmp_path / "home/f.json").write_text('{"start": {"Units": "min"}}')
+    assert read_frames("~/f.csv")[0].end.tolist() == [120]
 
 
 def test_an_override_replaces_the_other_way_to_give_the_bins(tmp_path):

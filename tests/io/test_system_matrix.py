@@ -52,6 +52,7 @@ def test_the_matrix_is_saved_with_its_scan_and_gives_the_same_image(tmp_path, en
     save(load(save_npz(tmp_path / "a.npz"), system=sparse(entries)), tmp_path / name)
     study = load(tmp_path / name)
     assert_is_the_projector(study)
+    assert_is_the_projector(load(tmp_path / name, system_order="F"))  # it is stored row by row
     assert relative_error(OSEM(2, 2)(study).image, OSEM(2, 2)(Study(**scan())).image) < 1e-5
 
 

@@ -20,6 +20,7 @@ from torchrecon.io.atomic import write_text
 from torchrecon.io.decay import known_half_life
 from torchrecon.io.files import reading
 from torchrecon.io.nifti import write_nifti
+from torchrecon.io.results import result_in
 from torchrecon.io.tables import write_table
 from torchrecon.kinetics import Fit, Flag, InputFunction, fit, fit_delay
 from torchrecon.kinetics.fitting import options_of
@@ -56,7 +57,7 @@ def run(config: DictConfig) -> None:
     fit_run = FitRun(model, result, tissue.curves, tissue.frames, blood, tissue.units, tissue.names)
     settings = plain(config)
     settings["model"] |= {name: options[name] for name in options.keys() & {"t_star"}}
-    with output.publish() as folder:
+    with output.publish(result_in(Path(tissue.source))) as folder:
         if tissue.names:
             _write_tables(folder, fit_run)
         else:

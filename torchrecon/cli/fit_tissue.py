@@ -14,6 +14,7 @@ from torchrecon.io.decay import decay_correction
 from torchrecon.io.files import reading
 from torchrecon.io.limits import check_memory
 from torchrecon.io.sidecar import Sidecar, find_sidecar, read_sidecar
+from torchrecon.io.units import same_unit
 from torchrecon.kinetics import Frames
 
 _AIR = 0.01
@@ -67,9 +68,21 @@ def read_tissue(config: DictConfig) -> Tissue:
         tissue,
         curves=tissue.curves * factors[:, None].to(tissue.curves),
         blood_pool=None if tissue.blood_pool is None else tissue.blood_pool * factors,
-        units=str(config.units) if config.units else tissue.units or sidecar.units,
+        units=_units_of(tissue, config),
         notices=(*tissue.notices, *notices),
     )
+
+
+def _units_of(tissue: Tissue, config: DictConfig) -> str | None:
+    if config.units:
+        return str(config.units)
+    own, given = tissue.units, config.sidecar and read_sidecar(str(config.sidecar)).units
+    if own and given and not same_unit(own, given):
+        raise InputError(
+            f"{tissue.source} is declared to be in {own}, but {config.sidecar} says {given}. "
+            "Correct one of them, or choose with units=."
+        )
+    return own or tissue.sidecar.units
 
 
 def _from_table(path: str, sidecar: Sidecar, config: DictConfig) -> Tissue:

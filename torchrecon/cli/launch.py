@@ -19,6 +19,7 @@ from torchrecon.cli import console
 from torchrecon.cli.common_options import allowed
 from torchrecon.cli.job import Job
 from torchrecon.cli.quoting import quoted
+from torchrecon.cli.settings import flag
 from torchrecon.cli.usage import choices
 from torchrecon.errors import InputError, nearest_names
 
@@ -135,10 +136,12 @@ def _sweep(hydra: Hydra, config: DictConfig, command: str, name: str, overrides:
 
     folder = Path(config.hydra.sweep.dir)
     check_writable(folder)
-    if (folder / "multirun.yaml").exists() and not (config.overwrite or config.get("resume")):
+    if (folder / "multirun.yaml").exists() and not (
+        flag(config, "overwrite") or flag(config, "resume")
+    ):
         raise InputError(
-            f"{folder} already holds a sweep. Choose another folder with out=, replace it with "
-            "overwrite=true, or finish it with resume=true."
+            f"{folder} already holds a sweep. Choose another folder with out=, or replace it with "
+            "overwrite=true." + " To finish it, add resume=true." * ("resume" in config)
         )
     job = Job(command, swept=True)
     batches = hydra.multirun(name, job.run, [*overrides, "hydra.mode=MULTIRUN"], False)

@@ -52,14 +52,19 @@ class OutputFolder:
         self._refuse_earlier([*products, settings_file])
 
     @contextmanager
-    def publish(self) -> Iterator[Path]:
-        """Yield a folder to write to. Its files and the settings appear together or not at all."""
+    def publish(self, source: Path | None = None) -> Iterator[Path]:
+        """Yield a folder to write to. Its files and the settings appear together or not at all.
+
+        The rest of an earlier result is removed, unless the new one was made from it, as `source`.
+        """
         with staging_folder(self.path) as stage:
             yield stage
             (stage / self._settings_file).write_text(self._settings, encoding="utf-8")
             names = sorted(file.name for file in stage.iterdir())
             self._refuse_earlier(names)
             outdated = self._published() - set(names)
+            if source and source.resolve() in {(self.path / name).resolve() for name in outdated}:
+                outdated = set()
             (stage / self._listing.name).write_text("\n".join(names), encoding="utf-8")
         with write_errors(self.path):
             for file in self.path.iterdir():

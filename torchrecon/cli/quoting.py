@@ -1,5 +1,6 @@
 """Quote paths and other text for Hydra, so that users need not know its grammar."""
 
+import os
 import re
 from pathlib import Path
 
@@ -7,7 +8,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 
 _PATH_KEYS = frozenset(
     {"scan", "scans", "out", "image", "tacs", "blood", "checkpoint", "mask", "labels", "sidecar"}
-    | {"file", "folder", "dir", "activity"}
+    | {"blood_mask", "dir"}
 )
 _NEVER_SWEPT = frozenset({"out", "axes", "dir"})
 _TEXT_KEYS = frozenset({"axes", "variable", "raw_dtype"})
@@ -25,6 +26,8 @@ def quoted(override: str, *, sweep: bool) -> str:
     in_study = name.startswith("study.")
     if in_study and value == "null":
         return f"{key}=none"  # null is the default, which would leave the file's value in place
+    if sweep and name == "out":
+        value = os.path.expanduser(value)  # noqa: PTH111  # Hydra would make a folder named ~
     if not equals or not value or _is_hydra_syntax(value):
         return override
     if (in_study or name == "raw_shape") and not sweep and _NUMBERS.fullmatch(value):

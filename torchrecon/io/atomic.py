@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from torchrecon.errors import InputError
+from torchrecon.io.files import user_path
 
 PARTIAL = ".partial-"
 
@@ -19,7 +20,7 @@ PARTIAL = ".partial-"
 @contextmanager
 def atomic_path(path: str | Path) -> Iterator[Path]:
     """Yield a path of the same name to write to; it replaces `path` if the block ends well."""
-    path = Path(path)
+    path = user_path(path)
     with staging_folder(path.parent) as folder:
         yield folder / path.name
 

@@ -12,7 +12,7 @@ from torchrecon.io.headings import Column
 from torchrecon.io.numerals import is_missing, is_number
 from torchrecon.io.sidecar import Sidecar, find_sidecar
 from torchrecon.io.tables import Table, read_table
-from torchrecon.io.units import activity_factor, is_concentration, is_unit, same_unit
+from torchrecon.io.units import activity_factor, is_concentration, is_time, is_unit, same_unit
 from torchrecon.kinetics.frames import Frames
 
 _WEIGHTS = ("weight", "weights", "frame_weight")
@@ -92,7 +92,7 @@ def _is_bookkeeping(table: Table, column: Column, cells: list[str]) -> bool:
 def _has_unit(column: Column) -> bool:
     """Return whether a heading ends in a unit of activity. That of `Insula_S` is no second."""
     unit = column.unit or ""
-    return is_unit(unit) and not any(same_unit(unit, each) for each in ("s", "ms", "min", "h"))
+    return is_unit(unit) and not is_time(unit)
 
 
 def _unit_of(column: Column, sidecar: Sidecar) -> str | None:

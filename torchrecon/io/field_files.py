@@ -17,11 +17,15 @@ from torchrecon.io.files import reading
 from torchrecon.io.frame_files import read_frames
 from torchrecon.io.images import read_image
 from torchrecon.io.interfile import read_interfile_scan
-from torchrecon.io.number_lists import read_numbers
+from torchrecon.io.number_lists import heading_unit, read_numbers
 from torchrecon.io.system import with_sparse_matrices
+from torchrecon.io.units import activity_factor, is_concentration, is_time, seconds_per
 from torchrecon.io.variables import Variables, describe
 
 _IMAGE_FIELDS = ("mu_map", "labels", "truth")
+_BLOOD_FIELDS = ("blood_time", "plasma", "blood")
+_FRAME_FIELDS = ("frame_start", "frame_duration")
+_TIME_FIELDS = (*_FRAME_FIELDS, "blood_time", "view_start", "view_duration")
 
 
 def read_field(name: str, source: str | Path, units: str | None) -> dict[str, Any]:
@@ -69,19 +73,39 @@ def _pick(variables: Variables, name: str, variable: str | None) -> Any:
 
 
 def _from_text(path: Path, name: str, units: str | None) -> dict[str, Any]:
-    """Return the field `name`, and those that belong with it: all of a blood or frame table."""
-    if name in ("blood_time", "plasma", "blood") and not _is_list(path):
-        blood, notices = read_blood(path, units)
-        curves = {"plasma": blood.plasma, "blood": blood.whole_blood}
-        return {"blood_time": blood.time, **curves, "notices": notices}
-    if name in ("frame_start", "frame_duration") and not _is_list(path):
-        frames, notices = read_frames(path)
-        return {"frame_start": frames.start, "frame_duration": frames.duration, "notices": notices}
-    return {name: read_numbers(path)}
+    """Return all the fields of a blood or frame table, or the one of a bare list."""
+    try:
+        if name in _BLOOD_FIELDS:
+            blood, notices = read_blood(path, units)
+            curves = blood.time, blood.plasma, blood.whole_blood
+            return dict(zip(_BLOOD_FIELDS, curves, strict=True), notices=notices)
+        if name in _FRAME_FIELDS:
+            frames, notices = read_frames(path)
+            return {
+                "frame_start": frames.start,
+                "frame_duration": frames.duration,
+                "notices": notices,
+            }
+    except InputError:
+        if not _is_list(path):
+            raise
+    return _from_list(path, name, units)
 
 
 def _is_list(path: Path) -> bool:
     try:
-        return path.suffix != ".fdef" and 1 in read_numbers(path).shape
+        return 1 in read_numbers(path).shape
     except InputError:
         return False
+
+
+def _from_list(path: Path, name: str, units: str | None) -> dict[str, Any]:
+    """Return bare numbers. Times and blood are converted from the unit in their heading."""
+    values, unit = read_numbers(path), heading_unit(path) or ""
+    factor, target = 1.0, units
+    if name in _TIME_FIELDS and is_time(unit):
+        factor, target = seconds_per(unit), "s"
+    elif name in ("plasma", "blood") and is_concentration(unit):
+        factor = activity_factor(unit, units)
+    notices = [f"{name} was converted from {unit} to {target}."] if factor != 1 else []
+    return {name: factor * values, "notices": notices}

@@ -19,8 +19,11 @@ BOOKKEEPING = ("format", "format_version", "written_by")
 
 
 def fields_of(variables: Variables, renamed: dict[str, str], skipped: set[str]) -> dict[str, Any]:
-    """Read the fields of a scan file. `renamed` gives the variables that hold some of them."""
-    _check_kind(variables)
+    """Read the fields of a scan file, and its `system_order` if that is known.
+
+    `renamed` gives the variables that hold some of the fields.
+    """
+    is_saved = _is_saved_scan(variables)
     paths = {name: require_variable(variables, path) for name, path in renamed.items()}
     notices = []
     if "counts" not in paths and "counts" not in skipped:
@@ -40,15 +43,22 @@ def fields_of(variables: Variables, renamed: dict[str, str], skipped: set[str]) 
         for name, path in paths.items()
         if name == "counts" or 0 not in variables[path].shape  # MATLAB's [] means absent
     }
+    if is_saved:
+        scan["system_order"] = "C"  # however the matrix was first given
     return {**scan, "notices": [*str(scan.get("notices", "")).splitlines(), *notices]}
 
 
-def _check_kind(variables: Variables) -> None:
+def _is_saved_scan(variables: Variables) -> bool:
+    """Tell whether `save` wrote the file. The project's other formats are refused."""
     kind = variables["format"].read("format") if "format" in variables else None
-    if isinstance(kind, str) and kind.startswith("torchrecon ") and "format_version" in variables:
-        if kind != "torchrecon scan":
-            raise InputError(f"This is a {kind}, not a scan. Give the file with the counts.")
-        check_version(variables["format_version"].read("format_version"), SCAN_VERSION, "scan")
+    if not (
+        isinstance(kind, str) and kind.startswith("torchrecon ") and "format_version" in variables
+    ):
+        return False
+    if kind != "torchrecon scan":
+        raise InputError(f"This is a {kind}, not a scan. Give the file with the counts.")
+    check_version(variables["format_version"].read("format_version"), SCAN_VERSION, "scan")
+    return True
 
 
 def _only_array(variables: Variables) -> str:

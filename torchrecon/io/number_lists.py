@@ -6,6 +6,7 @@ import numpy as np
 
 from torchrecon.errors import InputError
 from torchrecon.io.cells import SPACES, Layout, Row, layouts
+from torchrecon.io.headings import Column
 from torchrecon.io.numerals import Numerals, is_number
 
 
@@ -25,6 +26,15 @@ def read_numbers(path: str | Path, columns: int | None = None) -> np.ndarray:
             f"{grids[-1].shape[1]}. Save it as text, with decimal points and spaces between values."
         )
     return grids[0]
+
+
+def heading_unit(path: str | Path) -> str | None:
+    """Return the unit that ends the lines above a bare list, as in `duration [min]`."""
+    for layout in layouts(path):
+        if data := data_rows(layout):
+            above = [row for row in layout.rows if row.line < data[0].line]
+            return Column.parse(0, " ".join(c for row in above[-2:] for c in row.cells)).unit
+    return None
 
 
 def data_rows(layout: Layout) -> list[Row]:

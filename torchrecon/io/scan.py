@@ -68,6 +68,9 @@ def load(
         overrides = _read_overrides(overrides, scan)
         if format_of(file) in ("interfile", "dicom") and "angles" not in overrides:
             angle_unit = "radians"  # the reader has converted them
+        stored_order = scan.pop("system_order", None)
+        if stored_order and "system" not in overrides:
+            system_order = stored_order
         return assemble(scan, overrides, axes, angle_unit, mu_unit, system_order, dtype)
 
 

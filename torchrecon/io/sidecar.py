@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchrecon.errors import InputError
-from torchrecon.io.files import naming
+from torchrecon.io.files import naming, user_path
 from torchrecon.io.headings import Column, as_key
 from torchrecon.io.numerals import is_missing, parse_all
 from torchrecon.io.text import read_text
@@ -150,7 +150,7 @@ def find_sidecar(path: str | Path, inherit: str = "pet") -> Sidecar:
     The file's own sidecar has its name and the suffix `.json`. It overrides those that BIDS lets
     it inherit: each `*_pet.json` (or other `inherit`) whose entities, like `sub-01`, are all its.
     """
-    path = Path(path).absolute()
+    path = user_path(path).absolute()
     stem = Path(path.name.removesuffix(".gz")).stem.lower()
     entities = set(stem.split("_"))
     found = []

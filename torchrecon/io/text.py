@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from torchrecon.errors import InputError
+from torchrecon.io.files import user_path
 
 LARGEST_TEXT = 256 * 2**20
 
@@ -38,8 +39,8 @@ def read_text(path: str | Path) -> str:
 def read_bytes(path: str | Path) -> bytes:
     """Return the bytes of a file that is small enough to be a table or a header."""
     try:
-        with Path(path).open("rb") as file:
-            size = Path(path).stat().st_size
+        with user_path(path).open("rb") as file:
+            size = user_path(path).stat().st_size
             if size > LARGEST_TEXT:
                 raise InputError(
                     f"{path} has {size / 2**20:.0f} MB, too much for a table or a header. "

@@ -21,8 +21,11 @@ _OTHER_UNITS = re.compile(r"suv\w*|cps|cpm|counts|%|percent|a\.?u\.?|[%a-z]*(?:b
 
 def is_unit(text: str) -> bool:
     """Return whether `text` is a unit, as opposed to a part of a name."""
-    plain = _plain(text)
-    return plain in _SECONDS or is_concentration(text) or bool(_OTHER_UNITS.fullmatch(plain))
+    return is_time(text) or is_concentration(text) or bool(_OTHER_UNITS.fullmatch(_plain(text)))
+
+
+def is_time(unit: str) -> bool:
+    return _plain(unit) in _SECONDS
 
 
 def is_concentration(unit: str) -> bool:
@@ -31,7 +34,7 @@ def is_concentration(unit: str) -> bool:
 
 def seconds_per(unit: str | None) -> float:
     """Return the length of a unit of time in s. An undeclared unit is the second."""
-    if unit is not None and _plain(unit) not in _SECONDS:
+    if unit is not None and not is_time(unit):
         raise InputError(f"{unit!r} is not a unit of time. Use s, min, h or ms.")
     return 1.0 if unit is None else _SECONDS[_plain(unit)]
 

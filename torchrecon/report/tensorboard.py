@@ -11,6 +11,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch import Tensor
 
+from torchrecon.io.files import user_path
 from torchrecon.io.hdf5 import as_numpy
 from torchrecon.io.results import as_imaged
 from torchrecon.physics import Study
@@ -30,7 +31,7 @@ class TensorBoard:
     """
 
     def __init__(self, folder: str | Path, study: Study) -> None:
-        self._folder, self._study = Path(folder), study
+        self._folder, self._study = user_path(folder), study
         self._records: RecordWriter | None = None
         self._next_look = 0
 
