@@ -74,7 +74,7 @@ def read_result_blood(path: str | Path) -> InputFunction | None:
         }
         if not {"blood_time", "plasma"} <= stored.keys():
             return None
-        curves = stored["blood_time"], stored["plasma"], stored.get("blood")
+        curves: tuple[Any, Any, Any] = stored["blood_time"], stored["plasma"], stored.get("blood")
         return InputFunction(*curves, units=stored.get("units"))
 
 
