@@ -47,6 +47,10 @@ def shifted_mask(solver: Solver, study: Study, state: State | None) -> Result:
     return solver(study.replace(labels=organs.roll(1, -1)), state=state)
 
 
+def no_mask(solver: Solver, study: Study, state: State | None) -> Result:
+    return solver(study.replace(labels=None), state=state)
+
+
 def accuracy(cell: Cell, realisation: int) -> Record:
     run = cell.run(realisation)
     errors = metrics.curve_error(run["curves"], run["true curves"])
@@ -57,13 +61,13 @@ def accuracy(cell: Cell, realisation: int) -> Record:
 
 
 def ranges(scores: pd.DataFrame) -> pd.DataFrame:
-    """Return the least, mean and most of each figure over organs and subjects."""
+    """Return the least, median, mean and most of each figure over organs and subjects."""
     scores = scores.set_index(["scan", "method"])
     parts = {
         name: scores.filter(like=name)
         .stack()
         .groupby(level=["scan", "method"], sort=False)
-        .agg(["min", "mean", "max"])
+        .agg(["min", "median", "mean", "max"])
         .add_prefix(f"{name} ")
         for name in ("error", "Dice")
     }
@@ -100,8 +104,8 @@ def labels_figure(cells: list[Cell]) -> Figure:
 
 @hydra.main("conf", "abdalah", version_base="1.3")
 def main(config: DictConfig) -> None:
-    protocol = Protocol(mean_curve_error, curves_and_labels, {"shifted_mask": shifted_mask})
-    bench = Bench(config, protocol)
+    variants = {"shifted_mask": shifted_mask, "no_mask": no_mask}
+    bench = Bench(config, Protocol(mean_curve_error, curves_and_labels, variants))
     scores, report = bench.score(accuracy), bench.report
     bench.report_tuning()
     report.scores("accuracy", scores)

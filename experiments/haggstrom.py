@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from omegaconf import DictConfig
 from torch import Tensor
+from torch.nn.functional import max_pool2d
 
 from experiments.harness import plots
 from experiments.harness.bench import Bench
@@ -44,20 +45,30 @@ def image_quality(cell: Cell, realisation: int) -> Record:
     }
 
 
-def cavity(cell: Cell, realisation: int, thresholds: list[int]) -> Record:
-    """Grow the cavity from its middle, at the threshold that comes nearest to the true masks."""
-    phantom, study = cell.scan.phantom, cell.scan.expected()
-    truth = phantom.left_ventricle(study)
-    seed = truth.nonzero()[:, 1:].double().mean(0).round().long().tolist()
-    # The cavity is open at the valve, so every method's region is kept to the cavity and its wall.
+def true_ventricle(scan: Scan) -> tuple[Tensor, Tensor]:
+    """Return each frame's cavity, and the line of voxels that closes it where it has no wall."""
+    phantom, study = scan.phantom, scan.expected()
+    cavity = phantom.left_ventricle(study)
     times = kinetics.Frames(study.frame_start, study.frame_duration).middle.tolist()
     labels = torch.stack([phantom.labels(Grid.of(study), time) for time in times])
-    within = truth | (labels == phantom.regions["myocardium"])
-    masks = segmentation.grow_region(cell.run(realisation)["image"], seed, thresholds, within)
+    rim = max_pool2d(cavity.float(), 3, stride=1, padding=1).bool() & ~cavity
+    return cavity, rim & (labels != phantom.regions["myocardium"])
+
+
+def grown_ventricle(cell: Cell, realisation: int, most_threshold: int) -> Record:
+    """Grow the cavity from its middle, at the threshold that comes nearest to the true masks."""
+    truth, valve = true_ventricle(cell.scan)
+    seed = truth.nonzero()[:, 1:].double().mean(0).round().long().tolist()
+    thresholds = range(1, most_threshold + 1)
+    masks = segmentation.grow_region(cell.run(realisation)["image"], seed, thresholds, ~valve)
     wrong, best = (masks != truth).flatten(1).sum(1).min(0)
+    found, true = (each.sum((1, 2)).double() for each in (masks[best], truth))
     return {
-        "volume %": 100 * float((masks[best].sum((1, 2)) / truth.sum((1, 2))).mean()),
+        "volume %": 100 * float((found / true).mean()),
         "wrong voxels a frame": float(wrong / len(truth)),
+        "correlation with the beat": float(
+            torch.stack([found, true]).corrcoef()[0, 1].nan_to_num()
+        ),
         "threshold": thresholds[best],
     }
 
@@ -79,6 +90,11 @@ def percent_bias(found: Tensor, truth: Tensor) -> Tensor:
     return 100 * (found / truth - 1)[truth > 0].mean()
 
 
+def median_percent_bias(found: Tensor, truth: Tensor) -> Tensor:
+    """The mean follows the few fits that run to a bound, and this does not."""
+    return 100 * (found / truth - 1)[truth > 0].median()
+
+
 def percent_error(found: Tensor, truth: Tensor) -> Tensor:
     return 100 * metrics.mean_absolute_relative_error(found, truth)
 
@@ -89,7 +105,7 @@ def parameter_scores(figure: Callable[..., Tensor], cell: Cell, realisation: int
 
 
 def report_parameters(bench: Bench, cells: list[Cell]) -> None:
-    for figure in (percent_bias, percent_error, metrics.ssim):
+    for figure in (percent_bias, median_percent_bias, percent_error, metrics.ssim):
         name = f"parametric_{figure.__name__}"
         scores = bench.score(partial(parameter_scores, figure), cells)
         bench.report.scores(name, scores)
@@ -117,8 +133,8 @@ def main(config: DictConfig) -> None:
         [cell for cell in scans.get(name, []) if not cell.label.endswith("_2d")]
         for name in ("brain", "cardiac")
     )
-    thresholds = list(range(*config.thresholds))
-    volumes = bench.score(lambda cell, n: cell.derived(cavity, n, thresholds), cardiac)
+    most = config.most_threshold
+    volumes = bench.score(lambda cell, n: cell.derived(grown_ventricle, n, most), cardiac)
     report.scores("ventricle", volumes)
     if brain:
         report_parameters(bench, brain)

@@ -13,10 +13,18 @@ scans:
     phantom: {name: torso}
     scanner: {name: abdalah_parallel, oversampling: 1}
     subjects: true
+    without: [sifads_mask_off]
+  three_rotations:  # the mask comes from the last two, as in the paper's measured scans
+    phantom: {name: torso}
+    scanner: {name: abdalah_parallel, rotations: 3}
+    subjects: true
+    methods:
+      sifads_no_mask: {name: sifads, variant: no_mask}
   pinhole:
     phantom: {name: torso}
     scanner: {name: abdalah_pinhole}
     subjects: true
+    without: [sifads_mask_off]
 
 methods:
   spline: {name: spline, tune: [weight]}

@@ -1,7 +1,7 @@
 defaults: [common, _self_, size: quick]
 
 realisations: 10
-thresholds: [3, 91, 3]  # of region growing, as a range of grey levels; the paper's end at 30
+most_threshold: 30  # of region growing, in grey levels
 quick_scanner: {size: 32, views: 24, bins: 32, frames: 10}
 
 scans:
@@ -20,7 +20,7 @@ scans:
     methods:
       osem: ${scans.brain.methods.osem}
       gated_osem: {name: osem, subsets: 24, iterations: 20, variant: gated, tune: [iterations, fwhm]}
-      dct_2d: ${scans.brain.methods.dct_2d}
-      tnn_2d: ${scans.brain.methods.tnn_2d}
-      dct_3dt: {name: dct, patch: [150, 8, 8], tune: [weight]}
-      tnn_3dt: {name: tnn, patch: [150, 8, 8], tune: [weight]}
+      dct_2d: {name: dct, patch: [1, 8, 8], weight: 2.0, tune: [weight]}
+      tnn_2d: {name: tnn, patch: [1, 8, 8], weight: 2.0, tune: [weight]}
+      dct_3dt: {name: dct, patch: [150, 8, 8], weight: 2.0, tune: [weight]}
+      tnn_3dt: {name: tnn, patch: [150, 8, 8], weight: 2.0, tune: [weight]}
