@@ -44,6 +44,14 @@ def check_positive(name: str, value: object, *, or_zero: bool = False) -> float:
     return number
 
 
+def check_share(name: str, value: object, *, or_zero: bool = False) -> float:
+    """Return `value` as a float, if it lies between 0 and 1."""
+    share = check_positive(name, value, or_zero=or_zero)
+    if share >= 1:
+        raise InputError(f"{name} must be below 1, not {value!r}.")
+    return share
+
+
 def check_flag(name: str, value: object) -> bool:
     """Return `value` if it is true or false. The text "false" would pass for true."""
     if value not in (True, False):

@@ -1,10 +1,11 @@
 # Nonlocal low-rank tensors with TV (Xie et al.)
 name: nonlocal
 weight: 1.0  # of the penalty, with no unit; or auto, to choose it from held-out counts
-iterations: 200  # at most
-tolerance: 0.0002  # stop once an iteration changes the image by less than this share; 0 never does
+iterations: 150  # at most
+tolerance: 0.0005  # stop once an iteration changes the image by less than this share; 0 never does
 start: composite  # composite, flat or fbp
-coupling: 0.5  # of the splitting; sets the speed, not the answer
+coupling: 0.2  # of the splitting; sets the speed, not the answer
+momentum: 0.8  # from 0, as in the paper, to below 1
 low_rank: 1.0  # share of the weight for the low-rank term; 0 switches it off
 tv: 0.15  # share of the weight for TV; 0 switches it off
 patch: 3  # side, in pixels

@@ -179,6 +179,25 @@ def test_every_weight_gets_a_gradient_despite_empty_views_and_dead_bins(name):
     assert all(weight.grad.isfinite() and weight.grad != 0 for weight in weights.values())
 
 
+@pytest.mark.parametrize("name", ["mlem", "spline", "fads"])
+def test_the_attenuation_map_gets_the_gradient_of_the_whole_run(name):
+    study, solver = tiny().to(torch.float64), solvers.create(name)
+
+    def total(density):
+        scan = study.replace(mu_map=density * study.mu_map)
+        return solver.step(solver.step(solver.init(scan), scan), scan).image.sum()
+
+    density = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    (gradient,) = torch.autograd.grad(total(density), density)
+    assert float(gradient) == pytest.approx(float(total(1 + 1e-6) - total(1 - 1e-6)) / 2e-6, 1e-4)
+
+
+def test_labels_that_fill_the_volume_leave_no_factor_without_a_scale():
+    study = tiny().replace(labels=tiny().labels.where(tiny().labels > 0, 4))
+    factors = solvers.create("sifads", iterations=3)(study).curves["factors"]
+    assert factors[-1].max() < factors[:-1].max()
+
+
 @every_method
 def test_a_scan_without_counts_gives_a_finite_image(name):
     study = tiny().replace(counts=torch.zeros_like(tiny().counts))

@@ -163,8 +163,26 @@ def test_constrained_ls_tv_is_the_flattest_image_that_fits_the_data():
     assert TotalVariation()(problem.scale * image).item() == pytest.approx(least, rel=1e-3)
 
 
-def test_st_tv():
-    solver = create("st_tv", **TO_THE_END)
+def test_poisson_tv_as_printed():
+    solver = create("poisson_tv", momentum=0.0, start="flat", **TO_THE_END)
+    problem = Problem(tiny_study(frames=2), solver)
+    problem.assert_minimised_by(solver, problem.poisson() + problem.strengths[0] * problem.tv())
+
+
+@pytest.mark.parametrize("name", ["poisson_tv", "st_tv", "nonlocal"])
+def test_momentum_halves_the_iterations_at_least(name):
+    study = tiny_study(size=10, counts=[3e4, 5e4, 8e4])
+
+    def image(iterations, **options):
+        return create(name, iterations=iterations, tolerance=0, **options)(study).image
+
+    minimiser = image(300)
+    assert relative_error(image(30), minimiser) < relative_error(image(60, momentum=0), minimiser)
+
+
+@pytest.mark.parametrize("momentum", [0.0, 0.8])
+def test_st_tv(momentum):
+    solver = create("st_tv", momentum=momentum, **TO_THE_END)
     problem = Problem(tiny_study(), solver)
     space, time = problem.strengths
     problem.assert_minimised_by(

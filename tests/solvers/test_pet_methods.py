@@ -160,12 +160,10 @@ def test_either_term_of_nonlocal_can_be_switched_off():
     assert torch.equal(
         only_tv, create("st_tv", spatial=1.0, temporal=0, iterations=5, start="flat")(study).image
     )
-    neither = create("nonlocal", low_rank=0, tv=0, iterations=5, start="flat")(study).image
+    plain = {"tv": 0, "iterations": 5, "start": "flat", "momentum": 0}
+    neither = create("nonlocal", low_rank=0, **plain)(study).image
     torch.testing.assert_close(neither, MLEM(5)(study).image)
-    assert (
-        relative_error(create("nonlocal", tv=0, iterations=5, start="flat")(study).image, neither)
-        > 0.01
-    )
+    assert relative_error(create("nonlocal", **plain)(study).image, neither) > 0.01
 
 
 def test_a_users_regularizer_needs_only_an_operator():

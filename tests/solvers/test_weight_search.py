@@ -53,5 +53,6 @@ def test_an_unfinished_search_says_so(study, monkeypatch):
 
 
 def test_data_that_are_not_counts_are_refused(study):
-    with pytest.raises(InputError, match="fractional or negative"):
-        create("pwls", weight="auto")(study.replace(counts=study.counts * 0.3))
+    for changes in ({"counts": study.counts * 0.3}, {"precorrected": True}):
+        with pytest.raises(InputError, match="corrected, fractional or negative"):
+            create("pwls", weight="auto")(study.replace(**changes))

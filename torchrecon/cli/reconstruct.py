@@ -22,9 +22,10 @@ from torchrecon.io.atomic import write_errors, write_json, write_text
 from torchrecon.io.bids import write_images
 from torchrecon.io.files import naming, reading
 from torchrecon.io.limits import check_memory
-from torchrecon.io.results import RESULT_FILE, as_imaged, save_result
+from torchrecon.io.results import RESULT_FILE, save_result
 from torchrecon.io.saved_state import fingerprint
 from torchrecon.physics import Study
+from torchrecon.physics.spect import as_imaged
 from torchrecon.report import TensorBoard, reconstruction_report, summarize
 from torchrecon.solvers import Result, Solver
 from torchrecon.solvers.methods import defaults

@@ -16,6 +16,7 @@ from torchrecon.io.atomic import write_json
 from torchrecon.learning.journal import BEST, LAST, Validation
 from torchrecon.solvers.methods import create, defaults
 
+_METRICS_VERSION = 1
 # One scan has less to teach than endless phantoms, and each of its steps is of the full size.
 _ON_ONE_SCAN = {"steps": 40, "validate_every": 10, "patience": 3}
 
@@ -80,7 +81,8 @@ def _announce(steps: int, validation: Validation) -> None:
 
 
 def _metrics(outcome: learning.Outcome, network: learning.Unrolled) -> dict[str, Any]:
-    return {"method": _name(network), **asdict(outcome), "numbers": network.learned_numbers()}
+    figures = {"method": _name(network), **asdict(outcome), "numbers": network.learned_numbers()}
+    return {"format_version": _METRICS_VERSION, **figures}
 
 
 def _conclude(outcome: learning.Outcome) -> None:

@@ -87,8 +87,9 @@ def _read(config: DictConfig, path: object, network: learning.Unrolled, use_trut
     with reading(str(path)):
         if study.truth is None and not (holds_counts(study) and study.counts.any()):
             raise InputError(
-                "Training without a truth splits the counts, but these data are fractional, "
-                "negative or all 0. Give the raw prompts as counts, with factors and background."
+                "Training without a truth splits the counts, but these data are corrected, "
+                "fractional, negative or all 0. Give the raw prompts as counts, with factors and "
+                "background."
             )
         if study.truth is not None and not study.truth.any():
             raise InputError("Its truth is 0 everywhere. Leave this scan out.")

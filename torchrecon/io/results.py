@@ -11,6 +11,7 @@ from torchrecon.io.hdf5 import as_numpy, group_of, open_own, read_all, write_hdf
 from torchrecon.io.volume import Volume
 from torchrecon.kinetics import InputFunction
 from torchrecon.physics import Study
+from torchrecon.physics.spect import as_imaged
 from torchrecon.solvers import Record, Result, WeightSearch
 
 RESULT_FILE = "result.h5"
@@ -81,29 +82,6 @@ def read_result_blood(path: str | Path) -> InputFunction | None:
 def result_in(path: Path) -> Path:
     """Return the result.h5 of a run's folder. Any other path stands for itself."""
     return path / RESULT_FILE if (path / RESULT_FILE).is_file() else path
-
-
-def as_imaged(study: Study, image: torch.Tensor) -> Study:
-    """Return the study with the frames of `image`.
-
-    They differ only where a static method has made one frame of a dynamic SPECT scan.
-    """
-    if len(image) == len(study.frame_start) or study.view_start is None:
-        return study
-    start, end = study.frame_start[0], study.frame_start[-1] + study.frame_duration[-1]
-    return study.replace(
-        view_start=None,
-        frame_start=start,
-        frame_duration=end - start,
-        truth=None if study.truth is None else time_mean(study.truth, study),
-        system=study.projector,
-    )
-
-
-def time_mean(series: torch.Tensor, study: Study) -> torch.Tensor:
-    """Return the mean of the frames, weighted by their durations, as a series of one."""
-    shares = study.frame_duration / study.frame_duration.sum()
-    return torch.tensordot(shares.to(series), series, dims=1)[None]
 
 
 def history_content(history: tuple[Record, ...]) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from torchrecon.errors import InputError
 from torchrecon.io.files import parsing
 from torchrecon.io.variables import Variable, Variables
 from torchrecon.operators import MatrixProjector
-from torchrecon.physics.conversion import as_counts
+from torchrecon.physics.conversion import as_sizes
 
 
 def with_sparse_matrices(variables: Variables) -> Variables:
@@ -20,7 +20,7 @@ def with_sparse_matrices(variables: Variables) -> Variables:
     if prefix is None or not {f"{prefix}data", f"{prefix}format"} <= variables.keys():
         return variables
     parts = {name[len(prefix) :]: v for name, v in variables.items() if name.startswith(prefix)}
-    shape = as_counts("The shape of the matrix", parts["shape"].read("shape"), 2)
+    shape = as_sizes("The shape of the matrix", parts["shape"].read("shape"), 2)
     matrix = Variable(shape, 16, lambda: _assemble(parts, shape), math.prod(parts["data"].shape))
     return {name: v for name, v in variables.items() if not name.startswith(prefix)} | {
         "system": matrix
@@ -49,9 +49,9 @@ def matrix_projector(
     spect = scan["modality"] == "spect"
     axes = ["views", "rows", "bins"] if spect else ["views", "bins"]
     data_shape = tuple(np.shape(scan["counts"])[-len(axes) :])
-    slices = as_counts("slices", scan.get("slices", data_shape[1]), 1) if spect else ()
+    slices = as_sizes("slices", scan.get("slices", data_shape[1]), 1) if spect else ()
     _fill_geometry(scan, matrix.shape, math.prod(data_shape), math.prod(slices))
-    image_shape = slices + as_counts("image_shape", scan["image_shape"], 2)
+    image_shape = slices + as_sizes("image_shape", scan["image_shape"], 2)
     projector = MatrixProjector(matrix, image_shape, data_shape)
     stored = [axes.index(name) for name in stored_axes or axes if name in axes]
     if stored == sorted(stored) and not column_major:

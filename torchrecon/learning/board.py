@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrecon.io.results import as_imaged
 from torchrecon.learning.examples import Example
 from torchrecon.learning.journal import Validation
 from torchrecon.learning.network import Unrolled
+from torchrecon.physics.spect import as_imaged
 from torchrecon.report.pictures import heat_palette, levels, tiled
 
 _MOST_FRAMES = 8

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchrecon.errors import InputError, check_count
-from torchrecon.io.results import as_imaged
-from torchrecon.physics import Study, poisson_deviance, split_counts
+from torchrecon.physics import Study, split_counts
 from torchrecon.physics.scales import frame_sum
-from torchrecon.physics.spect import frame_of_view
+from torchrecon.physics.spect import as_imaged
+from torchrecon.physics.thinning import held_out_deviance
 
 _SHOWN_SHARE, _VALIDATION_SHARE = 0.8, 0.1
 _HELD_OUT_SCANS = 0.15
@@ -34,7 +34,7 @@ class Example:
     def loss(self, image: Tensor) -> Tensor:
         """Return the error against the truth, or the held-out counts' Poisson term for a bin."""
         if self.held_out is not None:
-            return _held_out_deviance(image, self.held_out)
+            return held_out_deviance(image, self.held_out).mean()
         truth = as_imaged(self.study, image).truth
         if truth is None or not truth.any():
             raise InputError("An example needs a truth that is not all 0, or held-out counts.")
@@ -123,15 +123,3 @@ def _balanced_error(image: Tensor, truth: Tensor) -> Tensor:
     energy = frame_sum((truth / unit).square())
     errors = frame_sum(((image - truth) / unit).square())
     return (2 * errors / (energy + energy.mean())).mean().sqrt()
-
-
-def _held_out_deviance(image: Tensor, study: Study) -> Tensor:
-    model = study.model
-    if study.modality == "spect" and len(image) > 1:
-        views = study.projector(image)[frame_of_view(study), torch.arange(len(study.angles))]
-        mean = model.gain * views + model.background
-    else:
-        mean = model.mean(image)
-    # Without background, one stray count in a bin predicted empty would outweigh all the rest.
-    floor = 1e-3 * model.counts.mean() * (model.gain > 0)
-    return poisson_deviance(mean.clamp_min(0) + floor, model.counts).mean(dtype=torch.float64)

@@ -5,10 +5,10 @@ from statistics import fmean
 
 import torch
 
-from torchrecon.io.results import as_imaged
 from torchrecon.learning.examples import Example
 from torchrecon.learning.network import Unrolled
 from torchrecon.metrics import relative_l2_error
+from torchrecon.physics.spect import as_imaged
 
 
 @torch.no_grad()

@@ -93,6 +93,11 @@ class Projector(LinearOperator):
 
     view_axis: int = -2
 
+    @property
+    def requires_grad(self) -> bool:
+        """Whether the projections depend on a tensor of its own that needs a gradient."""
+        return False
+
     @abstractmethod
     def subset(self, views: Tensor | Sequence[int]) -> Projector:
         """Return the projector of these views alone, in this order."""

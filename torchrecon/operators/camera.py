@@ -62,6 +62,10 @@ class Camera(Projector):
         self.poses, self._pose_of_view = _distinct_poses(torch.stack([angles, *columns], dim=1))
         self._cache = Cache(size=8 + 4 * len(self.poses))
 
+    @property
+    def requires_grad(self) -> bool:
+        return self.mu_map is not None and self.mu_map.requires_grad
+
     @abstractmethod
     def _project(self, volume: Tensor) -> Tensor:
         """Return the projections of each pose."""
@@ -95,7 +99,7 @@ class Camera(Projector):
         return mapped.reshape(*x.shape[:-3], *mapped.shape[1:])
 
     def _tracks_attenuation(self) -> bool:
-        return self.mu_map is not None and self.mu_map.requires_grad and torch.is_grad_enabled()
+        return self.requires_grad and torch.is_grad_enabled()
 
     def _table(self, key: Hashable, like: Tensor, build: Callable[[], T]) -> T:
         """Return a table that the subsets of this camera share."""
@@ -103,8 +107,7 @@ class Camera(Projector):
 
     def _attenuation_table(self, key: Hashable, like: Tensor, build: Callable[[], T]) -> T:
         """Return a table made from `mu_map`. One that is being learned changes, and is not kept."""
-        learned = self.mu_map is not None and self.mu_map.requires_grad
-        return build() if learned else self._table(key, like, build)
+        return build() if self.requires_grad else self._table(key, like, build)
 
     def _mu_per_pixel(self, like: Tensor) -> Tensor | None:
         """Return the attenuation over one pixel's length, `(rows, cols, slices)`."""

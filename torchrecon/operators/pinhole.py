@@ -109,10 +109,12 @@ class Pinhole(Camera):
 
         return self._table(("turn", angle), like, build)
 
-    def _responses(self, distance: float, radius: float, like: Tensor) -> tuple[Tensor, Tensor]:
+    def _responses(
+        self, distance: float, radius: float, like: Tensor
+    ) -> tuple[SparseMatrix, Tensor]:
         """Return `(bins, depth * t)` and `(depth, slices, rows)`: where the voxels land."""
 
-        def build() -> tuple[Tensor, Tensor]:
+        def build() -> tuple[SparseMatrix, Tensor]:
             _, rows, bins = self.output_shape
             depth = distance + self._lattice[:, None]
             zoom = (radius - distance) / depth
@@ -121,11 +123,12 @@ class Pinhole(Camera):
 
             def response(sources: Tensor, width: float, count: int, size: float) -> Tensor:
                 cells = centred_positions(count, size)
-                return cell_response(-zoom * sources, zoom * width, cells, size, sigma).to(like)
+                return cell_response(-zoom * sources, zoom * width, cells, size, sigma)
 
             across = response(self._lattice, self.pixel_size, bins, self.bin_size)
             axial = response(self._heights, self.slice_thickness, rows, self.row_size)
-            return across.transpose(0, 1).flatten(1), axial.mT.contiguous()
+            to_bins = SparseMatrix.from_scipy(across.transpose(0, 1).flatten(1).numpy(), like)
+            return to_bins, axial.mT.to(like).contiguous()
 
         return self._table(("responses", distance, radius), like, build)
 

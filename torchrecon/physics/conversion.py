@@ -57,7 +57,7 @@ def as_length(name: str, value: Any, *, or_zero: bool = False) -> float:
     return check_positive(name, values.item(), or_zero=or_zero)
 
 
-def as_counts(name: str, value: Any, length: int) -> tuple[int, ...]:
+def as_sizes(name: str, value: Any, length: int) -> tuple[int, ...]:
     """Return `length` positive whole numbers."""
     values = as_vector(name, value)
     if len(values) != length or (values < 1).any() or (values != values.round()).any():

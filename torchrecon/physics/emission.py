@@ -90,6 +90,18 @@ class EmissionModel:
         root = positive_root(curvature, linear, emissions)
         return torch.maximum(root * (self.sensitivity > 0), self.floor)
 
+    def accelerated_em_update(
+        self, lead: Tensor, point: Tensor, momentum: float, slope: Tensor, curvature: Tensor
+    ) -> Tensor:
+        """Return `penalised_em_update` of `lead`, with the data term's gradient taken at `point`.
+
+        The surrogate keeps that gradient and loses the share `momentum` of its curvature, so steps
+        are `1 / (1 - momentum)` times as long. `point` is a running average that steadies them.
+        """
+        ratio = self.back_project_ratio(point)
+        lost = momentum * torch.minimum(ratio, self.sensitivity)
+        return self.penalised_em_update(lead, slope - lost, curvature, lead * (ratio - lost))
+
     def em_curvature(self) -> Tensor:
         """Return the EM surrogate's typical curvature in each frame, per squared activity."""
         return self.constant(
@@ -167,7 +179,8 @@ class EmissionModel:
 
     def constant(self, key: Hashable, build: Callable[[], T]) -> T:
         """Return `build()`, something that depends on this model alone, and keep it by `key`."""
-        if any(data.requires_grad for data in (self.counts, self.gain, self.background)):
+        parts = self.counts, self.gain, self.background, self.projector
+        if any(part.requires_grad for part in parts):
             return build()
         return self._cache.get(key, build)
 

@@ -9,7 +9,7 @@ import torch
 from torchrecon.errors import InputError
 from torchrecon.operators.camera import check_blur
 from torchrecon.operators.grid import centred_positions
-from torchrecon.physics.conversion import as_counts, as_length, as_positive_vector, as_vector
+from torchrecon.physics.conversion import as_length, as_positive_vector, as_sizes, as_vector
 
 # The sigma of a high-energy collimator grows by about 0.03 mm a mm.
 _STEEPEST_BLUR = 0.3
@@ -24,7 +24,7 @@ def check_spect(scan: dict[str, Any]) -> None:
         if scan[name] is not None:
             scan[name] = as_positive_vector(name, scan[name], len(scan["angles"]), "view")
     if scan["slices"] is not None:
-        (scan["slices"],) = as_counts("slices", scan["slices"], 1)
+        (scan["slices"],) = as_sizes("slices", scan["slices"], 1)
     _check_detector(scan)
     _check_blur(scan)
     if scan["pinhole_distance"] is None and scan["pinhole_diameter"] is None:
@@ -107,7 +107,7 @@ def _fill_pinhole_grid(scan: dict[str, Any]) -> None:
             seen = scan["bin_size"] * distance / focal
             scan["pixel_size"] = min(max(scan["pinhole_diameter"] / 2, seen / 2), seen)
         else:
-            scan["pixel_size"] = field / max(as_counts("image_shape", scan["image_shape"], 2))
+            scan["pixel_size"] = field / max(as_sizes("image_shape", scan["image_shape"], 2))
         scan["notices"].append(f"No pixel_size was given: {scan['pixel_size']:.4g} mm.")
     elif scan["image_shape"] is None and len(shape) >= 2:
         scan["image_shape"] = shape[-2:]

@@ -1,14 +1,18 @@
 """Split a scan's counts into two independent scans."""
 
 import torch
+from torch import Tensor
 
 from torchrecon.errors import InputError
+from torchrecon.physics.likelihood import poisson_deviance
+from torchrecon.physics.spect import expected_counts
 from torchrecon.physics.study import Study
 
 
 def holds_counts(study: Study) -> bool:
     """Tell whether the data are whole numbers of events, which splitting needs."""
-    return bool(((study.counts >= 0) & (study.counts == study.counts.round())).all())
+    whole = (study.counts >= 0) & (study.counts == study.counts.round())
+    return bool(whole.all()) and not study.precorrected
 
 
 def split_counts(
@@ -23,14 +27,14 @@ def split_counts(
         raise InputError(f"The fraction of counts must lie between 0 and 1, not {fraction}.")
     if not holds_counts(study):
         raise InputError(
-            "The data are fractional or negative, so they are not counts and cannot be split. "
+            "The data are corrected, fractional or negative, so they cannot be split as counts. "
             "Give the raw prompts as counts, and the corrections as factors and background."
         )
     generator = seed if isinstance(seed, torch.Generator) else torch.Generator().manual_seed(seed)
     counts = study.counts.detach().to(generator.device)
     first = torch.binomial(counts, torch.full_like(counts, fraction), generator=generator)
 
-    def part(events: torch.Tensor, share: float) -> Study:
+    def part(events: Tensor, share: float) -> Study:
         return study.replace(
             counts=events.to(study.counts),
             factors=study.factors * share,
@@ -39,3 +43,12 @@ def split_counts(
         )
 
     return part(first, fraction), part(counts - first, 1 - fraction)
+
+
+def held_out_deviance(image: Tensor, held_out: Study) -> Tensor:
+    """Return each bin's `poisson_deviance`, for counts that the image was not made from."""
+    model = held_out.model
+    # Without background, one stray count in a bin predicted empty would outweigh all the rest.
+    floor = 1e-3 * model.counts.mean() * (model.gain > 0)
+    mean = expected_counts(held_out, image).clamp_min(0) + floor
+    return poisson_deviance(mean.double(), model.counts.double())

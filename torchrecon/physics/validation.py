@@ -10,10 +10,10 @@ from torchrecon.errors import InputError, check_choice, check_flag
 from torchrecon.operators.grid import centred_positions
 from torchrecon.physics import plausibility
 from torchrecon.physics.conversion import (
-    as_counts,
     as_labels,
     as_length,
     as_positive_vector,
+    as_sizes,
     as_tensor,
     as_vector,
     refuse_where,
@@ -142,7 +142,7 @@ def _check_pet(scan: dict[str, Any]) -> None:
             raise InputError(f"{name} describes a SPECT camera: set modality=spect, or remove it.")
     counts = scan["counts"]
     slices = counts.shape[1] if counts.ndim == 4 else None
-    if scan["slices"] is not None and as_counts("slices", scan["slices"], 1) != (slices,):
+    if scan["slices"] is not None and as_sizes("slices", scan["slices"], 1) != (slices,):
         raise InputError("In PET the slices come from the shape of counts: remove slices.")
     scan["slices"] = slices
     plausibility.refuse_swapped_sinogram(counts, scan["factors"], scan["background"])
@@ -179,7 +179,7 @@ def _check_grid(scan: dict[str, Any]) -> None:
     )
     width = 2 * float(positions.abs().max()) + spacing
     if scan["image_shape"] is not None:
-        scan["image_shape"] = as_counts("image_shape", scan["image_shape"], 2)
+        scan["image_shape"] = as_sizes("image_shape", scan["image_shape"], 2)
     if scan["pixel_size"] is None:
         scan["pixel_size"] = width / max(scan["image_shape"]) if scan["image_shape"] else spacing
         scan["notices"].append(f"No pixel_size was given: {scan['pixel_size']:.4g} mm.")

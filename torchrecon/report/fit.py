@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchrecon.kinetics import Fit, Flag, Frames, InputFunction
 from torchrecon.kinetics.frames import MINUTE
-from torchrecon.kinetics.input_function import interpolate
+from torchrecon.kinetics.interpolation import interpolate
 from torchrecon.kinetics.result import PARAMETER_UNITS
 from torchrecon.report.charts import Series, line_chart
 from torchrecon.report.page import Section, render_page, settings_list, table

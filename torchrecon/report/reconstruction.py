@@ -8,12 +8,12 @@ import numpy as np
 from markupsafe import Markup
 from torch import Tensor
 
-from torchrecon.io.results import as_imaged, time_mean
 from torchrecon.kinetics.result import PARAMETER_UNITS
 from torchrecon.physics import Study
+from torchrecon.physics.spect import as_imaged, expected_counts, time_mean
 from torchrecon.report.charts import Series, line_chart
 from torchrecon.report.page import Section, render_page, settings_list, table
-from torchrecon.report.summary import measured_and_fitted, summarize
+from torchrecon.report.summary import summarize
 from torchrecon.report.viewer import image_viewer, thumbnails
 from torchrecon.solvers import Result
 
@@ -164,7 +164,7 @@ class _Run:
             ("Fitted", frames["fitted_counts"]),
         ]
         charts = self._over_frames("Counts in each frame", totals, "Counts", log_y=True)
-        data = measured_and_fitted(study, self.result.image)
+        data = study.model.counts, expected_counts(study, self.result.image)
         view_axis = -3 if study.modality == "spect" else -2
         profiles = [
             ("Counts along the detector", -1, study.bin_positions, "Position (mm)"),

@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from torchrecon import metrics
-from torchrecon.io.results import as_imaged
 from torchrecon.physics import Study
 from torchrecon.physics.likelihood import poisson_deviance
-from torchrecon.physics.spect import frame_of_view
+from torchrecon.physics.spect import as_imaged, expected_counts, views_of_frames
 from torchrecon.solvers import Result
 
 METRICS_VERSION = 1
@@ -32,7 +31,7 @@ def summarize(study: Study, result: Result) -> dict[str, Any]:
     }
     frames = {"start": study.frame_start, "duration": study.frame_duration}
     frames["total_activity"] = result.image.flatten(1).sum(1)
-    measured, fitted = measured_and_fitted(study, result.image)
+    measured, fitted = study.model.counts, expected_counts(study, result.image)
     for name, counts in (("measured_counts", measured), ("fitted_counts", fitted)):
         frames[name] = _frame_totals(study, counts)
         summary[name] = float(frames[name].sum())
@@ -61,28 +60,11 @@ def truth_figures(image: Tensor, truth: Tensor) -> dict[str, float]:
     return {figure.__name__: float(figure(image, truth)) for figure in figures}
 
 
-def measured_and_fitted(study: Study, image: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the counts of the live bins, and those that `image` predicts."""
-    model = study.model
-    if len(image) == len(model.counts):
-        return model.counts, model.mean(image)
-    # Dynamic SPECT: each view sees the image of its own instant.
-    fitted = torch.empty_like(model.counts)
-    for frame, views in enumerate(_views_of_frames(study)):
-        fitted[:, views] = model.subset(views).mean(image[frame, None])
-    return model.counts, fitted
-
-
 def _frame_totals(study: Study, counts: Tensor) -> Tensor:
     """Return the sum of the counts that were acquired in each frame."""
     if len(counts) == len(study.frame_start):
         return counts.flatten(1).sum(1, dtype=torch.float64)
-    return torch.stack([counts[:, views].sum() for views in _views_of_frames(study)]).double()
-
-
-def _views_of_frames(study: Study) -> list[Tensor]:
-    frames = frame_of_view(study)
-    return [(frames == frame).nonzero()[:, 0] for frame in range(len(study.frame_start))]
+    return torch.stack([counts[:, views].sum() for views in views_of_frames(study)]).double()
 
 
 def _regions(study: Study, result: Result) -> dict[str, dict[str, Any]]:

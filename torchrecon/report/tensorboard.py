@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchrecon.io.files import user_path
 from torchrecon.io.hdf5 import as_numpy
-from torchrecon.io.results import as_imaged
 from torchrecon.physics import Study
+from torchrecon.physics.spect import as_imaged
 from torchrecon.report.pictures import contact_sheet
 from torchrecon.report.summary import truth_figures
 from torchrecon.solvers import Progress, Result

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchrecon.errors import InputError, check_count, check_positive
 from torchrecon.kinetics.frames import Frames, check_ascending
-from torchrecon.kinetics.input_function import interpolate
+from torchrecon.kinetics.interpolation import interpolate
 from torchrecon.physics.conversion import as_vector
 from torchrecon.physics.study import Study
 

@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchrecon.errors import InputError, check_positive
+from torchrecon.errors import check_positive, check_share
 from torchrecon.operators.tunable import Scalar
 from torchrecon.physics.likelihood import safe_ratio
 from torchrecon.physics.study import Study
@@ -61,9 +61,7 @@ class FADS(FactorSolver):
         self.weight: Scalar = check_positive("weight", weight, or_zero=True)
         self.separation: Scalar = check_positive("separation", separation, or_zero=True)
         self.smoothing: Scalar = check_positive("smoothing", smoothing, or_zero=True)
-        self.threshold = check_positive("threshold", threshold)
-        if self.threshold >= 1:
-            raise InputError(f"threshold is a share, and must be below 1, not {threshold!r}.")
+        self.threshold = check_share("threshold", threshold)
 
     def init(self, study: Study) -> FactorState:
         self.check(study)
@@ -126,6 +124,7 @@ class FADS(FactorSolver):
 
 def _level(coefficients: Tensor, masks: Tensor) -> Tensor:
     """Return each volume's typical value in its mask: the mean, weighted by the value itself."""
-    inside = coefficients * masks
+    # Labels that fill the volume leave the last mask empty.
+    inside = coefficients * (masks | ~masks.any((1, 2, 3), keepdim=True))
     level = safe_ratio(inside.square().sum((1, 2, 3)), inside.sum((1, 2, 3)))
     return torch.where(level > 0, level, 1).view(-1, 1, 1, 1)

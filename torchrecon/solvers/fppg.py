@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchrecon.errors import InputError, check_choice, check_positive
+from torchrecon.errors import check_choice, check_positive, check_share
 from torchrecon.operators.tunable import Scalar
 from torchrecon.physics.emission import EmissionModel
 from torchrecon.physics.likelihood import safe_ratio
@@ -73,9 +73,7 @@ class FPPG(PenalisedSolver[FPPGState]):
     ) -> None:
         super().__init__(regularizer, weight, iterations, tolerance, start)
         self.dual_step = check_choice("dual_step", dual_step, ("local", "scalar"))
-        self.momentum = check_positive("momentum", momentum, or_zero=True)
-        if momentum >= 1:
-            raise InputError(f"momentum must be below 1, not {momentum}.")
+        self.momentum = check_share("momentum", momentum, or_zero=True)
         self.step_size: Scalar = check_positive("step_size", step_size)
         self.dual_step_size: Scalar = check_positive("dual_step_size", dual_step_size)
 

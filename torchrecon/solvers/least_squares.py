@@ -5,8 +5,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchrecon.physics.emission import EmissionModel, frame_sum
+from torchrecon.physics.emission import EmissionModel
 from torchrecon.physics.likelihood import safe_ratio
+from torchrecon.physics.scales import frame_sum
 from torchrecon.physics.study import Study
 from torchrecon.solvers.base import S
 from torchrecon.solvers.penalised import PenalisedSolver

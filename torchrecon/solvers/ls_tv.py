@@ -9,16 +9,15 @@ from torch import Tensor
 
 from torchrecon.errors import check_count, check_flag, check_positive
 from torchrecon.operators.tunable import Scalar
-from torchrecon.physics.emission import frame_sum
 from torchrecon.physics.likelihood import safe_ratio
+from torchrecon.physics.scales import frame_sum
 from torchrecon.physics.study import Study
 from torchrecon.regularizers.base import NormRegularizer, Regularizer
 from torchrecon.regularizers.total_variation import TotalVariation
 from torchrecon.solvers.barzilai_borwein import minimise_quadratic
 from torchrecon.solvers.least_squares import LeastSquaresSolver
 from torchrecon.solvers.penalised import Weight
-from torchrecon.solvers.split_bregman import SplitState
-from torchrecon.solvers.splitting import Splitting
+from torchrecon.solvers.splitting import SplitState, Splitting
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

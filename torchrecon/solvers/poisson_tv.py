@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchrecon.errors import check_count, check_positive
+from torchrecon.errors import check_count, check_positive, check_share
 from torchrecon.operators.tunable import Scalar
 from torchrecon.physics.likelihood import safe_ratio
 from torchrecon.physics.study import Study
@@ -19,8 +19,12 @@ from torchrecon.solvers.penalty import PrimalDualState
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PoissonTVState(PrimalDualState):
-    """The denoised image `u`, its copy `S` that fits the counts, and the multiplier `Z / beta`."""
+    """The denoised `u`, its copy `S` that fits the counts, and the multiplier `Z / beta`.
 
+    The image is `u`, or with momentum its running average.
+    """
+
+    denoised: Tensor
     fitted: Tensor
     multiplier: Tensor
 
@@ -39,6 +43,7 @@ class PoissonTV(PenalisedSolver[PoissonTVState]):
         weight, iterations, tolerance, start: See `PenalisedSolver`.
         coupling: `beta`, as a share of the EM surrogate's curvature. It sets only the speed.
         inner_iterations: Of the denoiser, in each step.
+        momentum: As in `FPPG`; 0 is the paper's.
     """
 
     learnable: ClassVar[Mapping[str, str]] = {"weight": "weights", "coupling": "steps"}
@@ -48,29 +53,39 @@ class PoissonTV(PenalisedSolver[PoissonTVState]):
         self,
         regularizer: Regularizer | None = None,
         weight: Weight = 1.0,
-        iterations: int = 200,
+        iterations: int = 150,
         *,
-        tolerance: float = 2e-4,
+        tolerance: float = 5e-4,
         start: str = "composite",
-        coupling: float = 0.3,
+        coupling: float = 0.1,
         inner_iterations: int = 3,
+        momentum: float = 0.8,
     ) -> None:
         super().__init__(regularizer or TotalVariation(), weight, iterations, tolerance, start)
         self.coupling: Scalar = check_positive("coupling", coupling)
         self.inner_iterations = check_count("inner_iterations", inner_iterations)
+        self.momentum = check_share("momentum", momentum, or_zero=True)
 
     def init(self, study: Study) -> PoissonTVState:
         image = self.first_image(study)
         duals, multiplier = self.penalty(study).zero_duals(image), torch.zeros_like(image)
-        return PoissonTVState(image=image, duals=duals, fitted=image, multiplier=multiplier)
+        return PoissonTVState(
+            image=image, duals=duals, denoised=image, fitted=image, multiplier=multiplier
+        )
 
     def step(self, state: PoissonTVState, study: Study) -> PoissonTVState:
         model = study.model
         beta = self.coupling * model.em_curvature()
-        gap = state.fitted - state.image - state.multiplier
-        fitted = model.penalised_em_update(state.fitted, beta * gap, beta)
-        image, duals = self.penalty(study).denoise(
+        gap = state.fitted - state.denoised - state.multiplier
+        point = state.fitted.lerp(state.image, self.momentum)
+        fitted = model.accelerated_em_update(state.fitted, point, self.momentum, beta * gap, beta)
+        denoised, duals = self.penalty(study).denoise(
             fitted - state.multiplier, safe_ratio(1, beta), state.duals, self.inner_iterations
         )
-        multiplier = state.multiplier - (fitted - image)
-        return state.advance(image=image, duals=duals, fitted=fitted, multiplier=multiplier)
+        return state.advance(
+            image=denoised.lerp(state.image, self.momentum),
+            duals=duals,
+            denoised=denoised,
+            fitted=fitted,
+            multiplier=state.multiplier - (fitted - denoised),
+        )

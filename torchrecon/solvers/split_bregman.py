@@ -6,23 +6,22 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from torchrecon.errors import check_positive
+from torchrecon.errors import check_positive, check_share
 from torchrecon.operators.tunable import Scalar
 from torchrecon.physics.study import Study
 from torchrecon.regularizers.base import Regularizer
 from torchrecon.solvers.penalised import PenalisedSolver, Weight
-from torchrecon.solvers.splitting import Splitting
-from torchrecon.solvers.state import State
+from torchrecon.solvers.splitting import SplitState, Splitting
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SplitState(State):
-    """An image, and a multiplier for each norm term of its penalty."""
+class SplitBregmanState(SplitState):
+    """Also the iterate that takes the steps. With momentum, the image is its running average."""
 
-    multipliers: tuple[Tensor, ...]
+    lead: Tensor
 
 
-class SplitBregman(PenalisedSolver[SplitState]):
+class SplitBregman(PenalisedSolver[SplitBregmanState]):
     """Minimises `sum(mean - y log mean) + penalty(x)` over `x >= 0`, with any regularizer.
 
     Each norm `|B x|` gets a copy `w` of `B x` and a multiplier `b`, and an iteration is
@@ -36,6 +35,7 @@ class SplitBregman(PenalisedSolver[SplitState]):
     Args:
         regularizer, weight, iterations, tolerance, start: See `PenalisedSolver`.
         coupling: `eta |B|^2`, as a share of the EM surrogate's curvature. It sets only the speed.
+        momentum: As in `FPPG`; 0 is the paper's.
     """
 
     learnable: ClassVar[Mapping[str, str]] = {"weight": "weights", "coupling": "steps"}
@@ -44,25 +44,33 @@ class SplitBregman(PenalisedSolver[SplitState]):
         self,
         regularizer: Regularizer,
         weight: Weight = 1.0,
-        iterations: int = 200,
+        iterations: int = 150,
         *,
-        tolerance: float = 2e-4,
+        tolerance: float = 5e-4,
         start: str = "composite",
-        coupling: float = 0.5,
+        coupling: float = 0.2,
+        momentum: float = 0.8,
     ) -> None:
         super().__init__(regularizer, weight, iterations, tolerance, start)
         self.coupling: Scalar = check_positive("coupling", coupling)
+        self.momentum = check_share("momentum", momentum, or_zero=True)
 
-    def init(self, study: Study) -> SplitState:
+    def init(self, study: Study) -> SplitBregmanState:
         image = self.first_image(study)
-        return SplitState(image=image, multipliers=self.penalty(study).zero_duals(image).values)
+        multipliers = self.penalty(study).zero_duals(image).values
+        return SplitBregmanState(image=image, lead=image, multipliers=multipliers)
 
-    def step(self, state: SplitState, study: Study) -> SplitState:
+    def step(self, state: SplitBregmanState, study: Study) -> SplitBregmanState:
         model, penalty = study.model, self.penalty(study)
-        splitting = Splitting(penalty, state.image, self.coupling * model.em_curvature())
-        multipliers, split_slope = splitting.advance(state.image, state.multipliers)
-        slope, curvature = penalty.majorizer(state.image)
-        image = model.penalised_em_update(
-            state.image, slope + split_slope, curvature + splitting.curvature
+        splitting = Splitting(penalty, state.lead, self.coupling * model.em_curvature())
+        multipliers, split_slope = splitting.advance(state.lead, state.multipliers)
+
+        point = state.lead.lerp(state.image, self.momentum)
+        slope, curvature = penalty.majorizer(point)
+        slope, curvature = (
+            slope + split_slope,
+            (1 - self.momentum) * curvature + splitting.curvature,
         )
-        return state.advance(image=image, multipliers=multipliers)
+        lead = model.accelerated_em_update(state.lead, point, self.momentum, slope, curvature)
+        image = lead.lerp(state.image, self.momentum)
+        return state.advance(image=image, lead=lead, multipliers=multipliers)

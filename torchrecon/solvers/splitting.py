@@ -1,12 +1,22 @@
 """The augmented Lagrangian of a penalty's norm terms, for the alternating direction solvers."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
 from torchrecon.physics.likelihood import safe_ratio
 from torchrecon.solvers.penalty import Penalty
+from torchrecon.solvers.state import State
 
 Coefficients = tuple[Tensor, ...]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SplitState(State):
+    """An image, and a multiplier for each norm term of its penalty."""
+
+    multipliers: Coefficients
 
 
 class Splitting:

@@ -5,12 +5,9 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-from torch import Tensor
-
 from torchrecon.errors import InputError
-from torchrecon.physics.likelihood import poisson_deviance
 from torchrecon.physics.study import Study
-from torchrecon.physics.thinning import holds_counts, split_counts
+from torchrecon.physics.thinning import held_out_deviance, holds_counts, split_counts
 from torchrecon.solvers.result import WeightSearch
 
 if TYPE_CHECKING:
@@ -34,8 +31,8 @@ def search_weight(
     """
     if not holds_counts(study):
         raise InputError(
-            "weight=auto splits the counts, but these data are fractional or negative. Give the "
-            "raw prompts as counts, with factors and background, or give weight a number."
+            "weight=auto splits the counts, but these data are corrected, fractional or negative. "
+            "Give the raw prompts as counts, with factors and background, or give weight a number."
         )
     fitted, held_out = split_counts(study, _FRACTION, seed)
     start = float(solver.weight)
@@ -45,7 +42,7 @@ def search_weight(
     scores: dict[int, float] = {}
     while len(scores) < _MOST_TRIALS and (power := next_power(scores)) is not None:
         trial = solver.replace(weight=start * _FACTOR**power, iterations=iterations, tolerance=0.0)
-        scores[power] = _score(trial(fitted, state=warm).image, held_out)
+        scores[power] = float(held_out_deviance(trial(fitted, state=warm).image, held_out).sum())
 
     powers = sorted(scores)
     start *= float(fitted.model.penalty_scale().sum() / study.model.penalty_scale().sum())
@@ -54,14 +51,6 @@ def search_weight(
     search = WeightSearch(weight, weights, tuple(scores[power] for power in powers), _FRACTION)
     at_edge = f"The best weight may lie beyond those searched, {weights[0]:g} to {weights[-1]:g}."
     return search, () if next_power(scores) is None else (at_edge,)
-
-
-def _score(image: Tensor, held_out: Study) -> float:
-    model = held_out.model
-    mean = model.mean(image).detach()
-    # Without background, one stray count in a bin predicted empty would decide the search.
-    floor = 1e-3 * mean.mean() * (model.gain > 0)
-    return float(poisson_deviance((mean + floor).double(), model.counts.double()).sum())
 
 
 def next_power(scores: dict[int, float]) -> int | None:
