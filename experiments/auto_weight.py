@@ -10,6 +10,7 @@ from itertools import product
 
 import torchrecon as tr
 from torchrecon.metrics import relative_l2_error
+from torchrecon.solvers.bracketing import Bracket
 
 METHODS = "dct", "tnn", "poisson_tv", "nonlocal"
 PHANTOMS = "brain", "thorax"
@@ -27,13 +28,8 @@ def run(method: str, weight: float | str, study: tr.Study) -> tuple[float, float
 
 def best_by_truth(method: str, study: tr.Study, at_one: float) -> tuple[float, float]:
     """Walk downhill from a weight of 1, and return the least error and its weight."""
-    errors = {0: at_one}
-    while True:
-        best = min(errors, key=errors.__getitem__)
-        untried = [power for power in (best - 1, best + 1) if power not in errors]
-        if not untried:
-            return errors[best], FACTOR**best
-        errors[untried[0]] = run(method, FACTOR ** untried[0], study)[0]
+    bracket = Bracket(lambda power: run(method, FACTOR**power, study)[0] if power else at_one)
+    return bracket.scores[bracket.best], FACTOR**bracket.best
 
 
 def main(methods: Sequence[str]) -> None:

@@ -1,12 +1,12 @@
 """Searches for a method's best options. They know the method only by its loss."""
 
-import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 from scipy.optimize import minimize_scalar
 
-from torchrecon.solvers.weight_search import lowest_point, next_power
+from torchrecon.solvers.bracketing import Bracket
 
 Options = dict[str, Any]
 
@@ -24,23 +24,20 @@ def search(
     """
     tried: dict[tuple[Any, ...], float] = {}
 
-    def trial(options: Options) -> float:
+    def trial(centre: Options, name: str, power: int) -> float:
+        options = centre | {name: _scaled(centre[name], power)}
         values = tuple(options.values())
         if values not in tried:
             tried[values] = loss(options)
         return tried[values]
 
     centre = {name: start[name] for name in names}
-    best, bracketed = {}, {}
+    best, closed = {}, {}
     for name in names:
-        losses = {0: trial(centre)}
-        while len(losses) < most_trials and (power := next_power(losses)) is not None:
-            losses[power] = trial(centre | {name: _scaled(centre[name], power)})
-        lowest, vertex = min(losses, key=losses.__getitem__), lowest_point(losses)
-        best[name] = _scaled(centre[name], vertex if math.isfinite(vertex) else lowest, digits=3)
-        bracketed[name] = next_power(losses) is None
-        centre = centre | {name: _scaled(centre[name], lowest)}
-    return best, [name for name in best if not bracketed[name]]
+        bracket = Bracket(partial(trial, centre, name), most_trials)
+        best[name], closed[name] = _scaled(centre[name], bracket.vertex, digits=3), bracket.closed
+        centre = centre | {name: _scaled(centre[name], bracket.best)}
+    return best, [name for name in best if not closed[name]]
 
 
 def stop_and_filter(

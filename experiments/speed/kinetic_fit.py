@@ -11,7 +11,7 @@ import torch
 from scipy.interpolate import CubicSpline
 from scipy.optimize import least_squares
 
-from experiments.speed.timing import describe_machine, report, seconds
+from experiments.speed.timing import report, seconds
 from torchrecon.kinetics import Frames, InputFunction, fit, one_tissue, two_tissue
 from torchrecon.kinetics.nonlinear import BOUNDS
 
@@ -66,7 +66,6 @@ def main() -> None:
         f"worse by 0.1% in {(ratio > 1.001).sum()}, "
         f"better in {(ratio < 0.999).sum()} of {len(ratio)}"
     )
-    print(describe_machine())
     work = f"Two-tissue fit, {options.voxels} voxels x {len(FRAMES)} frames, 6 starts"
     report(
         work, our_time, "least_squares, 1 start", their_time * options.voxels / len(sample), note

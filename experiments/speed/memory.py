@@ -1,6 +1,6 @@
 """Peak memory of a training step at 20 iterations, with and without gradient checkpointing."""
 
-from experiments.speed.timing import describe_machine, peak_megabytes
+from experiments.speed.timing import peak_megabytes
 
 _STEP = """
 import torchrecon as tr
@@ -29,5 +29,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    print(describe_machine())
     main()

@@ -15,7 +15,7 @@ from pathlib import Path
 import torch
 
 import torchrecon as tr
-from experiments.speed.timing import describe_machine, peak_megabytes
+from experiments.speed.timing import peak_megabytes
 from torchrecon import cli
 
 ITERATIONS = 4
@@ -76,7 +76,6 @@ def measure(method: str, folder: str) -> None:
 
 
 def main(methods: list[str]) -> None:
-    print(describe_machine())
     print("| Method | Frames x slices | Time | Peak memory | Growth of time, of memory |")
     with tempfile.TemporaryDirectory() as folder:
         for method in methods:

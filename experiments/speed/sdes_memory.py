@@ -1,6 +1,6 @@
 """The peak memory of SDES on 256 x 256 x 28, the simulation included, in a fresh process."""
 
-from experiments.speed.timing import describe_machine, peak_megabytes
+from experiments.speed.timing import peak_megabytes
 
 # Memory is steady after the first iterations, and twelve take in a second clustering.
 RUN = """
@@ -12,7 +12,6 @@ tr.solvers.create("sdes", iterations=12, clustering="{}")(study)
 
 
 def main() -> None:
-    print(describe_machine())
     for clustering in ("dirichlet", "spectral"):
         gigabytes = peak_megabytes(RUN.format(clustering)) / 1024
         print(f"| SDES, 256 x 256 x 28, {clustering} | {gigabytes:.2f} GB |", flush=True)

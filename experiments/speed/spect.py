@@ -1,18 +1,17 @@
 """SPECT OSEM, 4 x 8 with attenuation and blur at 128x128x64 and 120 views, against PyTomography.
 
-Give the SimSET scan's header as the argument; without it, a cylinder of that size is simulated.
+It takes STIR's SimSET scan, or where that is absent a simulated cylinder of its size.
 Each time includes building the projector.
 """
 
 import math
-import sys
 from importlib.util import find_spec
 
 import torch
 
 import torchrecon as tr
 from experiments.speed import spect_peer
-from experiments.speed.timing import describe_machine, report, seconds
+from experiments.speed.timing import outside_scan, report, seconds
 from torchrecon.operators.grid import centred_positions
 from torchrecon.simulation import add_noise
 
@@ -30,8 +29,8 @@ def scan(path: str | None) -> tr.Study:
     return add_noise(empty.replace(counts=empty.projector(inside.expand(64, -1, -1))))
 
 
-def main(path: str | None = None) -> None:
-    print(describe_machine())
+def main() -> None:
+    path = outside_scan("spect-simset/input.hs")
     study, images = scan(path), []
     solver = tr.solvers.OSEM(iterations=4, subsets=8)
     ours = seconds(lambda: images.append(solver(tr.Study(**study.fields())).image[0]), repeats=2)
@@ -40,9 +39,9 @@ def main(path: str | None = None) -> None:
         return
     theirs = seconds(lambda: images.append(spect_peer.osem(study, 4, 8)), repeats=1, warm_up=False)
     difference = (images[0] - images[-1]).norm() / images[-1].norm()
-    note = f"the images differ by {difference:.1%}"
+    note = f"{'SimSET' if path else 'simulated'}; the images differ by {difference:.1%}"
     report("SPECT OSEM 4 x 8, 128x128x64, 120 views", ours, "PyTomography", theirs, note)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

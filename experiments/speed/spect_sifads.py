@@ -1,7 +1,7 @@
 """SIFADS at the paper's sizes: the time with parallel holes, and the memory with a pinhole."""
 
 import torchrecon as tr
-from experiments.speed.timing import describe_machine, peak_megabytes, seconds
+from experiments.speed.timing import peak_megabytes, seconds
 
 _PINHOLE = """
 import time
@@ -18,7 +18,6 @@ print("Curve errors:", *(f"{curve_error(found[n], true[n]):.3f}" for n in true))
 
 
 def main() -> None:
-    print(describe_machine())
     study, solver = tr.simulate("torso", "abdalah_parallel"), tr.solvers.create("sifads")
     taken = seconds(lambda: solver(tr.Study(**study.fields())), repeats=1, warm_up=False)
     print(f"SIFADS, parallel holes, 64x64x41, 72 steps of two heads: {taken:.1f} s", flush=True)

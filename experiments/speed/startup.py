@@ -1,6 +1,6 @@
-"""How long the command takes beyond importing torch: `python -m experiments.speed.startup [SCAN]`.
+"""How long the command takes beyond importing torch.
 
-Without a scan it simulates one of the size of a short measured head scan: 6 x 252 x 344 bins.
+It takes a measured Siemens mMR head, or where that is absent a simulation of its 6 x 252 x 344.
 """
 
 import subprocess
@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 import torchrecon as tr
-from experiments.speed.timing import describe_machine, report, seconds
+from experiments.speed.timing import outside_scan, report, seconds
 
 
 def process_seconds(*arguments: str) -> float:
@@ -17,8 +17,9 @@ def process_seconds(*arguments: str) -> float:
     return seconds(lambda: subprocess.run(command, check=True, capture_output=True))
 
 
-def main(scan: str | None = None) -> None:
-    print(describe_machine())
+def main() -> None:
+    scan = outside_scan("mmr-head/scan.npz")
+    source = "the mMR head" if scan else "a simulated head"
     with tempfile.TemporaryDirectory() as folder:
         if scan is None:
             scan = str(Path(folder, "scan.npz"))
@@ -27,11 +28,11 @@ def main(scan: str | None = None) -> None:
         reference = process_seconds("-c", "import torch")
         for work, arguments in (
             ("`torchrecon --help`", ["--help"]),
-            ("OSEM with its report", osem),
+            (f"OSEM on {source}, with its report", osem),
         ):
             ours = process_seconds("-m", "torchrecon", *arguments)
             report(work, ours, "`import torch`", reference, f"{ours / reference:.2g} of its time")
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

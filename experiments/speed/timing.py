@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import torch
 
@@ -37,6 +38,12 @@ def report(work: str, ours: float, reference: str, theirs: float, note: str = ""
     """Print one row of a Markdown table: both times, and how many times as fast ours is."""
     cells = work, f"{ours:.3g} s", reference, f"{theirs:.3g} s", f"{theirs / ours:.3g}x", note
     print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def outside_scan(name: str) -> str | None:
+    """Return the path of a scan in `../shared/data`, where the tests look too, if it is there."""
+    path = Path(__file__).parents[3] / "shared" / "data" / name
+    return str(path) if path.exists() else None
 
 
 def describe_machine() -> str:

@@ -3,7 +3,7 @@
 import torch
 
 import torchrecon as tr
-from experiments.speed.timing import describe_machine, report, seconds
+from experiments.speed.timing import report, seconds
 
 ITERATIONS = 8
 NETWORKS = {"": {}, ", with a block": {"block": "beside", "learn": ["weights", "steps", "gains"]}}
@@ -34,5 +34,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    print(describe_machine())
     main()

@@ -1,5 +1,6 @@
 """What every PET method promises."""
 
+import inspect
 from pathlib import Path
 
 import pytest
@@ -11,7 +12,7 @@ from tests.scans import tiny_study
 from tests.support import relative_error
 from torchrecon import InputError
 from torchrecon.operators import Gradient
-from torchrecon.regularizers import NormRegularizer, Quadratic
+from torchrecon.regularizers import NonlocalLowRank, NormRegularizer, Quadratic
 from torchrecon.solvers import FPPG, METHODS, MLEM, PoissonTV, create
 from torchrecon.solvers.methods import defaults
 
@@ -152,6 +153,12 @@ def test_mistakes_get_the_nearest_name():
         create("dct", weight="best")
     with pytest.raises(InputError, match="needs a NormRegularizer, not Quadratic"):
         PoissonTV(Quadratic())
+
+
+def test_a_method_that_repeats_the_options_of_its_part_repeats_their_defaults():
+    assert defaults("de").items() < defaults("sdes").items()
+    of_the_term = inspect.signature(NonlocalLowRank).parameters.values()
+    assert all(defaults("nonlocal")[each.name] == each.default for each in of_the_term)
 
 
 def test_either_term_of_nonlocal_can_be_switched_off():

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from typing import TYPE_CHECKING
 
 from torchrecon.errors import InputError
 from torchrecon.physics.study import Study
 from torchrecon.physics.thinning import held_out_deviance, holds_counts, split_counts
+from torchrecon.solvers.bracketing import Bracket
 from torchrecon.solvers.result import WeightSearch
 
 if TYPE_CHECKING:
@@ -39,29 +39,15 @@ def search_weight(
     warm = solver(fitted).state
     assert warm is not None
     iterations = warm.iteration + max(warm.iteration // 2, 1)
-    scores: dict[int, float] = {}
-    while len(scores) < _MOST_TRIALS and (power := next_power(scores)) is not None:
+
+    def score(power: int) -> float:
         trial = solver.replace(weight=start * _FACTOR**power, iterations=iterations, tolerance=0.0)
-        scores[power] = float(held_out_deviance(trial(fitted, state=warm).image, held_out).sum())
+        return float(held_out_deviance(trial(fitted, state=warm).image, held_out).sum())
 
-    powers = sorted(scores)
-    start *= float(fitted.model.penalty_scale().sum() / study.model.penalty_scale().sum())
-    weights = tuple(start * _FACTOR**power for power in powers)
-    weight = start * _FACTOR ** lowest_point(scores)
-    search = WeightSearch(weight, weights, tuple(scores[power] for power in powers), _FRACTION)
+    bracket = Bracket(score, _MOST_TRIALS)
+    powers, scores = zip(*sorted(bracket.scores.items()), strict=True)
+    centre = start * float(fitted.model.penalty_scale().sum() / study.model.penalty_scale().sum())
+    weights = tuple(centre * _FACTOR**power for power in powers)
+    search = WeightSearch(centre * _FACTOR**bracket.vertex, weights, scores, _FRACTION)
     at_edge = f"The best weight may lie beyond those searched, {weights[0]:g} to {weights[-1]:g}."
-    return search, () if next_power(scores) is None else (at_edge,)
-
-
-def next_power(scores: dict[int, float]) -> int | None:
-    """Return the untried neighbour of the best trial, or None once it has both."""
-    best = min(scores, key=scores.__getitem__, default=0)
-    return next((power for power in (best, best + 1, best - 1) if power not in scores), None)
-
-
-def lowest_point(scores: dict[int, float]) -> float:
-    """Return the vertex of the parabola through the best trial and its neighbours."""
-    best = min(scores, key=scores.__getitem__)
-    below, above = scores.get(best - 1, math.nan), scores.get(best + 1, math.nan)
-    bend = below - 2 * scores[best] + above
-    return best + (below - above) / (2 * bend) if bend > 0 else best
+    return search, () if bracket.closed else (at_edge,)
