@@ -19,8 +19,9 @@ scans:
 
 # All start flat, as EM does, so that their convergence can be compared.
 methods:
-  mlem: {name: mlem, iterations: 300, tune: [iterations, fwhm]}
+  mlem: {name: mlem, iterations: 1000, tune: [iterations, fwhm]}
   mlem_paper: {name: mlem, iterations: 300, tolerance: 1e-3}  # the paper's rule, and no filter
   ist_tv: {name: ist_tv, start: flat, iterations: 300, tune: [weight]}
   ls_tv: {name: ls_tv, start: flat, iterations: 300, tune: [weight]}
   poisson_tv: {name: poisson_tv, start: flat, iterations: 300, tune: [weight]}
+  plain_poisson_tv: {name: poisson_tv, start: flat, iterations: 300, momentum: 0.0, like: poisson_tv}

@@ -58,7 +58,7 @@ class LSTV(LeastSquaresSolver[LSTVState]):
         tolerance: float = 1e-3,
         start: str = "composite",
         constrained: bool = False,
-        coupling: float = 0.5,
+        coupling: float = 0.1,
         inner_iterations: int = 3,
     ) -> None:
         super().__init__(regularizer or TotalVariation(), weight, iterations, tolerance, start)
