@@ -1,5 +1,7 @@
 """All the PET methods, and trained networks, on the same scans: their error and processor time."""
 
+from pathlib import Path
+
 import hydra
 import pandas as pd
 from matplotlib.figure import Figure
@@ -11,6 +13,7 @@ from experiments.harness.bench import Bench
 from experiments.harness.cells import Cell, Protocol
 from experiments.harness.scans import Scan
 from experiments.harness.store import Record
+from experiments.learning import trained_networks
 from torchrecon import metrics
 
 
@@ -48,8 +51,14 @@ def error_against_time(scores: pd.DataFrame) -> Figure:
 
 @hydra.main("conf", "comparison", version_base="1.3")
 def main(config: DictConfig) -> None:
+    checkpoints = dict(config.checkpoints)
+    if config.networks is not None:
+        folder = Path(config.networks)
+        checkpoints |= {
+            name: str(folder / name / "model.ckpt") for name in trained_networks(folder)
+        }
     with open_dict(config):
-        config.methods.update({name: {"checkpoint": x} for name, x in config.checkpoints.items()})
+        config.methods.update({name: {"checkpoint": path} for name, path in checkpoints.items()})
     bench = Bench(config, Protocol(error))
     scores, report = bench.score(accuracy), bench.report
     bench.report_tuning()

@@ -29,8 +29,7 @@ def bias(image: Tensor, scan: Scan) -> Tensor:
 
 def activity(cell: Cell, realisation: int) -> Record:
     scan, image = cell.scan, cell.run(realisation)["image"]
-    regions = [scan.region(each.name) for each in scan.phantom.tissues if each.uptake]
-    regions = [each for each in regions if each.sum() > 1]
+    regions = [each for each in scan.tissues().values() if each.sum() > 1]
     variance = sum(
         each.sum() * metrics.relative_region_variance(image, each, scan.expected().truth).nanmean()
         for each in regions
@@ -76,10 +75,13 @@ def depict(cell: Cell, realisation: int, em: tuple[int, float] | None, sparsity:
 
 
 def k1_estimators(cell: Cell) -> Iterator[Estimator]:
+    def direct(n: int, smoothing: float) -> Tensor:
+        return cell.run(n, weight=smoothing * cell.options["weight"])["K1"]
+
     if cell.label == "mlem":
         yield "depict", lambda n, **x: cell.derived(depict, n, *x.values())["K1"], "em sparsity"
     else:
-        yield cell.label, lambda n: cell.run(n)["K1"], ""
+        yield cell.label, direct, "smoothing"
 
 
 def segmenters(cell: Cell) -> Iterator[Estimator]:
@@ -94,7 +96,7 @@ def segmenters(cell: Cell) -> Iterator[Estimator]:
     elif cell.label == "de":
         yield "de + k-means", kmeans, "clusters"
     else:
-        yield "sdes", lambda n, **options: cell.run(n, **options)["labels"], "cluster_penalty"
+        yield "sdes", lambda n, **options: cell.run(n, **options)["labels"], "clusters"
 
 
 def compare(
@@ -132,6 +134,7 @@ def main(config: DictConfig) -> None:
     scores, report = bench.score(activity), bench.report
     bench.report_tuning()
     report.scores("activity", scores)
+    report.scores("bias_by_tissue", bench.score_tissues(metrics.mean_absolute_relative_error))
     report.table("activity_margins", margins(scores, "bias", "sdes"))
     choices = {
         name: x[: config.most_choices] for name, x in OmegaConf.to_object(config.choices).items()

@@ -45,14 +45,19 @@ def image_quality(cell: Cell, realisation: int) -> Record:
     }
 
 
+def moving_labels(scan: Scan) -> Tensor:
+    """Return the labels in the middle of each frame."""
+    study = scan.expected()
+    times = kinetics.Frames(study.frame_start, study.frame_duration).middle.tolist()
+    return torch.stack([scan.phantom.labels(Grid.of(study), time) for time in times])
+
+
 def true_ventricle(scan: Scan) -> tuple[Tensor, Tensor]:
     """Return each frame's cavity, and the line of voxels that closes it where it has no wall."""
-    phantom, study = scan.phantom, scan.expected()
-    cavity = phantom.left_ventricle(study)
-    times = kinetics.Frames(study.frame_start, study.frame_duration).middle.tolist()
-    labels = torch.stack([phantom.labels(Grid.of(study), time) for time in times])
+    labels, regions = moving_labels(scan), scan.phantom.regions
+    cavity = labels == regions["left ventricle"]
     rim = max_pool2d(cavity.float(), 3, stride=1, padding=1).bool() & ~cavity
-    return cavity, rim & (labels != phantom.regions["myocardium"])
+    return cavity, rim & (labels != regions["myocardium"])
 
 
 def grown_ventricle(cell: Cell, realisation: int, most_threshold: int) -> Record:
@@ -66,10 +71,21 @@ def grown_ventricle(cell: Cell, realisation: int, most_threshold: int) -> Record
     return {
         "volume %": 100 * float((found / true).mean()),
         "wrong voxels a frame": float(wrong / len(truth)),
-        "correlation with the beat": float(
-            torch.stack([found, true]).corrcoef()[0, 1].nan_to_num()
-        ),
         "threshold": thresholds[best],
+    }
+
+
+def motion_kept(cell: Cell, realisation: int) -> Record:
+    """Return the slope of the image's changes in time on the truth's, where each organ moves."""
+    scan, image = cell.scan, cell.run(realisation)["image"]
+    truth, labels = scan.expected().truth, moving_labels(scan)
+    change = truth - truth.mean(0)
+    swept = {
+        name: (labels == scan.phantom.regions[name]).any(0) for name in ("myocardium", "liver")
+    }
+    return {
+        f"{name} %": 100 * (image * change)[:, where].sum() / change[:, where].square().sum()
+        for name, where in swept.items()
     }
 
 
@@ -136,6 +152,7 @@ def main(config: DictConfig) -> None:
     most = config.most_threshold
     volumes = bench.score(lambda cell, n: cell.derived(grown_ventricle, n, most), cardiac)
     report.scores("ventricle", volumes)
+    report.scores("motion_kept", bench.score(motion_kept, cardiac))
     if brain:
         report_parameters(bench, brain)
 

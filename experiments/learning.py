@@ -58,6 +58,10 @@ def trained(folder: Path, *options: str) -> Trained:
     return tr.learning.load_network(folder / "model.ckpt"), json.loads(record.read_text())
 
 
+def trained_networks(folder: Path) -> dict[str, Trained]:
+    return {name: trained(folder / name, *line.split()) for name, line in NETWORKS.items()}
+
+
 @torch.no_grad()
 def measure(method: Method, scans: Sequence[tr.Study]) -> list[Figures]:
     """Reconstruct each scan from its counts: only the projector is already built."""
@@ -149,7 +153,7 @@ def main() -> None:
     parser.add_argument("scan", type=Path, nargs="?")
     arguments = parser.parse_args()
     folder = arguments.folder
-    networks = {name: trained(folder / name, *line.split()) for name, line in NETWORKS.items()}
+    networks = trained_networks(folder)
     print(describe_machine())
     compare(unseen_phantoms(folder / "unrolled"), networks)
     if arguments.scan is not None:

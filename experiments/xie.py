@@ -27,7 +27,7 @@ def accuracy(cell: Cell, realisation: int) -> Record:
     """The paper's PSNR, bias and variance. The variance is the mean of four regions'."""
     scan, image = cell.scan, cell.run(realisation)["image"]
     truth = scan.expected().truth
-    variances = [metrics.relative_region_variance(image, scan.region(x), truth) for x in TISSUES]
+    variances = [metrics.relative_region_variance(image, scan.region(x)) for x in TISSUES]
     return {
         "PSNR dB": metrics.psnr(image, truth),
         "bias": metrics.mean_absolute_relative_error(image, truth, mask=scan.active()),
@@ -74,6 +74,7 @@ def main(config: DictConfig) -> None:
     scores, report = bench.score(accuracy), bench.report
     bench.report_tuning()
     report.scores("accuracy", scores)
+    report.scores("bias_by_tissue", bench.score_tissues(metrics.mean_absolute_relative_error))
     report.table("margins", margins(scores, "PSNR dB", "nonlocal"))
     report.figure("accuracy", plots.against_counts(scores))
 

@@ -30,6 +30,8 @@ def accuracy(cell: Cell, realisation: int) -> Record:
     return {
         "absolute error": metrics.mean_absolute_error(image, truth) / truth.max(),
         "squared error": squared_error(image, scan),
+        "region's squared error": metrics.mean_squared_error(image, truth, mask=region)
+        / truth.max() ** 2,
         "contrast recovery": metrics.contrast_recovery(image, truth, region, background),
     }
 
@@ -54,9 +56,12 @@ def iterations_needed(cell: Cell, realisation: int) -> Record:
         "to the stopping rule": curves["change"] >= STOPPING_RULE,
         "to within 2% of the last error": (curves["error"] / curves["error"][-1] - 1).abs() > 0.02,
     }
-    return {
+    needed = {
         name: max(each.nonzero()[:, 0].tolist(), default=-1) + 2 for name, each in unmet.items()
     }
+    # Each of LS-TV's Barzilai-Borwein steps projects, where the others' inner steps only denoise.
+    pairs = 1 + cell.options["inner_iterations"] if cell.label == "ls_tv" else 1
+    return needed | {"projection pairs to the rule": pairs * needed["to the stopping rule"]}
 
 
 def convergence(cells: list[Cell]) -> Figure:
@@ -73,8 +78,7 @@ def convergence(cells: list[Cell]) -> Figure:
 
 def reductions(scores: pd.DataFrame) -> pd.DataFrame:
     """Return by how many percent each TV method's errors lie below each EM's."""
-    means = scores.groupby(["scan", "method"], sort=False)[["absolute error", "squared error"]]
-    means = means.mean()
+    means = scores.groupby(["scan", "method"], sort=False).mean().filter(like="error")
     return pd.DataFrame(
         {"scan": scan, "method": method, "against": em}
         | dict(100 * (1 - errors / means.loc[scan, em]).add_suffix(" less, %"))

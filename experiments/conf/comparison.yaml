@@ -2,7 +2,8 @@ defaults: [common, _self_, size: quick]
 
 realisations: 10
 quick_scanner: {size: 32, frames: 6}
-checkpoints: {}  # trained networks by name, as in +checkpoints.unrolled=run/model.ckpt
+networks: outputs/studies/networks  # of experiments.learning; those that are missing are trained
+checkpoints: {}  # further networks by name, as in +checkpoints.mine=run/model.ckpt
 
 scans:
   brain:  # what `torchrecon train` draws its examples like; it never draws this subject
@@ -20,14 +21,14 @@ methods:
   osem: {name: osem, iterations: 40, tune: [iterations, fwhm]}
   kem: {name: kem, tune: [iterations, neighbours]}
   pwls: {name: pwls, tune: [weight]}
-  plh_io: {name: plh_io, tune: [weight]}
-  ist_tv: {name: ist_tv, tune: [weight]}
+  plh_io: {name: plh_io, tune: [delta, weight]}
+  ist_tv: {name: ist_tv, tune: [temporal, spatial]}
   ls_tv: {name: ls_tv, tune: [weight]}
   tv_al: {name: tv_al, tune: [weight]}
   poisson_tv: {name: poisson_tv, tune: [weight]}
-  st_tv: {name: st_tv, tune: [weight]}
+  st_tv: {name: st_tv, tune: [temporal, spatial]}
   nonlocal: {name: nonlocal, tune: [weight]}
   dct: {name: dct, tune: [weight]}
   tnn: {name: tnn, tune: [weight]}
-  de: {name: de, tune: [weight]}
-  sdes: {name: sdes, tune: [weight]}
+  de: {name: de, tune: [coupling, weight]}
+  sdes: {name: sdes, tune: [coupling, weight]}

@@ -7,10 +7,10 @@ quick_scanner: {size: 32, views: 32, bins: 32, frames: 8}
 choices:
   # MLEM's iterations and filter; null is the best for activity, which is too smooth for these.
   em: [null, [8, 8.0], [16, 8.0], [32, 8.0], [64, 8.0], [8, 16.0], [16, 16.0], [32, 16.0], [32, 4.0]]
+  smoothing: [1, 0.5, 2]  # times the weight of DE and SDES that is best for activity
   sparsity: [0.1, 0.0, 1.0]
   clusters: [4, 2, 3, 5, 6, 7]
   width: [0.1, 0.05, 0.2]
-  cluster_penalty: [0.002, 0.0005, 0.008, 0.032]
 
 scans:
   brain:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 from omegaconf import DictConfig, OmegaConf
+from torch import Tensor
 
 from experiments.harness.cells import Cell, Protocol
 from experiments.harness.report import Report
@@ -48,6 +49,15 @@ class Bench:
             for cell in (self.cells if cells is None else cells)
             for realisation in self.realisations
         )
+
+    def score_tissues(self, figure: Callable[..., Tensor]) -> pd.DataFrame:
+        """Return `figure(image, truth, mask=tissue)`, with a column for each active tissue."""
+
+        def figures(cell: Cell, realisation: int) -> dict[str, Tensor]:
+            image, truth = cell.run(realisation)["image"], cell.scan.expected().truth
+            return {name: figure(image, truth, mask=x) for name, x in cell.scan.tissues().items()}
+
+        return self.score(figures)
 
     def report_tuning(self) -> None:
         rows = [

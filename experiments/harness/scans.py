@@ -42,9 +42,14 @@ class Scan:
     def region(self, name: str) -> Tensor:
         return self.expected().labels == self.phantom.regions[name]
 
+    def tissues(self) -> dict[str, Tensor]:
+        """Return the mask of each tissue that takes up the tracer, and has a voxel."""
+        masks = {each.name: self.region(each.name) for each in self.phantom.tissues if each.uptake}
+        return {name: mask for name, mask in masks.items() if mask.any()}
+
     def active(self) -> Tensor:
-        """Return the mask of the tissues that take up the tracer."""
-        return sum(self.region(each.name) for each in self.phantom.tissues if each.uptake) > 0
+        """Return the mask of all those tissues."""
+        return sum(self.tissues().values()) > 0
 
 
 def scans_of(config: Mapping[str, Any]) -> Iterator[Scan]:
