@@ -27,7 +27,8 @@ def accuracy(cell: Cell, realisation: int) -> Record:
     """The paper's PSNR, bias and variance. The variance is the mean of four regions'."""
     scan, image = cell.scan, cell.run(realisation)["image"]
     truth = scan.expected().truth
-    variances = [metrics.relative_region_variance(image, scan.region(x)) for x in TISSUES]
+    # Relative to the truth: the printed (28) divides by the image, whose voxels may be near 0.
+    variances = [metrics.relative_region_variance(image, scan.region(x), truth) for x in TISSUES]
     return {
         "PSNR dB": metrics.psnr(image, truth),
         "bias": metrics.mean_absolute_relative_error(image, truth, mask=scan.active()),

@@ -72,7 +72,7 @@ def convergence(cells: list[Cell]) -> Figure:
             axis.loglog(range(1, len(curve) + 1), curve, label=cell.label)
         axis.set(xlabel="iteration", ylabel=f"relative {name}", title=cells[0].scan.name)
     axes[0, 0].axhline(STOPPING_RULE, color="grey", linestyle=":")
-    axes[0, 0].legend()
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right upper")
     return figure
 
 

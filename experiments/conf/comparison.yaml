@@ -22,7 +22,7 @@ methods:
   kem: {name: kem, tune: [iterations, neighbours]}
   pwls: {name: pwls, tune: [weight]}
   plh_io: {name: plh_io, tune: [delta, weight]}
-  ist_tv: {name: ist_tv, tune: [temporal, spatial]}
+  ist_tv: {name: ist_tv, tune: [weight]}
   ls_tv: {name: ls_tv, tune: [weight]}
   tv_al: {name: tv_al, tune: [weight]}
   poisson_tv: {name: poisson_tv, tune: [weight]}
