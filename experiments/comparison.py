@@ -4,7 +4,6 @@ from pathlib import Path
 
 import hydra
 import pandas as pd
-from matplotlib.figure import Figure
 from omegaconf import DictConfig, open_dict
 from torch import Tensor
 
@@ -37,18 +36,6 @@ def side_by_side(scores: pd.DataFrame) -> pd.DataFrame:
     return pd.concat(parts, axis=1).reset_index()
 
 
-def error_against_time(scores: pd.DataFrame) -> Figure:
-    scans = scores.groupby("scan", sort=False)
-    figure, axes = plots.panels(1, len(scans), (4.0, 4.0))
-    for axis, (scan, table) in zip(axes[0], scans, strict=True):
-        means = table.groupby("method")[["CPU s", "error"]].mean()
-        axis.semilogx(means["CPU s"], means["error"], ".")
-        for method, point in means.iterrows():
-            axis.annotate(f" {method}", tuple(point), fontsize=8)
-        axis.set(xlabel="CPU seconds", ylabel="relative error", title=scan)
-    return figure
-
-
 @hydra.main("conf", "comparison", version_base="1.3")
 def main(config: DictConfig) -> None:
     checkpoints = dict(config.checkpoints)
@@ -64,7 +51,7 @@ def main(config: DictConfig) -> None:
     bench.report_tuning()
     report.scores("accuracy", scores)
     report.table("methods", side_by_side(scores))
-    report.figure("error_time", error_against_time(scores))
+    report.figure("scores", plots.intervals(scores, ["error", "SSIM", "CPU s"]))
     for name, cells in bench.by_scan().items():
         report.figure(name, plots.frames(cells, (0.3, 1)))
 

@@ -24,3 +24,4 @@ scans:
       tnn_2d: {name: tnn, patch: [1, 8, 8], weight: 2.0, tune: [weight]}
       dct_3dt: {name: dct, patch: [150, 8, 8], weight: 2.0, tune: [weight]}
       tnn_3dt: {name: tnn, patch: [150, 8, 8], weight: 2.0, tune: [weight]}
+      tnn_default: {name: tnn, patch: [150, 8, 8]}  # untuned: the best weight for SSIM stills the heart

@@ -21,7 +21,8 @@ class Report:
 
     def table(self, name: str, table: pd.DataFrame) -> None:
         self._tsv(name, table)
-        self._markdown(name, table.map(lambda x: f"{x:.3g}" if isinstance(x, float) else x))
+        shown = table.map(lambda x: f"{x:.3g}" if isinstance(x, float) else str(x))
+        self._markdown(name, shown.mask(table.isna(), ""))
 
     def scores(self, name: str, scores: pd.DataFrame) -> None:
         """Write every realisation as TSV, and the means with their 95% intervals as Markdown."""
