@@ -153,7 +153,7 @@ def test_constrained_ls_tv_is_the_flattest_image_that_fits_the_data():
         counts=np.ones((3, 6)), angles=[0, math.pi / 4, math.pi / 2], bin_size=2, truth=truth
     )
     study = study.replace(counts=study.model.mean(truth))
-    solver = create("ls_tv", constrained=True, iterations=1000, tolerance=1e-6)
+    solver = create("ls_tv", constrained=True, **TO_THE_END)
     problem = Problem(study, solver)
     least = cp.Problem(cp.Minimize(problem.tv()), [problem.mean == problem.counts]).solve(
         cp.CLARABEL
