@@ -21,7 +21,7 @@ notebooks: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pytest --nbmake notebooks -W default
 
 studies: $(VENV)/.dev
-	for study in haggstrom yu cui xie abdalah; do \
+	for study in haggstrom yu cui xie abdalah comparison; do \
 		$(BIN)/python -m experiments.$$study size=quick || exit 1; \
 	done
 
