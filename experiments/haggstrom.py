@@ -67,9 +67,8 @@ def grown_ventricle(cell: Cell, realisation: int, most_threshold: int) -> Record
     thresholds = range(1, most_threshold + 1)
     masks = segmentation.grow_region(cell.run(realisation)["image"], seed, thresholds, ~valve)
     wrong, best = (masks != truth).flatten(1).sum(1).min(0)
-    found, true = (each.sum((1, 2)).double() for each in (masks[best], truth))
     return {
-        "volume %": 100 * float((found / true).mean()),
+        "volume %": 100 * float((masks[best].sum((1, 2)) / truth.sum((1, 2))).mean()),
         "wrong voxels a frame": float(wrong / len(truth)),
         "threshold": thresholds[best],
     }

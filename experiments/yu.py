@@ -17,9 +17,9 @@ from torchrecon import metrics
 STOPPING_RULE = 1e-3  # the paper's (15)
 
 
-def squared_error(image: Tensor, scan: Scan) -> Tensor:
+def squared_error(image: Tensor, scan: Scan, mask: Tensor | None = None) -> Tensor:
     truth = scan.expected().truth
-    return metrics.mean_squared_error(image, truth) / truth.max() ** 2
+    return metrics.mean_squared_error(image, truth, mask) / truth.max() ** 2
 
 
 def accuracy(cell: Cell, realisation: int) -> Record:
@@ -30,8 +30,7 @@ def accuracy(cell: Cell, realisation: int) -> Record:
     return {
         "absolute error": metrics.mean_absolute_error(image, truth) / truth.max(),
         "squared error": squared_error(image, scan),
-        "region's squared error": metrics.mean_squared_error(image, truth, mask=region)
-        / truth.max() ** 2,
+        "region's squared error": squared_error(image, scan, region),
         "contrast recovery": metrics.contrast_recovery(image, truth, region, background),
     }
 

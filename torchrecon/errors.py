@@ -48,7 +48,7 @@ def check_share(name: str, value: object, *, or_zero: bool = False) -> float:
     """Return `value` as a float, if it lies between 0 and 1."""
     share = check_positive(name, value, or_zero=or_zero)
     if share >= 1:
-        raise InputError(f"{name} must be below 1, not {value!r}.")
+        raise InputError(f"{name} is a fraction and must be below 1, not {value!r}.")
     return share
 
 

@@ -57,9 +57,11 @@ def read_tissue(config: DictConfig) -> Tissue:
         )
     with reading(str(config.tacs or config.image)) as path:
         sidecar = find_sidecar(path)
+    named = Sidecar()
     if config.sidecar is not None:
         with reading(str(config.sidecar)) as given:
-            sidecar |= read_sidecar(given)
+            named = read_sidecar(given)
+    sidecar |= named
     with reading(path):
         tissue = (_from_image if config.tacs is None else _from_table)(str(path), sidecar, config)
         corrected = None if config.decay_corrected is None else flag(config, "decay_corrected")
@@ -68,15 +70,15 @@ def read_tissue(config: DictConfig) -> Tissue:
         tissue,
         curves=tissue.curves * factors[:, None].to(tissue.curves),
         blood_pool=None if tissue.blood_pool is None else tissue.blood_pool * factors,
-        units=_units_of(tissue, config),
+        units=_units_of(tissue, named, config),
         notices=(*tissue.notices, *notices),
     )
 
 
-def _units_of(tissue: Tissue, config: DictConfig) -> str | None:
+def _units_of(tissue: Tissue, named: Sidecar, config: DictConfig) -> str | None:
     if config.units:
         return str(config.units)
-    own, given = tissue.units, config.sidecar and read_sidecar(str(config.sidecar)).units
+    own, given = tissue.units, named.units
     if own and given and not same_unit(own, given):
         raise InputError(
             f"{tissue.source} is declared to be in {own}, but {config.sidecar} says {given}. "

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrecon.errors import InputError, check_choice, check_positive
+from torchrecon.errors import InputError, check_choice, check_positive, check_share
 from torchrecon.kinetics.convolution import Convolution
 from torchrecon.kinetics.depict import Depict
 from torchrecon.kinetics.dictionary import Dictionary
@@ -131,8 +131,8 @@ def _fitter(
     known = options_of(model)
     for name in options:
         check_choice(f"option of {model}", name, known)
-    if vB is not None and check_positive("vB", vB, or_zero=True) >= 1:
-        raise InputError(f"vB is a fraction and must be below 1, not {vB}.")
+    if vB is not None:
+        check_share("vB", vB, or_zero=True)
     if model == "depict":
         penalty = {name: options.pop(name) for name in options.keys() & {"sparsity"}}
         return Depict(Dictionary(blood, frames, **options), vB, **penalty)

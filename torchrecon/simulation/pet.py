@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrecon.errors import InputError, check_count, check_flag, check_positive
+from torchrecon.errors import check_count, check_flag, check_positive, check_share
 from torchrecon.kinetics import Frames
 from torchrecon.operators.blur import gaussian_filter
 from torchrecon.operators.parallel_beam import ParallelBeam
@@ -70,8 +70,7 @@ class PETScanner(Scanner):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
         for name in ("scatter_fraction", "randoms_fraction"):
-            if check_positive(name, getattr(self, name), or_zero=True) >= 1:
-                raise InputError(f"{name} must be below 1, such as 0.3, not {getattr(self, name)}.")
+            check_share(name, getattr(self, name), or_zero=True)
         if self.half_life is not None:
             check_positive("half_life", self.half_life)
         check_flag("attenuation", self.attenuation)

@@ -67,10 +67,8 @@ class SplitBregman(PenalisedSolver[SplitBregmanState]):
 
         point = state.lead.lerp(state.image, self.momentum)
         slope, curvature = penalty.majorizer(point)
-        slope, curvature = (
-            slope + split_slope,
-            (1 - self.momentum) * curvature + splitting.curvature,
-        )
+        slope = slope + split_slope
+        curvature = (1 - self.momentum) * curvature + splitting.curvature
         lead = model.accelerated_em_update(state.lead, point, self.momentum, slope, curvature)
         image = lead.lerp(state.image, self.momentum)
         return state.advance(image=image, lead=lead, multipliers=multipliers)
