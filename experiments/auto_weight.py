@@ -10,7 +10,7 @@ from itertools import product
 
 import torchrecon as tr
 from torchrecon.metrics import relative_l2_error
-from torchrecon.solvers.bracketing import Bracket
+from torchrecon.solvers.penalised.bracketing import Bracket
 
 METHODS = "dct", "tnn", "poisson_tv", "nonlocal"
 PHANTOMS = "brain", "thorax"

@@ -22,7 +22,7 @@ import torchrecon as tr
 from experiments.speed.timing import describe_machine
 from torchrecon.cli import main as command
 from torchrecon.cli.train_examples import examples_of
-from torchrecon.operators.blur import gaussian_filter
+from torchrecon.operators.transforms.blur import gaussian_filter
 
 Method = Callable[[tr.Study], Tensor]
 Trained = tuple[tr.learning.Unrolled, float]

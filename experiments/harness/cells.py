@@ -17,7 +17,7 @@ from experiments.harness.store import Record, kept
 from experiments.harness.tuning import Options, search, stop_and_filter
 from torchrecon import Study, learning, solvers
 from torchrecon.errors import InputError
-from torchrecon.operators.blur import gaussian_filter
+from torchrecon.operators.transforms.blur import gaussian_filter
 from torchrecon.solvers import Result, Solver, State
 from torchrecon.solvers.methods import defaults
 

@@ -10,7 +10,7 @@ from PIL import Image
 
 from experiments.harness.statistics import half_width
 from torchrecon.io.atomic import atomic_path, write_text
-from torchrecon.io.tables import write_table
+from torchrecon.io.tables.table import write_table
 
 
 class Report:

@@ -6,7 +6,7 @@ from typing import Any
 
 from scipy.optimize import minimize_scalar
 
-from torchrecon.solvers.bracketing import Bracket
+from torchrecon.solvers.penalised.bracketing import Bracket
 
 Options = dict[str, Any]
 

@@ -16,7 +16,7 @@ from torch.nn.functional import fold, unfold
 import torchrecon as tr
 from torchrecon.kernels.joseph import joseph_matrix
 from torchrecon.operators import Rotation
-from torchrecon.operators.dct import dct_matrix
+from torchrecon.operators.transforms.dct import dct_matrix
 
 PATCHES = {"kernel_size": 8, "stride": 4, "padding": 4}
 

@@ -12,7 +12,7 @@ import torch
 import torchrecon as tr
 from experiments.speed import spect_peer
 from experiments.speed.timing import outside_scan, report, seconds
-from torchrecon.operators.grid import centred_positions
+from torchrecon.geometry.grid import centred_positions
 from torchrecon.simulation import add_noise
 
 

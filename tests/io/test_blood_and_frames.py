@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from tests.support import shared_data
 from torchrecon import InputError
 from torchrecon.io import read_blood, read_frames
-from torchrecon.io.sidecar import find_sidecar
+from torchrecon.io.tables.sidecar import find_sidecar
 
 rewrites_its_file = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 DURATIONS = st.lists(st.integers(1, 2400).map(lambda n: n / 4), min_size=2, max_size=6)

@@ -6,7 +6,7 @@ from pydicom import Dataset
 from pydicom.uid import ExplicitVRLittleEndian, NuclearMedicineImageStorage, generate_uid
 
 from torchrecon import InputError, load, solvers
-from torchrecon.io.dicom_nm import read_dicom_nm, read_dicom_nm_image
+from torchrecon.io.dicom.nm import read_dicom_nm, read_dicom_nm_image
 
 FRAMES = np.arange(1, 121).reshape(8, 3, 5)
 ROTATION = {"StartAngle": 0, "AngularStep": 45, "RotationDirection": "CC"}

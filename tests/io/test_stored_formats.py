@@ -11,7 +11,7 @@ import torch
 from torchrecon import load
 from torchrecon.cli import main
 from torchrecon.io import load_result, read_image
-from torchrecon.io.results import read_result_blood
+from torchrecon.io.stored.results import read_result_blood
 from torchrecon.learning import load_network
 from torchrecon.report import summarize
 from torchrecon.solvers import Record, WeightSearch

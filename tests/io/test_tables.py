@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from torchrecon import InputError
 from torchrecon.io import read_curves
-from torchrecon.io.number_lists import read_numbers
-from torchrecon.io.tables import read_table, write_table
+from torchrecon.io.tables.number_lists import read_numbers
+from torchrecon.io.tables.table import read_table, write_table
 from torchrecon.io.text import read_text
 from torchrecon.io.units import activity_factor
 

@@ -4,7 +4,7 @@ import torch
 from tests.support import randn, relative_error
 from torchrecon.kernels.patch_dual import dual_step, dual_step_reference, weighted_sum
 from torchrecon.kernels.patch_max import patch_max, patch_max_reference
-from torchrecon.operators.patches import patch_index
+from torchrecon.operators.transforms.patches import patch_index
 
 INDEX = patch_index((9, 7), (4, 3), (2, 1))
 

@@ -8,10 +8,10 @@ import torch
 
 from tests.support import randn, relative_error
 from torchrecon import InputError, Study
+from torchrecon.geometry.grid import centred_positions
 from torchrecon.operators import ParallelBeam
-from torchrecon.operators.grid import centred_positions
-from torchrecon.operators.parallel_hole import ParallelHole
-from torchrecon.operators.pinhole import Pinhole
+from torchrecon.operators.projectors.parallel_hole import ParallelHole
+from torchrecon.operators.projectors.pinhole import Pinhole
 
 ANGLES = [0.0, 0.7, 1.9, 2.5, math.pi, 4.0, 5.2, 0.7 + math.tau]
 SHAPE = 3, 7, 10

@@ -8,10 +8,11 @@ from hypothesis import strategies as st
 
 from tests.support import randn, relative_error
 from torchrecon import InputError
+from torchrecon.geometry.grid import centred_positions
 from torchrecon.kernels.joseph import joseph_matrix_reference
-from torchrecon.operators import ParallelBeam, ray_matrix
-from torchrecon.operators.grid import centred_positions
-from torchrecon.operators.symmetry import fold_rays
+from torchrecon.operators import ParallelBeam
+from torchrecon.operators.projectors import ray_matrix
+from torchrecon.operators.projectors.symmetry import fold_rays
 
 
 def gaussian_and_its_integrals(projector, x0, y0, sigma, blur=0.0):

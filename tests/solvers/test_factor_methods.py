@@ -10,16 +10,16 @@ import torch
 from tests.support import randn, relative_error
 from torchrecon import InputError, Study, simulate, solvers
 from torchrecon.metrics import curve_error, dice, region_curves
-from torchrecon.solvers.factor_model import FactorModel, series
-from torchrecon.solvers.factor_penalties import (
+from torchrecon.solvers.factors.model import FactorModel, series
+from torchrecon.solvers.factors.penalties import (
     balanced_weights,
     overlap,
     penalised_em,
     spatial_variation,
     temporal_variation,
 )
-from torchrecon.solvers.spline import spline_basis
-from torchrecon.solvers.tissue_masks import combined_masks, segment_organs, static_masks
+from torchrecon.solvers.factors.spline import spline_basis
+from torchrecon.solvers.factors.tissue_masks import combined_masks, segment_organs, static_masks
 
 every_method = pytest.mark.parametrize("name", ["spline", "fads", "sifads"])
 

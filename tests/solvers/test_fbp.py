@@ -6,7 +6,7 @@ import torch
 
 from tests.support import randn, relative_error
 from torchrecon import Study
-from torchrecon.operators.grid import centred_positions
+from torchrecon.geometry.grid import centred_positions
 from torchrecon.solvers import FBP
 
 EVEN_VIEWS = torch.arange(90, dtype=torch.float64) * math.pi / 90

@@ -14,7 +14,7 @@ from torchrecon.operators import DCT, Patches, Rotation
 from torchrecon.regularizers import Hyperbolic, PatchDCT, TotalVariation
 from torchrecon.regularizers.matching import match_blocks
 from torchrecon.solvers import FPPG, PoissonTV, SplitBregman, create
-from torchrecon.solvers.least_squares import LeastSquares
+from torchrecon.solvers.least_squares.base import LeastSquares
 
 TO_THE_END = {"iterations": 4000, "tolerance": 1e-6}
 

@@ -8,8 +8,9 @@ from tests.support import relative_error, shared_data
 from torchrecon import InputError, Study
 from torchrecon.kinetics import Frames, InputFunction, one_tissue
 from torchrecon.metrics import dice, label_error
-from torchrecon.solvers import MLEM, sdes
-from torchrecon.solvers.sdes import DE, SDES
+from torchrecon.solvers import MLEM
+from torchrecon.solvers.kinetic import sdes
+from torchrecon.solvers.kinetic.sdes import DE, SDES
 
 BLOOD = InputFunction.feng(until=3600)
 K1, K2 = torch.tensor([0, 0.1, 0.5]).double(), torch.tensor([1, 0.1, 0.08]).double()

@@ -5,8 +5,9 @@ import torchrecon as tr
 from tests.support import relative_error
 from torchrecon import InputError
 from torchrecon.regularizers import TotalVariation
-from torchrecon.solvers import FPPG, METHODS, create, weight_search
+from torchrecon.solvers import FPPG, METHODS, create
 from torchrecon.solvers.methods import defaults
+from torchrecon.solvers.penalised import weight_search
 
 
 @pytest.fixture(scope="module")

@@ -17,11 +17,11 @@ from torchrecon.cli.output import OutputFolder
 from torchrecon.cli.settings import plain
 from torchrecon.errors import InputError, check_choice
 from torchrecon.io.atomic import write_text
-from torchrecon.io.decay import known_half_life
 from torchrecon.io.files import reading
-from torchrecon.io.nifti import write_nifti
-from torchrecon.io.results import result_in
-from torchrecon.io.tables import write_table
+from torchrecon.io.images.decay import known_half_life
+from torchrecon.io.images.nifti import write_nifti
+from torchrecon.io.stored.results import result_in
+from torchrecon.io.tables.table import write_table
 from torchrecon.kinetics import Fit, Flag, InputFunction, fit, fit_delay
 from torchrecon.kinetics.fitting import options_of
 from torchrecon.kinetics.graphical import default_t_star

@@ -9,11 +9,11 @@ from omegaconf import DictConfig
 from torchrecon.cli.fit_tissue import Tissue
 from torchrecon.cli.settings import flag
 from torchrecon.errors import InputError
-from torchrecon.io.blood import read_blood
-from torchrecon.io.containers import format_of
-from torchrecon.io.decay import known_half_life
+from torchrecon.io.arrays.containers import format_of
 from torchrecon.io.files import reading
-from torchrecon.io.results import read_result_blood, result_in
+from torchrecon.io.images.decay import known_half_life
+from torchrecon.io.stored.results import read_result_blood, result_in
+from torchrecon.io.tables.blood import read_blood
 from torchrecon.kinetics import InputFunction
 from torchrecon.kinetics.convolution import Convolution
 

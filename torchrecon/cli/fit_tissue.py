@@ -10,10 +10,10 @@ from torch import Tensor
 from torchrecon.cli.settings import flag
 from torchrecon.errors import InputError
 from torchrecon.io import Volume, read_curves, read_frames, read_image
-from torchrecon.io.decay import decay_correction
 from torchrecon.io.files import reading
+from torchrecon.io.images.decay import decay_correction
 from torchrecon.io.limits import check_memory
-from torchrecon.io.sidecar import Sidecar, find_sidecar, read_sidecar
+from torchrecon.io.tables.sidecar import Sidecar, find_sidecar, read_sidecar
 from torchrecon.io.units import same_unit
 from torchrecon.kinetics import Frames
 

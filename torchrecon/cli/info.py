@@ -14,11 +14,11 @@ from torchrecon.cli import console
 from torchrecon.cli.memory import estimate_memory
 from torchrecon.cli.scans import study_of
 from torchrecon.errors import InputError
-from torchrecon.io.containers import format_of, is_container, open_variables
+from torchrecon.io.arrays.containers import format_of, is_container, open_variables
+from torchrecon.io.arrays.hdf5 import as_numpy
+from torchrecon.io.arrays.variables import describe
 from torchrecon.io.files import reading
-from torchrecon.io.hdf5 import as_numpy
-from torchrecon.io.images import is_image
-from torchrecon.io.variables import describe
+from torchrecon.io.images.reading import is_image
 
 Description = tuple[str, dict[str, Any], Sequence[str]]
 _LENGTHS = "bin_size bin_positions pixel_size slice_thickness resolution radius row_size voxel_size"

@@ -19,11 +19,11 @@ from torchrecon.cli.scans import study_of
 from torchrecon.cli.settings import decisive, flag, plain
 from torchrecon.errors import InputError, check_positive
 from torchrecon.io.atomic import write_errors, write_json, write_text
-from torchrecon.io.bids import write_images
 from torchrecon.io.files import naming, reading
+from torchrecon.io.images.bids import write_images
 from torchrecon.io.limits import check_memory
-from torchrecon.io.results import RESULT_FILE, save_result
-from torchrecon.io.saved_state import fingerprint
+from torchrecon.io.stored.results import RESULT_FILE, save_result
+from torchrecon.io.stored.saved_state import fingerprint
 from torchrecon.physics import Study
 from torchrecon.physics.spect import as_imaged
 from torchrecon.report import TensorBoard, reconstruction_report, summarize

@@ -8,7 +8,7 @@ import torch
 
 from torchrecon.cli import console
 from torchrecon.errors import InputError
-from torchrecon.io.saved_state import load_state, save_state
+from torchrecon.io.stored.saved_state import load_state, save_state
 from torchrecon.physics import Study
 from torchrecon.solvers import Progress, Result, Solver
 from torchrecon.solvers.base import Callback

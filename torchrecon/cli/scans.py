@@ -7,7 +7,7 @@ from omegaconf import DictConfig
 
 from torchrecon.cli.settings import plain
 from torchrecon.errors import InputError
-from torchrecon.io.scan import LOAD_OPTIONS, load, override
+from torchrecon.io.scans.scan import LOAD_OPTIONS, load, override
 from torchrecon.physics import Study
 
 

@@ -7,10 +7,10 @@ from omegaconf import DictConfig
 from torchrecon.cli import console
 from torchrecon.cli.output import OutputFolder
 from torchrecon.cli.settings import plain
-from torchrecon.io.field_files import read_field
 from torchrecon.io.files import reading
 from torchrecon.io.limits import check_memory
-from torchrecon.io.scan import save
+from torchrecon.io.scans.field_files import read_field
+from torchrecon.io.scans.scan import save
 from torchrecon.io.volume import Volume
 from torchrecon.physics import Study
 from torchrecon.simulation import (

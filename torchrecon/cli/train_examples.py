@@ -16,7 +16,7 @@ from torchrecon.cli.simulate import phantom_of
 from torchrecon.errors import InputError
 from torchrecon.io.files import reading
 from torchrecon.io.limits import check_memory
-from torchrecon.io.saved_state import fingerprint
+from torchrecon.io.stored.saved_state import fingerprint
 from torchrecon.physics import Study
 from torchrecon.physics.thinning import holds_counts
 from torchrecon.simulation import create_scanner

@@ -1,12 +1,12 @@
-"""Scans, images and results in files. One format a module."""
+"""Scans, images and results in files. A folder for each family of formats."""
 
-from torchrecon.io.blood import read_blood
-from torchrecon.io.curves import read_curves
-from torchrecon.io.frame_files import read_frames
-from torchrecon.io.images import read_image
-from torchrecon.io.nifti import write_nifti
-from torchrecon.io.results import load_result, save_result
-from torchrecon.io.scan import load, save
+from torchrecon.io.images.nifti import write_nifti
+from torchrecon.io.images.reading import read_image
+from torchrecon.io.scans.scan import load, save
+from torchrecon.io.stored.results import load_result, save_result
+from torchrecon.io.tables.blood import read_blood
+from torchrecon.io.tables.curves import read_curves
+from torchrecon.io.tables.frame_files import read_frames
 from torchrecon.io.volume import Volume
 
 __all__ = [

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torchrecon.operators.tunable import Tunable
 from torchrecon.regularizers import NormRegularizer, Regularizer, SmoothRegularizer
 from torchrecon.solvers import FPPG, OSEM, Solver
-from torchrecon.solvers.fads import FADS
-from torchrecon.solvers.sdes import DE
+from torchrecon.solvers.factors.fads import FADS
+from torchrecon.solvers.kinetic.sdes import DE
 
 KINDS = ("weights", "steps", "thresholds", "gains", "transform")
 

@@ -1,16 +1,16 @@
 """Linear maps with exact adjoints and derivatives of any order."""
 
 from torchrecon.operators.base import LinearOperator, Projector
-from torchrecon.operators.blur import GaussianBlur
-from torchrecon.operators.dct import DCT
-from torchrecon.operators.gradient import Gradient
-from torchrecon.operators.matrix import MatrixProjector
-from torchrecon.operators.parallel_beam import ParallelBeam
-from torchrecon.operators.parallel_hole import ParallelHole
-from torchrecon.operators.patches import Patches
-from torchrecon.operators.pinhole import Pinhole
-from torchrecon.operators.rotation import Rotation
-from torchrecon.operators.torch_radon import TorchRadon
+from torchrecon.operators.projectors.matrix import MatrixProjector
+from torchrecon.operators.projectors.parallel_beam import ParallelBeam
+from torchrecon.operators.projectors.parallel_hole import ParallelHole
+from torchrecon.operators.projectors.pinhole import Pinhole
+from torchrecon.operators.projectors.torch_radon import TorchRadon
+from torchrecon.operators.transforms.blur import GaussianBlur
+from torchrecon.operators.transforms.dct import DCT
+from torchrecon.operators.transforms.gradient import Gradient
+from torchrecon.operators.transforms.patches import Patches
+from torchrecon.operators.transforms.rotation import Rotation
 
 __all__ = [
     "DCT",

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchrecon.operators.base import Projector
-from torchrecon.operators.blur import gaussian_filter
 from torchrecon.operators.cache import Cache
+from torchrecon.operators.transforms.blur import gaussian_filter
 from torchrecon.physics import scales
 from torchrecon.physics.likelihood import SMALLEST_MEAN, poisson_deviance, positive_root, safe_ratio
 from torchrecon.physics.scales import frame_sum

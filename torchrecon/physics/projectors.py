@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from torch import Tensor
 
 from torchrecon.operators.base import Projector
-from torchrecon.operators.parallel_beam import ParallelBeam
+from torchrecon.operators.projectors.parallel_beam import ParallelBeam
 from torchrecon.physics.spect import spect_projector
 
 if TYPE_CHECKING:

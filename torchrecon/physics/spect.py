@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchrecon.operators.base import Projector
-from torchrecon.operators.parallel_hole import ParallelHole
-from torchrecon.operators.pinhole import Pinhole
+from torchrecon.operators.projectors.parallel_hole import ParallelHole
+from torchrecon.operators.projectors.pinhole import Pinhole
 
 if TYPE_CHECKING:
     from torchrecon.physics.study import Study

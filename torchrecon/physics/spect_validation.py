@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from torchrecon.errors import InputError
-from torchrecon.operators.camera import check_blur
-from torchrecon.operators.grid import centred_positions
+from torchrecon.geometry.grid import centred_positions
+from torchrecon.operators.projectors.camera import check_blur
 from torchrecon.physics.conversion import as_length, as_positive_vector, as_sizes, as_vector
 
 # The sigma of a high-energy collimator grows by about 0.03 mm a mm.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.errors import InputError, check_choice, check_flag
-from torchrecon.operators.grid import centred_positions
+from torchrecon.geometry.grid import centred_positions
 from torchrecon.physics import plausibility
 from torchrecon.physics.conversion import (
     as_labels,

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.errors import check_flag
-from torchrecon.operators.gradient import Gradient
+from torchrecon.operators.transforms.gradient import Gradient
 from torchrecon.physics.emission import EmissionModel
 from torchrecon.regularizers.base import Regularizer
 

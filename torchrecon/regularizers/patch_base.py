@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torchrecon.errors import check_flag
-from torchrecon.operators.grid import check_shape
-from torchrecon.operators.patches import check_patch
+from torchrecon.geometry.grid import check_shape
+from torchrecon.operators.transforms.patches import check_patch
 from torchrecon.regularizers.base import NormRegularizer
 from torchrecon.regularizers.patch_layout import PatchLayout
 

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from torchrecon.kernels import patch_dual
 from torchrecon.kernels.lanes import LANES
 from torchrecon.operators.base import FunctionOperator, LinearOperator
-from torchrecon.operators.dct import dct_matrix
+from torchrecon.operators.transforms.dct import dct_matrix
 from torchrecon.regularizers.norms import L1Norm, Norm
 from torchrecon.regularizers.patch_base import PatchRegularizer
 from torchrecon.regularizers.patch_layout import PatchLayout

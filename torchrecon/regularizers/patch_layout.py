@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchrecon.kernels.patch_max import patch_max
-from torchrecon.operators.patches import patch_index
-from torchrecon.operators.rotation import Rotation
 from torchrecon.operators.sparse import SparseMatrix
+from torchrecon.operators.transforms.patches import patch_index
+from torchrecon.operators.transforms.rotation import Rotation
 from torchrecon.physics.likelihood import safe_ratio
 from torchrecon.regularizers.tubes import series_shape
 

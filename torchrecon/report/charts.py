@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
-from torchrecon.io.hdf5 import as_numpy
+from torchrecon.io.arrays.hdf5 import as_numpy
 from torchrecon.report.page import readable, render
 
 _COLORS = 10

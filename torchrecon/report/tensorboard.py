@@ -11,8 +11,8 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch import Tensor
 
+from torchrecon.io.arrays.hdf5 import as_numpy
 from torchrecon.io.files import user_path
-from torchrecon.io.hdf5 import as_numpy
 from torchrecon.physics import Study
 from torchrecon.physics.spect import as_imaged
 from torchrecon.report.pictures import contact_sheet

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchrecon.errors import InputError, check_positive
-from torchrecon.operators.grid import per_axis
+from torchrecon.geometry.grid import per_axis
 from torchrecon.simulation.canvas import Canvas
 from torchrecon.simulation.grid import Grid
 from torchrecon.simulation.phantom import Phantom, Tissue

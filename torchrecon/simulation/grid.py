@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchrecon.errors import InputError
-from torchrecon.operators.grid import centred_positions, check_shape, per_axis
+from torchrecon.geometry.grid import centred_positions, check_shape, per_axis
 from torchrecon.physics.study import Study
 
 

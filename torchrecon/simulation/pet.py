@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchrecon.errors import check_count, check_flag, check_positive, check_share
 from torchrecon.kinetics import Frames
-from torchrecon.operators.blur import gaussian_filter
-from torchrecon.operators.parallel_beam import ParallelBeam
+from torchrecon.operators.projectors.parallel_beam import ParallelBeam
+from torchrecon.operators.transforms.blur import gaussian_filter
 from torchrecon.physics.projectors import attenuation_factors
 from torchrecon.physics.scales import frame_sum
 from torchrecon.physics.study import Study

@@ -1,23 +1,23 @@
 """Reconstruction algorithms, all on one `init` and `step` interface."""
 
 from torchrecon.solvers.base import Solver
-from torchrecon.solvers.em import MLEM, OSEM
-from torchrecon.solvers.fads import FADS
-from torchrecon.solvers.fbp import FBP
-from torchrecon.solvers.fppg import FPPG
-from torchrecon.solvers.ist_tv import ISTTV
-from torchrecon.solvers.kem import KEM
-from torchrecon.solvers.ls_tv import LSTV, TVAL
+from torchrecon.solvers.classical.em import MLEM, OSEM
+from torchrecon.solvers.classical.fbp import FBP
+from torchrecon.solvers.classical.kem import KEM
+from torchrecon.solvers.factors.fads import FADS
+from torchrecon.solvers.factors.sifads import SIFADS
+from torchrecon.solvers.factors.spline import Spline
+from torchrecon.solvers.kinetic.sdes import DE, SDES
+from torchrecon.solvers.least_squares.ist_tv import ISTTV
+from torchrecon.solvers.least_squares.ls_tv import LSTV, TVAL
+from torchrecon.solvers.least_squares.pwls import PWLS
 from torchrecon.solvers.methods import METHODS, create
-from torchrecon.solvers.penalised import PenalisedSolver
-from torchrecon.solvers.plh_io import PLHIO
-from torchrecon.solvers.poisson_tv import PoissonTV
-from torchrecon.solvers.pwls import PWLS
+from torchrecon.solvers.penalised.base import PenalisedSolver
+from torchrecon.solvers.penalised.fppg import FPPG
+from torchrecon.solvers.penalised.plh_io import PLHIO
+from torchrecon.solvers.penalised.poisson_tv import PoissonTV
+from torchrecon.solvers.penalised.split_bregman import SplitBregman
 from torchrecon.solvers.result import Progress, Record, Result, WeightSearch
-from torchrecon.solvers.sdes import DE, SDES
-from torchrecon.solvers.sifads import SIFADS
-from torchrecon.solvers.spline import Spline
-from torchrecon.solvers.split_bregman import SplitBregman
 from torchrecon.solvers.state import State
 
 __all__ = [

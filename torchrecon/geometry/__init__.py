@@ -1,0 +1,1 @@
+"""Where things are: the image grid, and scanners."""

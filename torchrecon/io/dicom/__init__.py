@@ -1,0 +1,1 @@
+"""DICOM: PET images, and NM projections and volumes."""

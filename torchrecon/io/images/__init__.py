@@ -1,0 +1,1 @@
+"""Images of any format, NIfTI, and what a sidecar says of them."""

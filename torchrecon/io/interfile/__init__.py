@@ -1,0 +1,1 @@
+"""Interfile: sinograms, projections and images."""

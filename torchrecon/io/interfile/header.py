@@ -1,0 +1,219 @@
+"""The keys of an Interfile header, and the binary data that it points to."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path, PureWindowsPath
+
+import numpy as np
+
+from torchrecon.errors import InputError
+from torchrecon.io.arrays.raw import read_raw
+from torchrecon.io.files import first_bytes
+from torchrecon.io.tables.numerals import parse_all
+from torchrecon.io.text import read_text
+
+_BLOCK = 2048
+_NUMBER_FORMATS = {
+    "unsigned integer": "u",
+    "signed integer": "i",
+    "float": "f",
+    "short float": "f",
+    "long float": "f",
+}
+_BYTES = {"u": (1, 2, 4, 8), "i": (1, 2, 4, 8), "f": (4, 8)}
+# Some writers leave out the e of an exponent: +2.000000+00.
+_BARE_EXPONENT = re.compile(r"(?<=\d)(?=[+-]\d+$)")
+
+
+class Header:
+    """Keys and values. As the standard has it, case, spaces, `_` and `!` in a key do not count.
+
+    A key may stand several times, once for each head or energy window; `every` gives them all.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.notices: list[str] = []
+        self._values: dict[str, list[str]] = defaultdict(list)
+        lines = [line.partition(";")[0] for line in _header_text(path).split("\n")]
+        for line in re.sub(r"\\[ \t]*\n", "", "\n".join(lines)).split("\n"):
+            key, separator, value = line.partition(":=")
+            if not separator and "=" in line and not line.lstrip().startswith(("#", "=")):
+                raise InputError(f"The line {line.strip()[:60]!r} must read `key := value`.")
+            if _plain(key) == "endofinterfile":
+                break
+            if value := value.strip().strip("\"'"):
+                self._values[_plain(key)].append(value)
+        if not self._values:
+            raise InputError("This is not an Interfile header: it has no `key := value` lines.")
+
+    def __contains__(self, key: str) -> bool:
+        return _plain(key) in self._values
+
+    def every(self, key: str) -> list[str]:
+        """Return the value of each line with this key."""
+        return self._values.get(_plain(key), [])
+
+    def text(self, key: str, default: str | None = None) -> str:
+        """Return a key's one value. Without a default, the key is required."""
+        values = self.every(key)
+        if len({_plain(value) for value in values}) > 1:
+            raise InputError(f"'{key}' has several values, {values[:4]}, and only one can be used.")
+        if not values and default is None:
+            raise InputError(f"The header has no '{key}'. Add the line '{key} := ...'.")
+        return values[0] if values else str(default)
+
+    def word(self, key: str) -> str:
+        """Return a value in lower case and without spaces, or nothing."""
+        return _plain(self.text(key, ""))
+
+    def choice(self, key: str, choices: Sequence[str], default: str | None = None) -> str:
+        """Return the one of `choices` that a key names."""
+        return pick(key, self.text(key, default), choices)
+
+    def numbers(self, key: str) -> list[float]:
+        """Return a required list such as `{1, 2}`, or one number."""
+        return parse_numbers(key, self.text(key))
+
+    def number(self, key: str, default: float | None = None) -> float:
+        """Return one number."""
+        if key not in self and default is not None:
+            return default
+        values = {each for text in self.every(key) for each in parse_numbers(key, text)}
+        if len(values) != 1:
+            raise InputError(f"'{key}' must be one number, not {self.text(key)[:60]!r}.")
+        return values.pop()
+
+    def count(self, key: str, default: int | None = None, minimum: int = 1) -> int:
+        """Return one whole number."""
+        value = self.number(key, default)
+        if value < minimum or value != int(value):
+            raise InputError(f"'{key}' must be a whole number from {minimum}, not {value:g}.")
+        return int(value)
+
+    def frame_times(self, frames: int) -> dict[str, np.ndarray]:
+        """Return `frame_start` and `frame_duration` in s, each if every frame has it."""
+        times = {}
+        for name, key in (("frame_start", "relative start time"), ("frame_duration", "duration")):
+            if keys := self._frame_keys(f"image {key} (sec)", frames):
+                times[name] = np.array([self.number(each) for each in keys])
+        return times if np.any(times.get("frame_duration", 1)) else {}
+
+    def read(self, shape: Sequence[int]) -> np.ndarray:
+        """Return the scaled data; the first axis of `shape` counts the frames."""
+        for key in ("data compression", "data encode"):
+            self.choice(key, ["none"], "none")
+        file, kind = self._data_file(), self._number_type()
+        start = _BLOCK * self.count("data starting block", 0, minimum=0)
+        start = self.count("data offset in bytes", start, minimum=0)
+        start = self.count("data offset in bytes [1]", start, minimum=0)
+        size = math.prod(shape[1:]) * kind.itemsize
+        if shape[0] > 1 and "data offset in bytes [2]" in self:
+            keys = self._frame_keys("data offset in bytes", shape[0])
+            starts = [self.count(key, minimum=0) for key in keys]
+            data = np.stack([read_raw(file, shape[1:], kind, each) for each in starts])
+            end = max(starts) + size
+        else:
+            data, end = read_raw(file, shape, kind, start), start + shape[0] * size
+        spare = file.stat().st_size - end
+        if spare >= min(_BLOCK, math.prod(shape[-2:]) * kind.itemsize):
+            raise InputError(
+                f"{file.name} has {spare:,} bytes more than the header describes, {tuple(shape)} "
+                f"values of {kind.name}. Check the matrix size, number format and image counts."
+            )
+        return self._scaled(data)
+
+    def _frame_keys(self, key: str, frames: int) -> list[str]:
+        if f"{key} [1]" not in self:
+            return [key] if frames == 1 and key in self else []
+        for frame in range(1, frames + 1):
+            self.text(f"{key} [{frame}]")
+        return [f"{key} [{frame}]" for frame in range(1, frames + 1)]
+
+    def _scaled(self, data: np.ndarray) -> np.ndarray:
+        """Apply STIR's factor for each frame or plane, and MedCon's slope and intercept."""
+        scales = []
+        for frame in range(1, len(data) + 1):
+            key = f"image scaling factor [{frame}]"
+            key = key if key in self else "image scaling factor"
+            scales.append(self.numbers(key) if key in self else [1.0])
+            if len(scales[-1]) not in (1, data.shape[1]):
+                raise InputError(f"'{key}' needs one number, or {data.shape[1]}: one a plane.")
+        slope = self.number("NUD/rescale slope", 1.0)
+        intercept = self.number("NUD/rescale intercept", 0.0)
+        scale = slope * np.array(np.broadcast_arrays(*scales))
+        unit = "quantification units"
+        if (scale == 1).all() and re.fullmatch(r"[-+.,\de]+", self.word(unit)):
+            scale = scale * self.number(unit)  # writers that use both give the same factor twice
+        if (scale == 1).all() and not intercept:
+            return data
+        scale = scale.reshape(*scale.shape, *[1] * (data.ndim - 2)).astype(np.float32)
+        return data * scale + np.float32(intercept)
+
+    def _number_type(self) -> np.dtype:
+        name = self.choice("number format", list(_NUMBER_FORMATS), "unsigned integer")
+        kind, usual = _NUMBER_FORMATS[name], {"short float": 4, "long float": 8}.get(name)
+        size = self.count("number of bytes per pixel", usual)
+        if size not in _BYTES[kind]:
+            raise InputError(
+                f"'number of bytes per pixel' is {size}, but a {name} has one of {_BYTES[kind]}."
+            )
+        order = "imagedata byte order" if size > 1 else ""
+        if "number format" not in self:
+            self.notices.append("The header has no number format: unsigned integers are assumed.")
+        if order and order not in self:
+            self.notices.append("The header has no byte order: big-endian is assumed.")
+        little = self.choice(order, ["littleendian", "bigendian"], "bigendian") == "littleendian"
+        return np.dtype(f"{'<' if little else '>'}{kind}{size}")
+
+    def _data_file(self) -> Path:
+        """Find the data, even if the header came from another folder or from Windows."""
+        name = self.text("name of data file")
+        bare, folder = PureWindowsPath(name).name, self.path.parent
+        near = [folder / bare] if PureWindowsPath(name).root else []
+        in_any_case = [each for each in folder.iterdir() if each.name.lower() == bare.lower()]
+        for file in (*near, folder / name.replace("\\", "/"), folder / bare, *in_any_case):
+            if file.is_file():
+                return file
+        raise InputError(
+            f"The data file {name!r} is missing. Put it beside the header, or correct "
+            "'name of data file'."
+        )
+
+
+def pick(key: str, value: str, choices: Sequence[str]) -> str:
+    """Return the one of `choices` that `value` spells."""
+    for choice in choices:
+        if _plain(choice).replace("-", "") == _plain(value).replace("-", ""):
+            return choice
+    raise InputError(
+        f"'{key} := {value[:60]}' is not supported. It must be {' or '.join(choices)}."
+    )
+
+
+def parse_numbers(key: str, text: str) -> list[float]:
+    """Return the numbers of one value. One comma outside braces is a decimal comma."""
+    listed = text.startswith("{") or text.count(",") > 1
+    cells = [each.strip() for each in text.strip("{} ").split(",")] if listed else [text]
+    values = parse_all([_BARE_EXPONENT.sub("e", cell) for cell in cells])
+    if values is None:
+        raise InputError(
+            f"'{key} := {text[:60]}' is not a plain number. Write it with a decimal point and "
+            "without a unit."
+        )
+    return values
+
+
+def _plain(text: str) -> str:
+    return re.sub(r"[\s_!%]", "", text.lower()).replace("center", "centre")
+
+
+def _header_text(path: Path) -> str:
+    """Return the text of a header, which the data may follow in the same file."""
+    start = first_bytes(path, 2**20)
+    end = re.search(rb"(?i)end of interfile", start)
+    if end and b"\0" in start[end.end() :].rstrip(b"\0"):
+        return re.sub(r"\r\n?", "\n", start[: end.end()].decode("utf-8", errors="replace"))
+    return read_text(path)

@@ -1,0 +1,1 @@
+"""From a scan's file and the user's options to a `Study`, and back."""

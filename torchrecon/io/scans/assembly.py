@@ -1,0 +1,138 @@
+"""From what the files hold, and what the user says about them, to a `Study`."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchrecon.errors import InputError, check_choice
+from torchrecon.io.arrays.system_matrix import matrix_projector
+from torchrecon.io.scans.axes import axis_names, reorder_sinograms
+from torchrecon.io.volume import Volume
+from torchrecon.operators import Projector
+from torchrecon.physics import Study
+from torchrecon.physics.conversion import as_length, as_tensor, as_vector
+
+SPACINGS = frozenset({"bin_size", "bin_positions"})
+_PER_MM = {"1/mm": 1.0, "1/cm": 0.1}
+
+
+def assemble(
+    stored: dict[str, Any],
+    overrides: dict[str, Any],
+    axes: str | Sequence[str] | None,
+    angle_unit: str,
+    mu_unit: str,
+    system_order: str | None,
+    dtype: str | torch.dtype,
+) -> Study:
+    """Return the study of the stored fields and the overrides; the options are those of `load`."""
+    scan = _merged(stored, overrides)
+    if "image_shape" in overrides:
+        _leave_out_off_grid(scan, [name for name in ("truth", "labels") if name not in overrides])
+    modality = str(scan.get("modality", "pet")).strip().lower()
+    scan["modality"] = check_choice("modality", modality, ("pet", "spect"))
+    if isinstance(scan.get("mu_map"), Volume) and scan["mu_map"].units in _PER_MM:
+        mu_unit = scan["mu_map"].units
+    for name in [name for name, value in scan.items() if isinstance(value, Volume)]:
+        _place_image(scan, name, scan[name])
+    names = None if axes is None else axis_names(axes, modality)
+    if names is not None:
+        reorder_sinograms(scan, names, modality)
+    precision = check_choice("dtype", str(dtype).removeprefix("torch."), ("float32", "float64"))
+    like = torch.empty(0, dtype=getattr(torch, precision))
+    scan["counts"] = as_tensor("counts", scan["counts"], like)
+    _convert_units(scan, angle_unit, mu_unit)
+    _settle_precorrected(scan, stored.get("precorrected", False))
+    if "system" in scan and not isinstance(scan["system"], Projector):
+        _build_system(scan, names, system_order)
+    return Study(**scan)
+
+
+def _merged(stored: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
+    replaced = {*overrides, *(SPACINGS if overrides.keys() & SPACINGS else ())}
+    scan = {name: value for name, value in stored.items() if name not in replaced} | overrides
+    scan = {name: value for name, value in scan.items() if value is not None}
+    outdated = tuple(f"No {name} w" for name in overrides)
+    scan["notices"] = [each for each in scan.get("notices", ()) if not each.startswith(outdated)]
+    if "counts" not in scan:
+        raise InputError("counts is missing: give the sinograms or projections.")
+    if "units" in scan:
+        scan["units"] = str(scan["units"])
+    return scan
+
+
+def _leave_out_off_grid(scan: dict[str, Any], names: Sequence[str]) -> None:
+    """Drop the stored images that are not on a grid that was chosen instead of theirs."""
+    grid = np.ravel(scan.get("image_shape", ())).tolist()
+    for name in names:
+        if name in scan and len(grid) == 2 and list(np.shape(scan[name])[-2:]) != grid:
+            del scan[name]
+            scan["notices"].append(f"Left out, as it is on another grid: {name}.")
+
+
+def _convert_units(scan: dict[str, Any], angle_unit: str, mu_unit: str) -> None:
+    angle_unit = {"deg": "degrees", "rad": "radians"}.get(angle_unit, angle_unit)
+    in_degrees = check_choice("angle_unit", angle_unit, ("radians", "degrees")) == "degrees"
+    if in_degrees and "angles" in scan:
+        degrees = as_vector("angles", scan["angles"])
+        if len(degrees) > 8 and degrees.abs().max() <= 2 * math.pi:
+            raise InputError(
+                f"angles reach only {float(degrees.abs().max()):.3g}, which looks like radians. "
+                "Remove angle_unit=degrees."
+            )
+        scan["angles"] = degrees.deg2rad()
+    scale = _PER_MM[check_choice("mu_unit", mu_unit, _PER_MM)]
+    if scale != 1 and "mu_map" in scan:
+        scan["mu_map"] = scale * as_tensor("mu_map", scan["mu_map"])
+
+
+def _settle_precorrected(scan: dict[str, Any], stored: Any) -> None:
+    flag = scan.get("precorrected", False)
+    if not (isinstance(flag, str) and flag == "auto"):
+        scan["precorrected"] = _is_set(flag)
+        return
+    negative = bool((scan["counts"] < 0).any())
+    scan["precorrected"] = negative or _is_set(stored)
+    if negative and not _is_set(stored):
+        scan["notices"].append("counts has negative values, so it is taken as pre-corrected data.")
+
+
+def _build_system(scan: dict[str, Any], axes: Sequence[str] | None, order: str | None) -> None:
+    if order is None:
+        scan["notices"].append(
+            "The system matrix is taken to flatten images and sinograms row by row. If it was "
+            "built on MATLAB's x(:), set system_order=F."
+        )
+    column_major = check_choice("system_order", str(order or "C").upper(), "CF") == "F"
+    scan["system"] = matrix_projector(scan["system"], scan, axes, column_major)
+
+
+def _place_image(scan: dict[str, Any], name: str, volume: Volume) -> None:
+    """Put an image into the scan. It sets the grid if the scan has none, and else must be on it."""
+    thickness, width = volume.voxel_size[0], volume.pixel_size()
+    slices, rows, cols = volume.data.shape[-3:]
+    grid: dict[str, Any] = {"image_shape": (rows, cols), "pixel_size": width}
+    grid |= {"slice_thickness": thickness} if slices > 1 else {}
+    grid |= {"slices": slices} if slices > 1 and scan["modality"] == "spect" else {}
+    if taken := [key for key in grid if key not in scan]:
+        scan["notices"].append(f"Taken from {name}: {', '.join(taken)}.")
+    for key, value in grid.items():
+        given = scan.setdefault(key, value)
+        if isinstance(value, float) and abs(as_length(key, given) / value - 1) > 0.005:
+            raise InputError(
+                f"{name} has a {key} of {value:g} mm, but the scan has {as_length(key, given):g}. "
+                f"Resample it, or reconstruct on its grid with study.{key}={value:g}."
+            )
+    scan[name] = volume.data
+    scan["notices"] += [f"{name}: {notice}" for notice in volume.notices]
+
+
+def _is_set(value: Any) -> bool:
+    """Return the truth of a stored flag: a boolean, a number or the words true and false."""
+    word = str(np.ravel(value)[0]).lower() if np.size(value) == 1 else ""
+    if word not in ("true", "1", "1.0", "false", "0", "0.0"):
+        raise InputError(f"precorrected must be true, false or auto, not {value!r}.")
+    return word in ("true", "1", "1.0")

@@ -1,0 +1,111 @@
+"""A field of a study that is given as a file of its own, as in `study.NAME=FILE`."""
+
+from pathlib import Path
+from typing import Any
+
+from torchrecon.errors import InputError
+from torchrecon.io.arrays.containers import (
+    find_variable,
+    format_of,
+    is_container,
+    open_variables,
+    require_variable,
+)
+from torchrecon.io.arrays.system_matrix import with_sparse_matrices
+from torchrecon.io.arrays.variables import Variables, describe
+from torchrecon.io.files import reading
+from torchrecon.io.images.reading import read_image
+from torchrecon.io.interfile.reading import read_interfile_scan
+from torchrecon.io.scans.fields import BOOKKEEPING
+from torchrecon.io.tables.blood import read_blood
+from torchrecon.io.tables.frame_files import read_frames
+from torchrecon.io.tables.number_lists import heading_unit, read_numbers
+from torchrecon.io.units import activity_factor, is_concentration, is_time, seconds_per
+
+_IMAGE_FIELDS = ("mu_map", "labels", "truth")
+_BLOOD_FIELDS = ("blood_time", "plasma", "blood")
+_FRAME_FIELDS = ("frame_start", "frame_duration")
+_TIME_FIELDS = (*_FRAME_FIELDS, "blood_time", "view_start", "view_duration")
+
+
+def read_field(name: str, source: str | Path, units: str | None) -> dict[str, Any]:
+    """Return a field from `FILE` or `FILE:VARIABLE`, and any that the file gives with it.
+
+    An image file gives a `Volume`. Blood is converted to `units`.
+    """
+    file, variable = str(source), None
+    if not Path(file).exists() and Path(file.rpartition(":")[0]).is_file():
+        file, _, variable = file.rpartition(":")
+    if not Path(file).suffix and not Path(file).exists():
+        raise InputError(
+            f"{name}={source} is not a number, a variable of the scan or a file that exists. "
+            "Write numbers without their unit, and lists as [1,2]."
+        )
+    with reading(file) as path:
+        kind = format_of(path)
+        if is_container(kind):
+            with open_variables(path) as listed:
+                return {name: _pick(with_sparse_matrices(listed), name, variable)}
+        if kind is None:
+            return _from_text(path, name, units)
+        if name in _IMAGE_FIELDS:
+            return {name: read_image(path)}
+        if kind == "interfile" and name in ("counts", "factors", "background"):
+            return {name: read_interfile_scan(path)["counts"]}
+        raise InputError(f"{name} cannot be read from an image. Use .npy, .npz, .h5 or .mat.")
+
+
+def _pick(variables: Variables, name: str, variable: str | None) -> Any:
+    if variable is not None:
+        path = require_variable(variables, variable)
+    else:
+        candidates = [path for path in variables if path not in BOOKKEEPING]
+        sparse = [path for path in candidates if variables[path].entries is not None]
+        candidates = sparse if name == "system" and sparse else candidates
+        only = candidates[0] if len(candidates) == 1 else ""
+        path = find_variable(variables, name) or only
+    if not path:
+        raise InputError(
+            f"There is no variable {name}; the file holds {describe(variables)}. "
+            f"Name one: study.{name}=FILE:VARIABLE."
+        )
+    return variables[path].read(path)
+
+
+def _from_text(path: Path, name: str, units: str | None) -> dict[str, Any]:
+    """Return all the fields of a blood or frame table, or the one of a bare list."""
+    try:
+        if name in _BLOOD_FIELDS:
+            blood, notices = read_blood(path, units)
+            curves = blood.time, blood.plasma, blood.whole_blood
+            return dict(zip(_BLOOD_FIELDS, curves, strict=True), notices=notices)
+        if name in _FRAME_FIELDS:
+            frames, notices = read_frames(path)
+            return {
+                "frame_start": frames.start,
+                "frame_duration": frames.duration,
+                "notices": notices,
+            }
+    except InputError:
+        if not _is_list(path):
+            raise
+    return _from_list(path, name, units)
+
+
+def _is_list(path: Path) -> bool:
+    try:
+        return 1 in read_numbers(path).shape
+    except InputError:
+        return False
+
+
+def _from_list(path: Path, name: str, units: str | None) -> dict[str, Any]:
+    """Return bare numbers. Times and blood are converted from the unit in their heading."""
+    values, unit = read_numbers(path), heading_unit(path) or ""
+    factor, target = 1.0, units
+    if name in _TIME_FIELDS and is_time(unit):
+        factor, target = seconds_per(unit), "s"
+    elif name in ("plasma", "blood") and is_concentration(unit):
+        factor = activity_factor(unit, units)
+    notices = [f"{name} was converted from {unit} to {target}."] if factor != 1 else []
+    return {name: factor * values, "notices": notices}

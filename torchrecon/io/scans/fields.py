@@ -1,0 +1,84 @@
+"""The fields of a study, found among the variables of a scan file."""
+
+from dataclasses import fields
+from difflib import get_close_matches
+from typing import Any
+
+from torchrecon.errors import InputError
+from torchrecon.io.arrays.containers import (
+    find_variable,
+    require_variable,
+)
+from torchrecon.io.arrays.variables import Variables, check_version, describe
+from torchrecon.physics import Study
+
+SCAN_VERSION = 1
+FIELDS = tuple(each.name for each in fields(Study) if each.init)
+TEXT_FIELDS = ("modality", "units", "notices", "precorrected")
+BOOKKEEPING = ("format", "format_version", "written_by")
+
+
+def fields_of(variables: Variables, renamed: dict[str, str], skipped: set[str]) -> dict[str, Any]:
+    """Read the fields of a scan file, and its `system_order` if that is known.
+
+    `renamed` gives the variables that hold some of the fields.
+    """
+    is_saved = _is_saved_scan(variables)
+    paths = {name: require_variable(variables, path) for name, path in renamed.items()}
+    notices = []
+    if "counts" not in paths and "counts" not in skipped:
+        paths["counts"] = find_variable(variables, "counts") or _only_array(variables)
+    group = paths.get("counts", "").rpartition("/")[0]
+    for name in FIELDS:
+        if name not in paths and name not in skipped:
+            path = find_variable(variables, f"{group}/{name}") if group else None
+            if found := path or find_variable(variables, name):
+                paths[name] = found
+    used = {*paths.values(), *BOOKKEEPING}
+    unused = [path for path in variables if path not in used and _leaf(path) not in skipped]
+    if unused:
+        notices.append(_unused_notice(unused, [name for name in FIELDS if name not in paths]))
+    scan = {
+        name: variables[path].read(path)
+        for name, path in paths.items()
+        if name == "counts" or 0 not in variables[path].shape  # MATLAB's [] means absent
+    }
+    if is_saved:
+        scan["system_order"] = "C"  # however the matrix was first given
+    return {**scan, "notices": [*str(scan.get("notices", "")).splitlines(), *notices]}
+
+
+def _is_saved_scan(variables: Variables) -> bool:
+    """Tell whether `save` wrote the file. The project's other formats are refused."""
+    kind = variables["format"].read("format") if "format" in variables else None
+    if not (
+        isinstance(kind, str) and kind.startswith("torchrecon ") and "format_version" in variables
+    ):
+        return False
+    if kind != "torchrecon scan":
+        raise InputError(f"This is a {kind}, not a scan. Give the file with the counts.")
+    check_version(variables["format_version"].read("format_version"), SCAN_VERSION, "scan")
+    return True
+
+
+def _only_array(variables: Variables) -> str:
+    if len(variables) == 1:
+        return next(iter(variables))
+    raise InputError(
+        f"There is no variable counts; the file holds {describe(variables)}. "
+        "Name the one with the sinograms: variable=NAME."
+    )
+
+
+def _unused_notice(unused: list[str], missing: list[str]) -> str:
+    notice = f"Not used: {', '.join(unused[:12])}{', ...' if unused[12:] else ''}."
+    for path in unused:
+        alias = {"randoms": "background", "scatter": "background", "theta": "angles"}
+        word = alias.get(_leaf(path), _leaf(path))
+        if close := get_close_matches(word, missing, n=1, cutoff=0.75):
+            return f"{notice} If {path} is {close[0]}, say so with study.{close[0]}={path}."
+    return notice
+
+
+def _leaf(path: str) -> str:
+    return path.rpartition("/")[2].lower()

@@ -1,0 +1,185 @@
+"""Scans in and out."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchrecon.errors import InputError, check_choice
+from torchrecon.io.arrays.containers import find_variable, format_of, is_container, open_variables
+from torchrecon.io.arrays.hdf5 import as_numpy, write_hdf5
+from torchrecon.io.arrays.raw import read_raw, refuse_swapped_bytes
+from torchrecon.io.arrays.system_matrix import matrix_parts, with_sparse_matrices
+from torchrecon.io.atomic import atomic_path
+from torchrecon.io.files import reading, suffix_of
+from torchrecon.io.interfile.reading import read_interfile_scan
+from torchrecon.io.limits import memory_limit
+from torchrecon.io.scans.assembly import SPACINGS, assemble
+from torchrecon.io.scans.field_files import read_field
+from torchrecon.io.scans.fields import FIELDS, SCAN_VERSION, TEXT_FIELDS, fields_of
+from torchrecon.operators import MatrixProjector
+from torchrecon.physics import Study
+
+
+def load(
+    path: str | Path,
+    *,
+    variable: str | None = None,
+    axes: str | Sequence[str] | None = None,
+    angle_unit: str = "radians",
+    mu_unit: str = "1/mm",
+    raw_shape: Sequence[int] | None = None,
+    raw_dtype: str | None = None,
+    raw_offset: int = 0,
+    energy_window: int | None = None,
+    system_order: str | None = None,
+    dtype: str | torch.dtype = "float32",
+    max_memory_gb: float | None = None,
+    **overrides: Any,
+) -> Study:
+    """Read a scan from .npz, .npy, .h5, .mat, Interfile, DICOM NM or raw binary.
+
+    Args:
+        path: The file. Its variables have the names of the fields of `Study`.
+        variable: The variable that holds the counts, if it is not `counts`.
+        axes: The stored order of the axes of counts, factors and background, such as
+            `"bins,views,frames"`.
+        angle_unit: `radians` or `degrees`.
+        mu_unit: The unit of `mu_map`: `1/mm` or `1/cm`.
+        raw_shape, raw_dtype, raw_offset: For raw binary: the shape, slowest axis first; a NumPy
+            type such as `uint16` or `>f4`; and the bytes to skip.
+        energy_window: Of a SPECT file, from 1; by default the one with the most counts.
+        system_order: How the system matrix flattens images and sinograms: `C` for row by row,
+            `F` for column by column, as MATLAB does.
+        dtype: `float32` or `float64`.
+        max_memory_gb: Refuse arrays that need more; by default 80% of the machine's memory.
+        overrides: Any field of `Study`, as a value, a variable of the scan file, another file or
+            `FILE:VARIABLE`. None removes a field. `precorrected="auto"` allows negative values.
+    """
+    for name in overrides:
+        check_choice("option", name, (*FIELDS, *LOAD_OPTIONS))
+    with memory_limit(max_memory_gb), reading(path) as file:
+        if raw_shape is None and raw_dtype is None:
+            scan, overrides = _read(file, variable, energy_window, overrides)
+        else:
+            scan = _read_binary(file, raw_shape, raw_dtype, raw_offset)
+        overrides = _read_overrides(overrides, scan)
+        if format_of(file) in ("interfile", "dicom") and "angles" not in overrides:
+            angle_unit = "radians"  # the reader has converted them
+        stored_order = scan.pop("system_order", None)
+        if stored_order and "system" not in overrides:
+            system_order = stored_order
+        return assemble(scan, overrides, axes, angle_unit, mu_unit, system_order, dtype)
+
+
+LOAD_OPTIONS = tuple(load.__kwdefaults__ or ())
+
+
+def override(study: Study, **options: Any) -> Study:
+    """Return a study with some fields replaced; the options are those of `load`."""
+    scan = {name: value for name, value in study.fields().items() if value is not None}
+    scan["notices"] = list(study.notices)
+    overrides = _read_overrides({name: options[name] for name in options if name in FIELDS}, scan)
+    return assemble(
+        scan,
+        overrides,
+        None,
+        options.get("angle_unit", "radians") if "angles" in overrides else "radians",
+        options.get("mu_unit", "1/mm") if "mu_map" in overrides else "1/mm",
+        options.get("system_order"),
+        options.get("dtype", study.counts.dtype),
+    )
+
+
+def save(study: Study, path: str | Path) -> None:
+    """Write a scan atomically, as .h5 or .npz. `load` gives the same study again."""
+    suffix = check_choice("suffix", suffix_of(Path(path)), (".h5", ".hdf5", ".npz"))
+    content = {**study.fields(), "notices": "\n".join(study.notices) or None, "system": None}
+    if study.bin_size is not None:
+        content["bin_positions"] = None
+    if study.modality == "spect":
+        content["counts"] = study.counts[0]
+    else:
+        content["slices"] = None
+    if isinstance(study.system, MatrixProjector):
+        content |= matrix_parts(study.system)
+    elif study.system is not None:
+        raise InputError(
+            f"A {type(study.system).__name__} cannot be stored. Save study.replace(system=None)."
+        )
+    if suffix != ".npz":
+        return write_hdf5(path, "scan", SCAN_VERSION, content, packed=True)
+    content |= {"format": "torchrecon scan", "format_version": SCAN_VERSION}
+    arrays: Any = {name: as_numpy(value) for name, value in content.items() if value is not None}
+    with atomic_path(path) as partial, partial.open("wb") as stream:
+        np.savez_compressed(stream, **arrays)
+
+
+def _read_overrides(overrides: dict[str, Any], scan: dict[str, Any]) -> dict[str, Any]:
+    """Return the overrides with each file name replaced by what the file holds."""
+    values = dict(overrides)
+    companions: dict[str, Any] = {}
+    for name, source in overrides.items():
+        if isinstance(source, str | Path) and name not in TEXT_FIELDS:
+            found = read_field(name, source, overrides.get("units", scan.get("units")))
+            scan["notices"] += found.pop("notices", ())
+            values[name] = found.pop(name)
+            companions |= found
+    return companions | values
+
+
+def _read(
+    file: Path, variable: str | None, energy_window: int | None, overrides: dict[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the file's fields, and the overrides that do not name one of its variables."""
+    kind = format_of(file)
+    if not is_container(kind):
+        scan = _read_camera_file(file, kind, energy_window)
+        return {**scan, "notices": list(scan.get("notices", ()))}, overrides
+    with open_variables(file) as listed:
+        variables = with_sparse_matrices(listed)
+        renamed = {
+            name: value
+            for name, value in overrides.items()
+            if isinstance(value, str)
+            and name not in TEXT_FIELDS
+            and not Path(value).is_file()
+            and find_variable(variables, value)
+        }
+        rest = {name: value for name, value in overrides.items() if name not in renamed}
+        renamed |= {} if variable is None else {"counts": variable}
+        skipped = rest.keys() - {"precorrected"}
+        skipped |= SPACINGS - renamed.keys() if overrides.keys() & SPACINGS else set()
+        return fields_of(variables, renamed, skipped), rest
+
+
+def _read_camera_file(file: Path, kind: str | None, energy_window: int | None) -> dict[str, Any]:
+    if kind == "interfile":
+        return read_interfile_scan(file, energy_window)
+    if file.is_dir():
+        raise InputError("This is a folder. Give the scan file in it.")
+    if kind == "dicom":
+        from torchrecon.io.dicom.nm import read_dicom_nm  # pydicom is slow to import
+
+        return read_dicom_nm(file, energy_window)
+    if kind == "nifti":
+        raise InputError("This is an image, not a scan. Give the sinograms or projections.")
+    if suffix_of(file) in (".pkl", ".pickle", ".pt", ".pth"):
+        raise InputError("A pickle could run code, and is never loaded. Save the arrays as .npz.")
+    for header in (file.with_suffix(suffix) for suffix in (".hs", ".h33", ".hdr")):
+        if header.is_file() and format_of(header) == "interfile":
+            raise InputError(f"This looks like the data of an Interfile scan. Give {header.name}.")
+    raise InputError(
+        "This is not .npz, .npy, .h5, .mat, an Interfile header or DICOM. If it is raw binary, "
+        "give its shape and type, such as raw_shape=[252,344] raw_dtype=uint16."
+    )
+
+
+def _read_binary(file: Path, shape: Any, dtype: str | None, offset: int) -> dict[str, Any]:
+    if shape is None or dtype is None:
+        raise InputError("Raw binary needs both raw_shape and raw_dtype.")
+    counts = read_raw(file, shape, dtype, offset, exact=True)
+    refuse_swapped_bytes(counts)
+    return {"counts": counts, "notices": []}

@@ -1,0 +1,1 @@
+"""The project's own versioned files of results and unfinished runs."""

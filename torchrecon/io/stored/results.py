@@ -1,0 +1,108 @@
+"""The result.h5 of a reconstruction."""
+
+from dataclasses import astuple, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchrecon.io.arrays.hdf5 import as_numpy, group_of, open_own, read_all, write_hdf5
+from torchrecon.io.volume import Volume
+from torchrecon.kinetics import InputFunction
+from torchrecon.physics import Study
+from torchrecon.physics.spect import as_imaged
+from torchrecon.solvers import Record, Result, WeightSearch
+
+RESULT_FILE = "result.h5"
+RESULT_VERSION = 1
+_GEOMETRY = ("pixel_size", "slice_thickness", "frame_start", "frame_duration", "units")
+_BLOOD = ("blood_time", "plasma", "blood")
+_FROM_STUDY = (*_GEOMETRY, *_BLOOD)
+_NOT_MAPS = ("image", "labels", "converged", "notices", *_FROM_STUDY)
+
+
+def save_result(result: Result, study: Study, path: str | Path) -> None:
+    """Write a result atomically, with the grid, frame times, unit and blood of its study."""
+    study = as_imaged(study, result.image)
+    content = {
+        **result.maps,
+        "image": result.image,
+        "labels": result.labels,
+        "converged": result.converged,
+        "notices": "\n".join(result.notices) or None,
+        **{name: getattr(study, name) for name in _FROM_STUDY},
+        **{f"curves/{name}": curves for name, curves in result.curves.items()},
+        **history_content(result.history),
+    }
+    if result.weight_search is not None:
+        content |= {f"weight_search/{key}": v for key, v in vars(result.weight_search).items()}
+    write_hdf5(path, "result", RESULT_VERSION, content)
+
+
+def load_result(path: str | Path) -> Result:
+    """Read a result.h5. It has everything but the solver's state."""
+    with open_own(path, "result", RESULT_VERSION) as variables:
+        stored = read_all(variables, "image")
+    search = {key: value.tolist() for key, value in group_of(stored, "weight_search").items()}
+    search = {key: tuple(v) if isinstance(v, list) else v for key, v in search.items()}
+    names = [name for name in stored if "/" not in name and name not in _NOT_MAPS]
+    return Result(
+        image=torch.as_tensor(stored["image"]),
+        history=history_of(stored),
+        converged=bool(stored.get("converged")),
+        labels=torch.as_tensor(stored["labels"]) if "labels" in stored else None,
+        maps={name: torch.as_tensor(stored[name]) for name in names},
+        curves={name: torch.as_tensor(v) for name, v in group_of(stored, "curves").items()},
+        weight_search=WeightSearch(**search) if search else None,
+        notices=tuple(stored.get("notices", "").splitlines()),
+    )
+
+
+def read_result_image(path: str | Path) -> Volume:
+    """Read the image of a result.h5, with its grid and frame times."""
+    with open_own(path, "result", RESULT_VERSION) as variables:
+        wanted = {name: variables[name] for name in ("image", *_GEOMETRY) if name in variables}
+        stored = read_all(wanted, "image", *_GEOMETRY[:-1])
+        return as_volume(stored["image"], stored)
+
+
+def read_result_blood(path: str | Path) -> InputFunction | None:
+    """Read the blood of a result.h5, if its study had any."""
+    with open_own(path, "result", RESULT_VERSION) as variables:
+        stored = {
+            name: variables[name].read(name) for name in (*_BLOOD, "units") if name in variables
+        }
+        if not {"blood_time", "plasma"} <= stored.keys():
+            return None
+        curves: tuple[Any, Any, Any] = stored["blood_time"], stored["plasma"], stored.get("blood")
+        return InputFunction(*curves, units=stored.get("units"))
+
+
+def result_in(path: Path) -> Path:
+    """Return the result.h5 of a run's folder. Any other path stands for itself."""
+    return path / RESULT_FILE if (path / RESULT_FILE).is_file() else path
+
+
+def history_content(history: tuple[Record, ...]) -> dict[str, Any]:
+    """Return a history as one data set a column."""
+    columns = zip(*map(astuple, history), strict=True)
+    return {f"history/{f.name}": v for f, v in zip(fields(Record), columns, strict=False)}
+
+
+def history_of(stored: dict[str, Any]) -> tuple[Record, ...]:
+    """Return the history that `history_content` stored."""
+    columns = [np.ravel(stored.get(f"history/{f.name}", ())).tolist() for f in fields(Record)]
+    return tuple(Record(*row) for row in zip(*columns, strict=False))
+
+
+def as_volume(image: np.ndarray, geometry: dict[str, Any]) -> Volume:
+    """Return a series with the grid, frame times and unit among the fields of its study."""
+    pixel = geometry["pixel_size"]
+    return Volume(
+        image[:, None] if image.ndim == 3 else image,
+        (geometry["slice_thickness"], pixel, pixel),
+        as_numpy(geometry["frame_start"]),
+        as_numpy(geometry["frame_duration"]),
+        geometry.get("units"),
+    )

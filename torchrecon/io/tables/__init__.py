@@ -1,0 +1,1 @@
+"""Tables of blood, frame times and region curves, and their sidecars."""

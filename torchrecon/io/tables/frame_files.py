@@ -1,0 +1,79 @@
+"""Frame times from a table, a sidecar or a STIR frame definition."""
+
+from pathlib import Path
+
+import numpy as np
+
+from torchrecon.errors import InputError
+from torchrecon.io.files import naming
+from torchrecon.io.tables.number_lists import read_numbers
+from torchrecon.io.tables.sidecar import Sidecar, find_sidecar, read_sidecar
+from torchrecon.io.tables.table import Table, read_table
+from torchrecon.io.units import is_concentration
+from torchrecon.kinetics.frames import Frames
+
+START = ("frame_start", "start", "start_time", "FrameTimesStart", "frame_start_time", "t_start")
+END = ("frame_end", "end", "end_time", "FrameTimesEnd", "frame_end_time", "t_end", "stop")
+DURATION = ("frame_duration", "duration", "frame_length", "length", "dur")
+
+_MOST_FRAMES = 100_000
+
+
+def read_frames(path: str | Path) -> tuple[Frames, tuple[str, ...]]:
+    """Return the frames of a file, and what was assumed in reading it.
+
+    The file is a JSON sidecar, a STIR `.fdef`, or a table with `frame_start` and either
+    `frame_end` or `frame_duration`.
+    """
+    suffix = Path(path).suffix.lower()
+    if suffix == ".json":
+        frames = read_sidecar(path).frames()
+        if frames is None:
+            raise InputError(f"{path} has no frame times. Add FrameTimesStart and FrameDuration.")
+        return frames, ()
+    if suffix == ".fdef":
+        return _read_stir_frames(path), ()
+    table = read_table(path, START)
+    return frames_of(table, find_sidecar(path)), tuple(table.notices)
+
+
+def frames_of(table: Table, sidecar: Sidecar) -> Frames:
+    """Return the frames of a table. A dummy first row of no length is removed from it."""
+    columns = [table.find(names) for names in (START, END, DURATION)]
+    # PMOD writes the unit of the curves in the heading of the end times.
+    units = [sidecar.column_unit(column) if column else None for column in columns]
+    units = [None if unit and is_concentration(unit) else unit for unit in units]
+    shared = next(filter(None, units), None)
+    start, end, duration = (
+        table.seconds(column, unit or shared) if column else None
+        for column, unit in zip(columns, units, strict=True)
+    )
+    lengths = duration if start is None or end is None else end - start
+    if start is None or lengths is None:
+        raise InputError(f"{table.path} needs a column frame_end or frame_duration. Add one.")
+    if duration is not None and not np.allclose(lengths, duration, rtol=0.05):
+        line = table.rows[np.abs(lengths - duration).argmax()].line
+        raise InputError(
+            f"{table.path}, line {line}: the duration is not the end less the start. "
+            "Correct it, or declare each column's unit, as in 'frame_duration [s]'."
+        )
+    if len(start) > 1 and start[0] == lengths[0] == 0:
+        line = table.rows.pop(0).line
+        table.notices.append(f"{table.path}: the frame of no length on line {line} was skipped.")
+        start, lengths = start[1:], lengths[1:]
+    with naming(table.path):
+        return Frames(start, lengths)
+
+
+def _read_stir_frames(path: str | Path) -> Frames:
+    """Read lines of `count duration`. A count of 0 is a gap of that length."""
+    count, duration = read_numbers(path, columns=2).T
+    if (count < 0).any() or (count % 1).any() or not 0 < count.sum() <= _MOST_FRAMES:
+        raise InputError(
+            f"{path}: each line must be a whole number of frames and their length in s, "
+            f"with 1 to {_MOST_FRAMES} frames in all."
+        )
+    repeats = count.clip(min=1).astype(int)
+    lengths, is_frame = duration.repeat(repeats), (count > 0).repeat(repeats)
+    with naming(path):
+        return Frames((lengths.cumsum() - lengths)[is_frame], lengths[is_frame])

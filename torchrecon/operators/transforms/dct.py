@@ -1,0 +1,37 @@
+"""The discrete cosine transform."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.fft
+import torch
+from torch import Tensor
+
+from torchrecon.geometry.grid import check_shape
+from torchrecon.operators.base import LinearOperator
+
+
+class DCT(LinearOperator):
+    """The orthonormal DCT-II over the last `len(shape)` axes. Its adjoint is its inverse."""
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        shape = check_shape("shape", shape)
+        super().__init__(shape, shape)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        for size in self.input_shape:
+            x = torch.tensordot(x, dct_matrix(size, x), dims=([1], [1]))
+        return x
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        for size in self.input_shape:
+            y = torch.tensordot(y, dct_matrix(size, y), dims=([1], [0]))
+        return y
+
+    def norm_bound(self, like: Tensor | None = None) -> float:
+        return 1.0
+
+
+def dct_matrix(size: int, like: Tensor) -> Tensor:
+    """Return the `(frequencies, samples)` matrix, on the device and in the dtype of `like`."""
+    return torch.from_numpy(scipy.fft.dct(np.eye(size), axis=0, norm="ortho")).to(like)

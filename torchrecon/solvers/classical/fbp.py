@@ -1,0 +1,147 @@
+"""Filtered back-projection."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag, pad
+
+from torchrecon.errors import InputError, check_choice, check_positive
+from torchrecon.geometry.grid import centred_positions
+from torchrecon.operators.projectors.matrix import MatrixProjector
+from torchrecon.physics.likelihood import safe_ratio
+from torchrecon.physics.study import Study
+from torchrecon.solvers.base import Solver
+from torchrecon.solvers.state import State
+
+# Each window is a function of the frequency over the cut-off.
+_WINDOWS: Mapping[str, Callable[[Tensor], Tensor]] = {
+    "ramp": torch.ones_like,
+    "shepp-logan": lambda f: torch.sinc(f / 2),
+    "cosine": lambda f: torch.cos(math.pi / 2 * f),
+    "hamming": lambda f: 0.54 + 0.46 * torch.cos(math.pi * f),
+    "hann": lambda f: 0.5 + 0.5 * torch.cos(math.pi * f),
+}
+_VIEWS_AT_ONCE = 16
+
+
+class FBP(Solver[State]):
+    """Filtered back-projection of `(counts - background) / gain`, in one step.
+
+    Dead bins are filled from their neighbours, and uneven bins and angles are allowed for. It
+    does not model blur, or the attenuation of SPECT, and its image may be negative.
+
+    Args:
+        filter: `ramp`, `shepp-logan`, `cosine`, `hamming` or `hann`.
+        cutoff: As a share of the Nyquist frequency of the bins or pixels, whichever are coarser.
+    """
+
+    accepts_precorrected: ClassVar[bool] = True
+
+    def __init__(self, filter: str = "hann", cutoff: float = 1.0) -> None:
+        super().__init__(iterations=1)
+        self.filter = check_choice("filter", filter, _WINDOWS)
+        self.cutoff = check_positive("cutoff", cutoff)
+
+    def check(self, study: Study) -> None:
+        if not has_parallel_rays(study):
+            raise InputError("fbp needs parallel rays, not a pinhole or a system matrix. Use osem.")
+
+    def init(self, study: Study) -> State:
+        return State(image=study.counts.new_zeros(len(study.counts), *study.grid_shape))
+
+    def step(self, state: State, study: Study) -> State:
+        return state.advance(image=filtered_back_projection(study, self.filter, self.cutoff))
+
+    def objective(self, state: State, study: Study) -> Tensor:
+        """Half the squared distance between the measured and the fitted counts."""
+        return (study.model.mean(state.image) - study.model.counts).square().sum() / 2
+
+
+def has_parallel_rays(study: Study) -> bool:
+    """Tell whether the scan's geometry is one that FBP inverts."""
+    known = study.pinhole_distance is None and not isinstance(study.system, MatrixProjector)
+    return known and len(study.bin_positions) > 1
+
+
+def filtered_back_projection(study: Study, window: str, cutoff: float) -> Tensor:
+    """Return the image, `(frames, [slices,] rows, cols)`."""
+    model = study.model
+    sinograms, live = safe_ratio(model.counts - model.background, model.gain), model.gain > 0
+    if study.modality == "spect":
+        sinograms, live = sinograms.transpose(1, 2), live.transpose(1, 2)
+    views_seen = live.any(-1)
+
+    # An even grid out to the image's corners, and as far again so that the filter cannot wrap.
+    positions = study.bin_positions
+    spacing = float(positions.diff().abs().median())
+    reach = max(math.hypot(*study.image_shape) * study.pixel_size / 2, float(positions.abs().max()))
+    bins = 2 * math.ceil(2 * reach / spacing + 2) + len(positions) % 2
+    even = _resample(_fill_dead_bins(sinograms, live), positions, centred_positions(bins, spacing))
+
+    nyquist = 1 / (2 * max(spacing, study.pixel_size))
+    response = _frequency_response(bins, spacing, window, cutoff * nyquist).to(even)
+    filtered = torch.fft.irfft(torch.fft.rfft(even) * response, n=bins)
+    weights = _view_weights(study.angles).to(even) * views_seen
+    weights = math.pi * safe_ratio(weights, weights.sum(-1, keepdim=True))
+    return _back_project(filtered * weights[..., None], study, spacing)
+
+
+def _fill_dead_bins(sinograms: Tensor, live: Tensor) -> Tensor:
+    """Interpolate each dead bin between the nearest live ones of its view, or 0 past the ends."""
+    if live.all():
+        return sinograms
+    padded, live = pad(sinograms, (1, 1)), pad(live, (1, 1), value=True)
+    last = padded.shape[-1] - 1
+    place = torch.arange(last + 1, device=live.device)
+    before = (place * live).cummax(-1).values
+    after = last - (place * live.flip(-1)).cummax(-1).values.flip(-1)
+    share = safe_ratio((place - before).to(padded), (after - before).to(padded))
+    return torch.lerp(padded.gather(-1, before), padded.gather(-1, after), share)[..., 1:-1]
+
+
+def _resample(sinograms: Tensor, positions: Tensor, targets: Tensor) -> Tensor:
+    """Interpolate the last axis linearly, falling to 0 one bin beyond each end."""
+    if positions[0] > positions[-1]:
+        sinograms, positions = sinograms.flip(-1), positions.flip(0)
+    first, last = 2 * positions[:1] - positions[1:2], 2 * positions[-1:] - positions[-2:-1]
+    padded, positions = pad(sinograms, (1, 1)), torch.cat([first, positions, last])
+    right = torch.searchsorted(positions, targets).clamp(1, len(positions) - 1)
+    share = (targets - positions[right - 1]) / (positions[right] - positions[right - 1])
+    return torch.lerp(padded[..., right - 1], padded[..., right], share.clamp(0, 1).to(padded))
+
+
+def _frequency_response(bins: int, spacing: float, window: str, cutoff: float) -> Tensor:
+    """The ramp comes from its sampled kernel: sampling `|f|` itself would shift the mean."""
+    lag = torch.fft.fftfreq(bins, 1 / bins, dtype=torch.float64).round()
+    kernel = torch.where(lag % 2 == 1, -1 / (math.pi * lag) ** 2, 0)
+    kernel[0] = 1 / 4
+    frequency = torch.fft.rfftfreq(bins, spacing, dtype=torch.float64) / cutoff
+    return torch.fft.rfft(kernel).real / spacing * _WINDOWS[window](frequency) * (frequency <= 1)
+
+
+def _view_weights(angles: Tensor) -> Tensor:
+    """Return the part of the half turn that is nearest to each view, shared among repeats."""
+    rounded = (angles % math.pi / math.pi * 1e5).round() % 1e5 * math.pi / 1e5
+    distinct, which, repeats = rounded.unique(return_inverse=True, return_counts=True)
+    gaps = distinct.diff(append=distinct[:1] + math.pi)
+    gaps = gaps.clamp_max(5 * gaps.median())  # a missing wedge is not its edges' to stand for
+    return ((gaps + gaps.roll(1)) / 2 / repeats)[which]
+
+
+def _back_project(filtered: Tensor, study: Study, spacing: float) -> Tensor:
+    """Sum the views at each pixel's centre, interpolating between bins."""
+    *leading, views, bins = filtered.shape
+    table = filtered.reshape(-1, views * bins).T.contiguous()
+    y, x = (centred_positions(n, study.pixel_size / spacing).to(table) for n in study.image_shape)
+    image = table.new_zeros(())
+    for chunk in torch.arange(views).split(_VIEWS_AT_ONCE):
+        angles = study.angles[chunk].to(table)
+        place = x[:, None] * angles.cos() - y[:, None, None] * angles.sin() + (bins - 1) / 2
+        share = place.flatten(0, 1).frac()
+        left = place.flatten(0, 1).long() + bins * chunk.to(table.device)
+        index, weights = torch.cat([left, left + 1], 1), torch.cat([1 - share, share], 1)
+        image = image + embedding_bag(index, table, per_sample_weights=weights, mode="sum")
+    return image.T.reshape(*leading, *study.image_shape)

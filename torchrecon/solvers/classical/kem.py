@@ -1,0 +1,103 @@
+"""Kernel EM."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from torchrecon.errors import check_count, check_positive
+from torchrecon.operators.projectors.matrix import SparseOperator
+from torchrecon.operators.tunable import Scalar
+from torchrecon.physics.emission import EmissionModel, em_correction
+from torchrecon.physics.likelihood import safe_ratio
+from torchrecon.physics.study import Study
+from torchrecon.regularizers.matching import match_blocks
+from torchrecon.regularizers.tubes import series_shape
+from torchrecon.solvers.base import Solver
+from torchrecon.solvers.state import State
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class KernelState(State):
+    """An image, and the coefficients that the kernel makes it from."""
+
+    coefficients: Tensor
+
+
+class KEM(Solver[KernelState]):
+    """Kernel EM (Wang and Qi 2015): MLEM for the coefficients of `x = K a`.
+
+    The frames are summed into a few composite frames, whose images give each voxel a feature
+    vector `f`. Row j of `K` is `exp(-|f_j - f_k|^2 / (2 width^2))` over the voxels k nearest to
+    j in features, normalised to sum to 1. Like MLEM, it is regularised by stopping early.
+
+    Args:
+        iterations: EM iterations.
+        composites: Groups of consecutive frames, of about equal counts.
+        neighbours: Entries in a row of `K`.
+        radius: How far to look for them in each slice, in pixels.
+        width: Of the kernel, in standard deviations of each feature.
+        step_size: The share of the EM step to take, as an exponent; 1 is EM.
+        tolerance: See `Solver`.
+    """
+
+    learnable: ClassVar[Mapping[str, str]] = {"step_size": "steps"}
+
+    def __init__(
+        self,
+        iterations: int = 40,
+        *,
+        composites: int = 3,
+        neighbours: int = 48,
+        radius: int = 6,
+        width: float = 1.0,
+        step_size: float = 1.0,
+        tolerance: float = 0.0,
+    ) -> None:
+        super().__init__(iterations, tolerance)
+        self.composites = check_count("composites", composites)
+        self.neighbours = check_count("neighbours", neighbours)
+        self.radius = check_count("radius", radius)
+        self.width = check_positive("width", width)
+        self.step_size: Scalar = check_positive("step_size", step_size)
+
+    def init(self, study: Study) -> KernelState:
+        flat = study.model.flat_image()
+        return KernelState(image=self.kernel(study)(flat), coefficients=flat)
+
+    def step(self, state: KernelState, study: Study) -> KernelState:
+        model, kernel = study.model, self.kernel(study)
+        ratio = kernel.adjoint(model.back_project_ratio(state.image))
+        correction = em_correction(ratio, kernel.adjoint(model.sensitivity), self.step_size)
+        coefficients = torch.maximum(state.coefficients * correction, model.floor)
+        return state.advance(image=kernel(coefficients), coefficients=coefficients)
+
+    def kernel(self, study: Study) -> SparseOperator:
+        """Return `K`, an operator on one frame."""
+        key = "kernel", self.composites, self.neighbours, self.radius, self.width
+        return study.model.constant(key, lambda: self._build_kernel(study))
+
+    def _build_kernel(self, study: Study) -> SparseOperator:
+        features = _features(study.model, self.composites)
+        matches = match_blocks(features, 1, self.neighbours, self.radius, stride=1)
+        weights = torch.softmax(-matches.distances / (2 * self.width**2), dim=1)
+        voxels, neighbours = weights.shape
+        rows = np.arange(voxels + 1) * neighbours
+        parts = weights.flatten().cpu().numpy(), matches.pixels.flatten().cpu().numpy(), rows
+        matrix = scipy.sparse.csr_array(parts, shape=(voxels, voxels))
+        return SparseOperator(matrix, study.grid_shape, study.grid_shape)
+
+
+def _features(model: EmissionModel, composites: int) -> Tensor:
+    """Return the composite frames' images, each over its standard deviation."""
+    counts = model.frame_trues.detach().flatten()
+    group = ((counts.cumsum(0) - counts / 2) / counts.sum() * composites).long()
+    membership = one_hot(group.unique(return_inverse=True)[1]).T.to(counts)
+    images = model.summed(membership).smooth_em_image()
+    spread = images.flatten(1).std(1, correction=0).view(-1, 1, 1, 1)
+    return safe_ratio(images.reshape(series_shape(images)), spread)

@@ -1,0 +1,1 @@
+"""Factor analysis of dynamic SPECT on a slow camera."""

@@ -1,0 +1,1 @@
+"""Reconstruction together with kinetics and segmentation."""

@@ -1,0 +1,1 @@
+"""The Poisson likelihood with a regularizer."""

@@ -1,0 +1,74 @@
+"""EM with split Bregman penalties: space-time TV, and the nonlocal method of Xie et al."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torch import Tensor
+
+from torchrecon.errors import check_positive, check_share
+from torchrecon.operators.tunable import Scalar
+from torchrecon.physics.study import Study
+from torchrecon.regularizers.base import Regularizer
+from torchrecon.solvers.penalised.base import PenalisedSolver, Weight
+from torchrecon.solvers.penalised.splitting import SplitState, Splitting
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SplitBregmanState(SplitState):
+    """Also the iterate that takes the steps. With momentum, the image is its running average."""
+
+    lead: Tensor
+
+
+class SplitBregman(PenalisedSolver[SplitBregmanState]):
+    """Minimises `sum(mean - y log mean) + penalty(x)` over `x >= 0`, with any regularizer.
+
+    Each norm `|B x|` gets a copy `w` of `B x` and a multiplier `b`, and an iteration is
+
+        w = shrink(B x + b),  b = b + B x - w
+        x = argmin  EM surrogate(x) + smooth terms(x) + eta / 2 |B x - w + b|^2
+
+    The last line has a parabola for each voxel in place of the penalties, so it is a closed-form
+    root. With `NonlocalLowRank() + TotalVariation()` this is the method of Xie et al.
+
+    Args:
+        regularizer, weight, iterations, tolerance, start: See `PenalisedSolver`.
+        coupling: `eta |B|^2`, as a share of the EM surrogate's curvature. It sets only the speed.
+        momentum: As in `FPPG`; 0 is the paper's.
+    """
+
+    learnable: ClassVar[Mapping[str, str]] = {"weight": "weights", "coupling": "steps"}
+
+    def __init__(
+        self,
+        regularizer: Regularizer,
+        weight: Weight = 1.0,
+        iterations: int = 150,
+        *,
+        tolerance: float = 5e-4,
+        start: str = "composite",
+        coupling: float = 0.2,
+        momentum: float = 0.8,
+    ) -> None:
+        super().__init__(regularizer, weight, iterations, tolerance, start)
+        self.coupling: Scalar = check_positive("coupling", coupling)
+        self.momentum = check_share("momentum", momentum, or_zero=True)
+
+    def init(self, study: Study) -> SplitBregmanState:
+        image = self.first_image(study)
+        multipliers = self.penalty(study).zero_duals(image).values
+        return SplitBregmanState(image=image, lead=image, multipliers=multipliers)
+
+    def step(self, state: SplitBregmanState, study: Study) -> SplitBregmanState:
+        model, penalty = study.model, self.penalty(study)
+        splitting = Splitting(penalty, state.lead, self.coupling * model.em_curvature())
+        multipliers, split_slope = splitting.advance(state.lead, state.multipliers)
+
+        point = state.lead.lerp(state.image, self.momentum)
+        slope, curvature = penalty.majorizer(point)
+        slope = slope + split_slope
+        curvature = (1 - self.momentum) * curvature + splitting.curvature
+        lead = model.accelerated_em_update(state.lead, point, self.momentum, slope, curvature)
+        image = lead.lerp(state.image, self.momentum)
+        return state.advance(image=image, lead=lead, multipliers=multipliers)
