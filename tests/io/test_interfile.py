@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from tests.support import shared_data
 from torchrecon import InputError, load, solvers
-from torchrecon.io.interfile.reading import read_interfile_image, read_interfile_scan
+from torchrecon.io.interfile.image import read_interfile_image
+from torchrecon.io.interfile.reading import read_interfile_scan
 
 COUNTS = np.arange(1, 121, dtype="<f4").reshape(8, 3, 5)
 COMMON = """!INTERFILE :=

@@ -8,7 +8,7 @@ import torch
 from tests.support import relative_error, shared_data
 from torchrecon import InputError, Study, load, solvers
 from torchrecon.geometry.grid import centred_positions
-from torchrecon.io.interfile.reading import read_interfile_image
+from torchrecon.io.interfile.image import read_interfile_image
 from torchrecon.simulation import add_noise
 
 PINHOLE = {"radius": 60, "pinhole_distance": 20, "pinhole_diameter": 2}

@@ -8,7 +8,8 @@ from torchrecon.io.arrays.containers import format_of, open_variables
 from torchrecon.io.files import reading
 from torchrecon.io.images.nifti import read_nifti
 from torchrecon.io.interfile.header import Header
-from torchrecon.io.interfile.reading import header_kind, read_interfile_image
+from torchrecon.io.interfile.image import read_interfile_image
+from torchrecon.io.interfile.reading import header_kind
 from torchrecon.io.stored.results import read_result_image, result_in
 from torchrecon.io.tables.sidecar import find_sidecar
 from torchrecon.io.volume import Volume
