@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from torchrecon.physics import Study
     from torchrecon.simulation import simulate
     from torchrecon.solvers import Result
+    from torchrecon.workflows.fitting.run import fit
 
 __version__ = "0.1.0"
 
@@ -33,6 +34,7 @@ __all__ = [
     "InputError",
     "Result",
     "Study",
+    "fit",
     "io",
     "kinetics",
     "learning",
@@ -54,6 +56,7 @@ _HOMES = {
     "InputError": "errors",
     "Result": "solvers",
     "Study": "physics",
+    "fit": "workflows.fitting.run",
     "load": "io",
     "save": "io",
     "simulate": "simulation",

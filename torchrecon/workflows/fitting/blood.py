@@ -1,64 +1,81 @@
-"""The input function that `torchrecon fit` is given, in the tissue's unit and decay state."""
+"""The input function of a fit, in the tissue's unit and decay state."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import torch
-from omegaconf import DictConfig
 
-from torchrecon.cli.fit_tissue import Tissue
-from torchrecon.cli.settings import flag
 from torchrecon.errors import InputError
 from torchrecon.io.arrays.containers import format_of
-from torchrecon.io.files import reading
+from torchrecon.io.files import user_path
 from torchrecon.io.images.decay import known_half_life
 from torchrecon.io.stored.results import read_result_blood, result_in
 from torchrecon.io.tables.blood import read_blood
+from torchrecon.io.units import activity_factor
 from torchrecon.kinetics import InputFunction
 from torchrecon.kinetics.convolution import Convolution
+from torchrecon.workflows.fitting.options import FitOptions, about
+from torchrecon.workflows.fitting.tissue import Tissue
 
 # The area under a bright tissue curve over that under plasma. A slip of 1000 leaves this range.
 _LIKELY_UPTAKE = 0.01, 100.0
 _SHORTEST_SCAN = 200.0  # s. Below it, times may well be minutes.
 
 
-def read_input(config: DictConfig, tissue: Tissue) -> tuple[InputFunction, tuple[str, ...]]:
+def read_input(options: FitOptions, tissue: Tissue) -> tuple[InputFunction, tuple[str, ...]]:
     """Return the blood of `blood=`, of `blood_mask=` or of a result.h5, and what was assumed."""
-    if config.blood is not None and tissue.blood_pool is not None:
-        raise InputError("Give either blood= or blood_mask=, not both.")
-    with reading(str(config.blood or tissue.source)) as path:
-        if config.blood is not None:
-            declared = config.blood_units and str(config.blood_units)
-            blood, notices = read_blood(path, tissue.units, declared)
-            if tissue.units is None:
-                notices += (f"{tissue.source} declares no unit: it is taken to be the blood's.",)
-        elif tissue.blood_pool is not None:
-            pool = tissue.blood_pool[:, None]
-            blood = InputFunction.from_region(
-                pool, torch.ones(1), tissue.frames, units=tissue.units
-            )
-            notices = ("The input is a blood pool of the image, not corrected for metabolites.",)
-        else:
-            blood, notices = _stored_blood(path, tissue), ()
-        if not flag(config, "blood_decay_corrected") and tissue.blood_pool is None:
+    with about(tissue.file if options.blood is None else options.blood):
+        blood, notices = _blood_of(options, tissue)
+        if not options.blood_decay_corrected and tissue.blood_pool is None:
             why = "The blood is not corrected for decay"
             blood = blood.corrected_for_decay(
-                known_half_life(tissue.sidecar, config.half_life, why)
+                known_half_life(tissue.sidecar, options.half_life, why)
             )
         last, end = float(blood.time[-1]), float(tissue.frames.end[-1])
-        if flag(config, "extrapolate"):
+        if options.extrapolate:
             blood = blood.extrapolated(end)
         blood.check_covers(tissue.frames)
     if last < 0.999 * end:
-        how = "continued by an exponential" if config.extrapolate else "held at its last value"
+        how = "continued by an exponential" if options.extrapolate else "held at its last value"
         notices += (f"The blood ends at {last:g} s, and is {how} to the scan's end at {end:g} s.",)
     notices += (*_check_peak(blood), *_check_times(blood, tissue), *_check_levels(blood, tissue))
     return blood, notices
 
 
-def _stored_blood(path: Path, tissue: Tissue) -> InputFunction:
-    file = result_in(path)
-    blood = read_result_blood(file) if format_of(file) == "hdf5" else None
+def _blood_of(options: FitOptions, tissue: Tissue) -> tuple[InputFunction, tuple[str, ...]]:
+    if tissue.blood_pool is not None:
+        pool = tissue.blood_pool[:, None]
+        blood = InputFunction.from_region(pool, torch.ones(1), tissue.frames, units=tissue.units)
+        return blood, ("The input is a blood pool of the image, not corrected for metabolites.",)
+    if options.blood is None:
+        return _stored_blood(tissue), ()
+    notices: tuple[str, ...] = ()
+    if isinstance(options.blood, InputFunction):
+        blood = _converted(options.blood, options.blood_units, tissue.units)
+    elif isinstance(options.blood, str):
+        blood, notices = read_blood(
+            user_path(options.blood), tissue.units, options.blood_units or None
+        )
+    else:
+        raise InputError("blood must be a file or a torchrecon.kinetics.InputFunction.")
+    if tissue.units is None:
+        notices += (f"{tissue.source} declares no unit: it is taken to be the blood's.",)
+    return blood, notices
+
+
+def _converted(blood: InputFunction, declared: str | None, target: str | None) -> InputFunction:
+    own = declared or blood.units
+    factor = activity_factor(own, target)
+    return replace(
+        blood,
+        plasma=factor * blood.plasma,
+        whole_blood=factor * blood.whole_blood,
+        units=own and (target or own),
+    )
+
+
+def _stored_blood(tissue: Tissue) -> InputFunction:
+    file = tissue.file and result_in(user_path(tissue.file))
+    blood = read_result_blood(file) if file and format_of(file) == "hdf5" else None
     if blood is not None:
         return replace(blood, units=tissue.units)
     raise InputError(

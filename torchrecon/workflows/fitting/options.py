@@ -1,0 +1,84 @@
+"""What a fit is given, besides its model."""
+
+import math
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, fields
+from os import PathLike
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchrecon.errors import InputError, check_choice, check_flag
+from torchrecon.io import Volume
+from torchrecon.io.files import reading
+from torchrecon.io.tables.curves import RegionCurves
+from torchrecon.kinetics import Frames, InputFunction
+
+File = str | PathLike[str]
+Regions = File | Volume | np.ndarray | Tensor
+_FILES = ("image", "tacs", "blood", "blood_mask", "mask", "labels", "sidecar", "frames")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FitOptions:
+    """The options of `torchrecon fit`, which conf/fit.yaml describes. A file's name is a `str`."""
+
+    image: File | Volume | None = None
+    tacs: File | RegionCurves | None = None
+    blood: File | InputFunction | None = None
+    blood_mask: Regions | None = None
+    mask: Regions | None = None
+    labels: Regions | None = None
+    sidecar: File | None = None
+    frames: File | Frames | None = None
+    units: str | None = None
+    blood_units: str | None = None
+    delay: float | str = 0
+    extrapolate: bool = False
+    weights: str = "auto"
+    decay_corrected: bool | None = None
+    blood_decay_corrected: bool = True
+    half_life: float | None = None
+
+    def __post_init__(self) -> None:
+        # The command line makes a number of a name such as 2024.
+        for name in (*_FILES, "units", "blood_units"):
+            if isinstance(value := getattr(self, name), PathLike | int | float):
+                object.__setattr__(self, name, str(value))
+        if (self.image is None) == (self.tacs is None):
+            raise InputError(
+                "Give either image=FILE, a 4D series, or tacs=FILE, a table of region curves."
+            )
+        if self.blood is not None and self.blood_mask is not None and self.tacs is None:
+            raise InputError("Give either blood= or blood_mask=, not both.")
+        check_flag("extrapolate", self.extrapolate)
+        check_flag("blood_decay_corrected", self.blood_decay_corrected)
+        if self.decay_corrected is not None:
+            check_flag("decay_corrected", self.decay_corrected)
+        check_choice("weights", self.weights, ("auto", "duration", "decay", "uniform"))
+        number = isinstance(self.delay, int | float) and not isinstance(self.delay, bool)
+        if self.delay != "auto" and not (number and math.isfinite(float(self.delay))):
+            raise InputError(f"delay must be a number of seconds or auto, not {self.delay!r}.")
+
+    @classmethod
+    def names(cls) -> tuple[str, ...]:
+        return tuple(field.name for field in fields(cls))
+
+    def name_of(self, option: str) -> str:
+        """Return what a message calls an option's value: its file, if it is one."""
+        value = getattr(self, option)
+        return value if isinstance(value, str) else f"The {option}"
+
+    def settings(self) -> dict[str, Any]:
+        """Return the options as plain values. An object is given by its type."""
+        values = {name: getattr(self, name) for name in self.names()}
+        return {
+            name: v if isinstance(v, str | int | float | None) else f"<{type(v).__name__}>"
+            for name, v in values.items()
+        }
+
+
+def about(source: object) -> AbstractContextManager[Any]:
+    """Put a file's name to the errors in the block. An object has none."""
+    return reading(source) if isinstance(source, str) else nullcontext()

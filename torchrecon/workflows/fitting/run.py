@@ -1,0 +1,136 @@
+"""From a series or region curves, and blood, to kinetic parameters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from torchrecon import kinetics
+from torchrecon.errors import InputError, check_choice
+from torchrecon.io.images.decay import known_half_life
+from torchrecon.kinetics import Fit, Flag, InputFunction, fit_delay
+from torchrecon.kinetics.fitting import options_of
+from torchrecon.kinetics.graphical import default_t_star
+from torchrecon.kinetics.nonlinear import RATES
+from torchrecon.workflows.fitting.blood import read_input
+from torchrecon.workflows.fitting.curves import tissue_of_table
+from torchrecon.workflows.fitting.image import tissue_of_image
+from torchrecon.workflows.fitting.options import FitOptions, about
+from torchrecon.workflows.fitting.outcome import TissueFit
+from torchrecon.workflows.fitting.tissue import Tissue
+
+_DELAY_RANGE = 60.0
+_LATE_START = 0.05  # as a share of the scan
+
+
+def fit(
+    model: str = "2tcm",
+    *,
+    notify: Callable[[str], None] | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    **options: Any,
+) -> TissueFit:
+    """Fit a kinetic model to a series or to region curves, as `torchrecon fit` does.
+
+    The tissue and the blood are brought to one unit, one clock and one decay state, and are
+    checked against each other. `kinetics.fit` is the fit alone, for arrays that are ready.
+
+        found = tr.fit("logan", tacs="tacs.tsv", blood="blood.tsv", t_star=1800)
+        found.names, found["VT"], found.notices
+
+    Args:
+        model: One of `kinetics.MODELS`.
+        notify: Called with each notice as it arises.
+        progress: Called with the number of curves done, and of all that have signal.
+        options: Those of the command, under the same names, and the model's own without
+            `model.`. In place of a file, `image` takes a `Volume`, `tacs` what `io.read_curves`
+            returns, `blood` an `InputFunction`, `frames` a `Frames`, and `mask`, `labels` and
+            `blood_mask` a `Volume` or an array.
+    """
+    own = (*options_of(model), "vB")
+    for name in options:
+        check_choice(f"option of a {model} fit", name, (*FitOptions.names(), *own))
+    of_model = {name: options.pop(name) for name in list(options) if name in own}
+    given = FitOptions(**options)
+    notices: list[str] = []
+
+    def tell(*sentences: str) -> None:
+        for sentence in sentences:
+            notices.append(sentence)
+            if notify:
+                notify(sentence)
+
+    with about(given.image if given.tacs is None else given.tacs):
+        tissue = (tissue_of_image if given.tacs is None else tissue_of_table)(given)
+    blood, blood_notices = read_input(given, tissue)
+    if "t_star" in own and of_model.get("t_star") is None:
+        of_model["t_star"] = default_t_star(tissue.frames)
+    with about(tissue.file):
+        weights = _weights(given, tissue)
+        blood, delay_notices = _delayed(blood, given.delay, tissue, model)
+        tell(*tissue.notices, *blood_notices, *delay_notices, *_late_start(model, tissue))
+        result = kinetics.fit(
+            model,
+            tissue.curves,
+            blood,
+            tissue.frames,
+            weights=weights,
+            progress=progress,
+            **of_model,
+        )
+        if (result.flags == Flag.NO_DATA).all():
+            raise InputError("No curve has signal in enough frames to be fitted. Check the data.")
+    tell(*_doubts(result, tissue))
+    return TissueFit(
+        **vars(result),
+        model=model,
+        tissue=tissue,
+        blood=blood,
+        notices=tuple(notices),
+        settings={"model": {"name": model, **of_model}, **given.settings()},
+    )
+
+
+def _weights(options: FitOptions, tissue: Tissue) -> Any:
+    choice = options.weights
+    if choice == "auto" and tissue.weights is not None:
+        return tissue.weights
+    if choice == "decay":
+        half_life = known_half_life(tissue.sidecar, options.half_life, "weights=decay was chosen")
+        return tissue.frames.duration * 2 ** (-tissue.frames.middle / half_life)
+    return torch.ones(len(tissue.frames)) if choice == "uniform" else tissue.frames.duration
+
+
+def _delayed(
+    blood: InputFunction, delay: Any, tissue: Tissue, model: str
+) -> tuple[InputFunction, tuple[str, ...]]:
+    if delay != "auto":
+        return blood.delayed(delay), ()
+    mean, model = tissue.curves.nanmean(1), model if model in RATES else "2tcm"
+    found = fit_delay(mean, blood, tissue.frames, model=model, within=_DELAY_RANGE)
+    edge = " That is the limit of the search: check the times." * (abs(found) >= _DELAY_RANGE)
+    return blood.delayed(found), (f"The fitted delay is {found:.1f} s.{edge}",)
+
+
+def _late_start(model: str, tissue: Tissue) -> tuple[str, ...]:
+    start, end = float(tissue.frames.start[0]), float(tissue.frames.end[-1])
+    if model != "logan" or start < _LATE_START * end:
+        return ()
+    return (
+        f"The first frame starts at {start:g} s, but Logan's plot needs the tissue's area from the "
+        "injection. It is taken to rise evenly until then, which biases VT: prefer 1tcm or 2tcm.",
+    )
+
+
+def _doubts(result: Fit, tissue: Tissue) -> tuple[str, ...]:
+    """Return a sentence for each flag that was raised."""
+    sentences = []
+    for reason in Flag:
+        flagged = (result.flags & reason).nonzero()[:, 0].tolist()
+        if flagged:
+            names = [tissue.names[index] for index in flagged[:6]] if tissue.names else []
+            listed = ", ".join(names + ["..."] * (len(flagged) > 6))
+            where = f": {listed}. See quality.tsv" if names else ". See flags.nii.gz"
+            count = f"{len(flagged):,} of {len(result.flags):,}"
+            sentences.append(f"{count} fits are flagged '{reason.describe()}'{where}.")
+    return tuple(sentences)

@@ -1,0 +1,71 @@
+"""The tissue curves of a fit, whether they come from a table or from a series."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from torchrecon.errors import InputError
+from torchrecon.io import Volume
+from torchrecon.io.files import reading
+from torchrecon.io.tables.sidecar import Sidecar, find_sidecar, read_sidecar
+from torchrecon.io.units import same_unit
+from torchrecon.kinetics import Frames
+from torchrecon.workflows.fitting.options import FitOptions
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Tissue:
+    """Curves to fit, `(frames, count)`: named regions, or the voxels of `volume` in `mask`.
+
+    They are corrected for decay to time 0, the injection.
+
+    Attributes:
+        source: What messages call them: their file, if they have one.
+        file: That file.
+        blood_pool: The mean curve within `blood_mask=`, if that was given.
+    """
+
+    source: str
+    file: str | None
+    curves: Tensor
+    frames: Frames
+    units: str | None
+    sidecar: Sidecar
+    notices: tuple[str, ...]
+    names: tuple[str, ...] = ()
+    weights: np.ndarray | None = None
+    volume: Volume | None = None
+    mask: np.ndarray | None = None
+    blood_pool: Tensor | None = None
+
+    def on_grid(self, values: Tensor) -> np.ndarray:
+        """Return a value a voxel as an image, with 0 outside the mask and for failed fits."""
+        assert self.mask is not None
+        image = np.zeros(self.mask.shape, values.numpy().dtype)
+        image[self.mask] = values.nan_to_num(0, 0, 0).numpy()
+        return image
+
+
+def sidecars_of(file: str | None, options: FitOptions) -> tuple[Sidecar, Sidecar]:
+    """Return all that the sidecars of the tissue's file say, and what `sidecar=` says alone."""
+    found, named = Sidecar(), Sidecar()
+    if file is not None:
+        with reading(file) as path:
+            found = find_sidecar(path)
+    if options.sidecar is not None:
+        with reading(str(options.sidecar)) as path:
+            named = read_sidecar(path)
+    return found | named, named
+
+
+def units_of(own: str | None, sidecar: Sidecar, named: Sidecar, options: FitOptions) -> str | None:
+    """Return the tissue's unit: that of `units=`, else its file's `own`, else a sidecar's."""
+    if options.units:
+        return options.units
+    if own and named.units and not same_unit(own, named.units):
+        raise InputError(
+            f"The tissue is declared to be in {own}, but {options.sidecar} says {named.units}. "
+            "Correct one of them, or choose with units=."
+        )
+    return own or sidecar.units
