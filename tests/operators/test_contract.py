@@ -14,6 +14,7 @@ from torchrecon.operators import (
     DCT,
     GaussianBlur,
     Gradient,
+    LineProjector,
     MatrixProjector,
     ParallelBeam,
     Patches,
@@ -24,6 +25,7 @@ from torchrecon.regularizers import PatchDCT, PatchTNN, TemporalVariation
 EVEN = torch.arange(8, dtype=torch.float64) * math.pi / 8
 SERIES = torch.zeros(5, 2, 5, 6, dtype=torch.float64)
 UNEVEN_BINS = [-4.0, -2.5, -0.2, 0.3, 1.9, 5.0]
+ENDS = 4 * randn(2, 30, 3)
 OPERATORS = {
     "square beam": lambda: ParallelBeam((6, 6), EVEN, 9, 2.0, 1.7),
     "rectangular beam": lambda: ParallelBeam((5, 8), 2 * EVEN, 8),
@@ -32,6 +34,8 @@ OPERATORS = {
     "matrix": lambda: MatrixProjector(
         scipy.sparse.random(12, 20, 0.4, random_state=0), (4, 5), (3, 4)
     ),
+    "lines": lambda: LineProjector((3, 4, 5), (2.0, 1.0, 1.5), *ENDS),
+    "timed lines": lambda: LineProjector((4, 5, 3), 2.0, *ENDS, 20 * randn(30), 40.0, fwhm=2.0),
     "blur": lambda: GaussianBlur((3, 6), 4.0, (2.0, 1.0)),
     "gradient": lambda: Gradient((3, 1, 4), (2.0, 1.0, 0.5)),
     "patches": lambda: Patches((3, 5, 4), (2, 4, 9)),

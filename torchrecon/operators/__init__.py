@@ -1,6 +1,7 @@
 """Linear maps with exact adjoints and derivatives of any order."""
 
 from torchrecon.operators.base import LinearOperator, Projector
+from torchrecon.operators.projectors.lines import LineProjector
 from torchrecon.operators.projectors.matrix import MatrixProjector
 from torchrecon.operators.projectors.parallel_beam import ParallelBeam
 from torchrecon.operators.projectors.parallel_hole import ParallelHole
@@ -16,6 +17,7 @@ __all__ = [
     "DCT",
     "GaussianBlur",
     "Gradient",
+    "LineProjector",
     "LinearOperator",
     "MatrixProjector",
     "ParallelBeam",

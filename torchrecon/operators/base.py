@@ -71,6 +71,13 @@ class LinearOperator(nn.Module, ABC):
         source, target = self.input_shape, self.output_shape
         if transposed:
             source, target = target, source
+        leading = self._leading_axes(x, source)
+        if x.numel() == 0:
+            return x.new_zeros(*leading, *target)
+        return self._with_autograd(x.reshape(-1, *source), transposed).reshape(*leading, *target)
+
+    def _leading_axes(self, x: Tensor, source: tuple[int, ...]) -> torch.Size:
+        """Return the shape before `source`, having checked that `x` is fit to be mapped."""
         if not isinstance(x, Tensor) or not x.is_floating_point():
             kind = x.dtype if isinstance(x, Tensor) else type(x).__name__
             raise InputError(f"{type(self).__name__} takes a floating-point tensor, not {kind}.")
@@ -80,9 +87,7 @@ class LinearOperator(nn.Module, ABC):
                 f"{type(self).__name__} takes a tensor whose shape ends in {source}, "
                 f"not {tuple(x.shape)}."
             )
-        if x.numel() == 0:
-            return x.new_zeros(*leading, *target)
-        return self._with_autograd(x.reshape(-1, *source), transposed).reshape(*leading, *target)
+        return leading
 
     def _with_autograd(self, x: Tensor, transposed: bool) -> Tensor:
         return _ApplyLinear.apply(x, self, transposed)
