@@ -130,3 +130,20 @@ def test_what_is_missing_is_said_at_once(install, monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     with pytest.raises(InputError, match="no CUDA device"):
         TorchRadon.require()
+
+
+class MirroredBack(Radon):
+    def backprojection(self, y):
+        return super().backprojection(y).flip(-1)
+
+
+@pytest.mark.parametrize("bin_size", [2.5, 3.0, 4.0, 6.0])
+def test_bins_wider_than_the_pixels_pass_only_if_they_are_right(install, bin_size):
+    geometry = (32, 32), ANGLES, round(92 / bin_size), 2.0, bin_size
+    install(Radon=Radon)
+    x = GaussianBlur((32, 32), 8.0)(randn(32, 32))
+    assert relative_error(TorchRadon(*geometry)(x), ParallelBeam(*geometry)(x)) < 0.03
+    for double in (UnscaledBack, MirroredBack):
+        install(Radon=double)
+        with pytest.raises(InputError, match="back-projection of a test image differs"):
+            TorchRadon(*geometry)

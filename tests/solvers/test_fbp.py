@@ -60,3 +60,65 @@ def test_the_windows_smooth_in_their_known_order_and_keep_the_total():
         assert image.sum().item() == pytest.approx(clean.truth.sum().item(), rel=0.005)
         noise.append((FBP(window)(noisy).image - image).std())
     assert (np.diff(noise) < 0).all()
+
+
+@pytest.mark.parametrize("gap", [1e-12, 1e-6, 1e-3])
+def test_a_gap_with_a_tiny_efficiency_is_dead(gap):
+    live = (torch.arange(90)[:, None] + torch.arange(80)) % 9 > 1
+    scan = gaussian_scan(EVEN_VIEWS, EVEN_BINS)
+    scan = scan.replace(counts=scan.counts * live, factors=torch.where(live, 1, gap))
+    assert relative_error(FBP("ramp")(scan).image, scan.truth) < 0.03
+
+
+def test_strong_attenuation_and_a_weak_frame_are_not_dead():
+    through_60_cm = (-0.0096 * 600 * (1 - (EVEN_BINS / 60) ** 2).sqrt()).exp()
+    scan = gaussian_scan(EVEN_VIEWS, EVEN_BINS, factors=through_60_cm)
+    weak = torch.tensor([1, 1e-6], dtype=torch.float64).view(2, 1, 1)
+    two = scan.replace(
+        counts=weak * (scan.counts - 2),
+        background=0,
+        factors=weak * through_60_cm,
+        frame_start=[0, 5],
+        frame_duration=[5, 5],
+        truth=None,
+    )
+    for frame in FBP("ramp")(two).image:
+        assert relative_error(frame, scan.truth[0]) < 0.02
+
+
+SPECT_BINS = centred_positions(49, 6.0)
+CHORDS = 2 * (90**2 - SPECT_BINS**2).clamp_min(0).sqrt().expand(60, 1, 49)  # a disc of 90 mm
+
+
+@pytest.mark.parametrize(("thickness", "slices"), [(6.0, None), (6.0, 16), (2.0, 25), (3.0, 15)])
+def test_detector_rows_become_slices_of_any_thickness(thickness, slices):
+    along = (-((centred_positions(16, 3.0) - 9) ** 2) / 32).exp()
+    grid = {"row_size": 3.0, "slice_thickness": thickness, "slices": slices}
+    study = Study(counts=CHORDS * along[:, None], modality="spect", bin_size=6.0, **grid)
+    profile = FBP()(study).image[0, :, 24, 24]
+    height = profile @ centred_positions(len(profile), thickness) / profile.sum()
+    assert height.item() == pytest.approx(9, abs=0.1)
+    assert thickness * profile.sum().item() == pytest.approx(3 * along.sum().item(), rel=0.02)
+
+
+def water_disc():
+    x = centred_positions(196, 1.5)
+    return 0.015 * (x**2 + x[:, None] ** 2 < 90**2).double().view(49, 4, 49, 4).mean((1, 3))[None]
+
+
+def test_chang_restores_a_uniform_disc():
+    counts = 5 * (1 - (-0.015 * CHORDS).exp()) / 0.015
+    study = Study(counts=counts, modality="spect", bin_size=6.0, mu_map=water_disc())
+    inside = FBP()(study).image[0, 0, 24, 13:36]
+    np.testing.assert_allclose(inside, 5, rtol=0.04)
+    assert FBP()(study.replace(mu_map=None)).image[0, 0, 24, 24] < 1.5
+
+
+def test_the_first_order_of_chang_is_exact_for_a_point():
+    angles = torch.arange(60, dtype=torch.float64)[:, None, None] * math.tau / 60
+    t, towards_camera = 48 * angles.cos(), -48 * angles.sin()
+    in_air = (-((SPECT_BINS - t) ** 2) / 72).exp()
+    counts = in_air * (-0.015 * ((90**2 - t**2).sqrt() - towards_camera)).exp()
+    scan = Study(counts=in_air, modality="spect", bin_size=6.0)
+    corrected = FBP(chang_iterations=0)(scan.replace(counts=counts, mu_map=water_disc())).image
+    assert corrected[0, 0, 24, 32].item() == pytest.approx(FBP()(scan).image.max().item(), rel=0.02)

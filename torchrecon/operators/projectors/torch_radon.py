@@ -16,6 +16,7 @@ from torchrecon.errors import InputError
 from torchrecon.geometry.grid import centred_positions
 from torchrecon.operators.base import Projector
 from torchrecon.operators.projectors.parallel_beam import ParallelBeam
+from torchrecon.operators.transforms.blur import gaussian_filter
 
 _MOST_ANGLES = 4096
 # Its interpolation differs from ours, and its back-projection is not its exact adjoint.
@@ -52,7 +53,7 @@ class TorchRadon(ParallelBeam):
         self._radon, self._back = _connect(
             library, side, _to_gpu(self.angles), bins, bin_size / self.pixel_size
         )
-        self._compare_with_built_in()
+        self._compare_with_built_in(bin_size / self.pixel_size)
 
     @classmethod
     def like(cls, projector: Projector) -> TorchRadon:
@@ -81,8 +82,12 @@ class TorchRadon(ParallelBeam):
         top, left = self._margins
         return self.pixel_size * pad(self._back(_to_gpu(y)), (-left, -left, -top, -top)).to(y)
 
-    def _compare_with_built_in(self) -> None:
-        """The forward call also tells version 2 the image size, which its `backward` needs."""
+    def _compare_with_built_in(self, bin_width: float) -> None:
+        """The forward call also tells version 2 the image size, which its `backward` needs.
+
+        Rays further apart than the pixels leave stripes in an exact adjoint, and none in
+        torch-radon's, so back-projections are compared after a blur of two bins (in pixels).
+        """
         y, x = (centred_positions(size, 2 / size).float() for size in self.input_shape)
         spots = (0.35, -0.15, 1.0), (-0.2, 0.4, 0.5), (-0.4, -0.3, 0.2)
         image = sum(
@@ -93,12 +98,14 @@ class TorchRadon(ParallelBeam):
             start=torch.zeros(1, *self.input_shape),
         )
         sinogram = super()._project(image)
-        for direction, theirs, ours in (
-            ("projection", self._project(image), sinogram),
-            ("back-projection", self._back_project(sinogram), super()._back_project(sinogram)),
+        back = super()._back_project(sinogram)
+        for direction, theirs, ours, fwhm in (
+            ("projection", self._project(image), sinogram, 0),
+            ("back-projection", self._back_project(sinogram), back, 2 * bin_width),
         ):
-            same_shape = theirs.shape == ours.shape
-            mismatch = float((theirs - ours).norm() / ours.norm()) if same_shape else math.inf
+            mismatch = math.inf
+            if theirs.shape == ours.shape:
+                mismatch = float(gaussian_filter(theirs - ours, fwhm, (1, 1)).norm() / ours.norm())
             if not mismatch <= _ALLOWED_MISMATCH:
                 raise InputError(
                     f"torch-radon's {direction} of a test image differs from the built-in one by "

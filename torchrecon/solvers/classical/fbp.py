@@ -6,14 +6,16 @@ from typing import ClassVar
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, pad
+from torch.nn.functional import embedding_bag, max_pool1d, pad
 
-from torchrecon.errors import InputError, check_choice, check_positive
+from torchrecon.errors import InputError, check_choice, check_count, check_positive
 from torchrecon.geometry.grid import centred_positions
+from torchrecon.operators.projectors.camera import cell_response
 from torchrecon.operators.projectors.matrix import MatrixProjector
 from torchrecon.physics.likelihood import safe_ratio
 from torchrecon.physics.study import Study
 from torchrecon.solvers.base import Solver
+from torchrecon.solvers.classical.chang import chang_corrected
 from torchrecon.solvers.state import State
 
 # Each window is a function of the frequency over the cut-off.
@@ -25,25 +27,32 @@ _WINDOWS: Mapping[str, Callable[[Tensor], Tensor]] = {
     "hann": lambda f: 0.5 + 0.5 * torch.cos(math.pi * f),
 }
 _VIEWS_AT_ONCE = 16
+# Shares of the gain below which a bin is dead: of the frame's largest, which a metre of water
+# would leave, and of the bins on both sides of a narrow gap.
+_DEAD_IN_FRAME, _DEAD_IN_GAP, _WIDEST_GAP = 1e-4, 0.02, 8
 
 
 class FBP(Solver[State]):
     """Filtered back-projection of `(counts - background) / gain`, in one step.
 
-    Dead bins are filled from their neighbours, and uneven bins and angles are allowed for. It
-    does not model blur, or the attenuation of SPECT, and its image may be negative.
+    Dead bins are filled from their neighbours, and uneven bins and angles are allowed for. SPECT
+    with a `mu_map` gets Chang's correction. It models no blur, and its image may be negative.
 
     Args:
         filter: `ramp`, `shepp-logan`, `cosine`, `hamming` or `hann`.
         cutoff: As a share of the Nyquist frequency of the bins or pixels, whichever are coarser.
+        chang_iterations: Of Chang's correction, after its first order. Each adds noise.
     """
 
     accepts_precorrected: ClassVar[bool] = True
 
-    def __init__(self, filter: str = "hann", cutoff: float = 1.0) -> None:
+    def __init__(
+        self, filter: str = "hann", cutoff: float = 1.0, chang_iterations: int = 1
+    ) -> None:
         super().__init__(iterations=1)
         self.filter = check_choice("filter", filter, _WINDOWS)
         self.cutoff = check_positive("cutoff", cutoff)
+        self.chang_iterations = check_count("chang_iterations", chang_iterations, minimum=0)
 
     def check(self, study: Study) -> None:
         if not has_parallel_rays(study):
@@ -53,7 +62,8 @@ class FBP(Solver[State]):
         return State(image=study.counts.new_zeros(len(study.counts), *study.grid_shape))
 
     def step(self, state: State, study: Study) -> State:
-        return state.advance(image=filtered_back_projection(study, self.filter, self.cutoff))
+        image = filtered_back_projection(study, self.filter, self.cutoff, self.chang_iterations)
+        return state.advance(image=image)
 
     def objective(self, state: State, study: Study) -> Tensor:
         """Half the squared distance between the measured and the fitted counts."""
@@ -66,12 +76,48 @@ def has_parallel_rays(study: Study) -> bool:
     return known and len(study.bin_positions) > 1
 
 
-def filtered_back_projection(study: Study, window: str, cutoff: float) -> Tensor:
+def filtered_back_projection(
+    study: Study, window: str, cutoff: float, chang_iterations: int = 0
+) -> Tensor:
     """Return the image, `(frames, [slices,] rows, cols)`."""
     model = study.model
-    sinograms, live = safe_ratio(model.counts - model.background, model.gain), model.gain > 0
-    if study.modality == "spect":
-        sinograms, live = sinograms.transpose(1, 2), live.transpose(1, 2)
+    live = _live_bins(model.gain)
+    integrals = safe_ratio(model.counts - model.background, model.gain * live)
+    if study.modality == "pet":
+        return _invert(integrals, live, study, window, cutoff)
+
+    def invert(projections: Tensor) -> Tensor:
+        rows = _invert(projections.transpose(1, 2), live.transpose(1, 2), study, window, cutoff)
+        return _rows_to_slices(rows, study)
+
+    if study.mu_map is None:
+        return invert(integrals)
+    return chang_corrected(invert, integrals, study, chang_iterations)
+
+
+def _live_bins(gain: Tensor) -> Tensor:
+    """Tell which bins measure. A gap often has a tiny gain in place of 0."""
+    largest = gain.amax(tuple(range(1, gain.ndim)), keepdim=True)
+    views = gain.detach().reshape(-1, 1, gain.shape[-1])
+    window = _WIDEST_GAP + 1, 1, _WIDEST_GAP // 2
+    bridged = -max_pool1d(-max_pool1d(views, *window), *window).view(gain.shape)
+    return (gain > _DEAD_IN_FRAME * largest) & (gain > _DEAD_IN_GAP * bridged)
+
+
+def _rows_to_slices(image: Tensor, study: Study) -> Tensor:
+    """Give each slice the mean of the detector rows' images that it overlaps, or else 0."""
+    height, thickness = study.row_size or study.slice_thickness, study.slice_thickness
+    if image.shape[1:] == study.grid_shape and height == thickness:
+        return image
+    rows = centred_positions(image.shape[1], height)
+    slices = centred_positions(study.grid_shape[0], thickness)
+    overlap = cell_response(rows, height, slices, thickness, sigma=rows.new_zeros(1))
+    shares = safe_ratio(overlap, overlap.sum(1, keepdim=True))
+    return torch.einsum("sr,fryx->fsyx", shares.to(image), image)
+
+
+def _invert(sinograms: Tensor, live: Tensor, study: Study, window: str, cutoff: float) -> Tensor:
+    """Return the image of line integrals, `(..., views, bins)`, of which the `live` ones count."""
     views_seen = live.any(-1)
 
     # An even grid out to the image's corners, and as far again so that the filter cannot wrap.
