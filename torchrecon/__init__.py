@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchrecon import (
+        geometry,
         io,
         kinetics,
         learning,
@@ -35,6 +36,7 @@ __all__ = [
     "Result",
     "Study",
     "fit",
+    "geometry",
     "io",
     "kinetics",
     "learning",
