@@ -22,6 +22,7 @@ study:
   slice_thickness: null  # mm
   frame_start: null  # s
   frame_duration: null  # s
+  half_life: null  # s; the image is then corrected for decay to time 0
   factors: null  # attenuation x normalisation x decay x calibration; 0 marks a dead bin
   background: null  # expected randoms and scatter, in counts
   mu_map: null  # attenuation on the image grid

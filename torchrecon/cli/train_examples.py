@@ -18,7 +18,6 @@ from torchrecon.io.files import reading
 from torchrecon.io.limits import check_memory
 from torchrecon.io.stored.saved_state import fingerprint
 from torchrecon.physics import Study
-from torchrecon.physics.thinning import holds_counts
 from torchrecon.simulation import create_scanner
 
 _SCAN_SUFFIXES = (".h5", ".hdf5", ".npz", ".npy", ".mat", ".hs", ".dcm")
@@ -85,7 +84,7 @@ def _read(config: DictConfig, path: object, network: learning.Unrolled, use_trut
     signed = network.solver.accepts_precorrected
     study = read_scan(config, str(path), allow_negative=signed, **fields)
     with reading(str(path)):
-        if study.truth is None and not (holds_counts(study) and study.counts.any()):
+        if study.truth is None and not (study.data.can_split and study.counts.any()):
             raise InputError(
                 "Training without a truth splits the counts, but these data are corrected, "
                 "fractional, negative or all 0. Give the raw prompts as counts, with factors and "

@@ -7,9 +7,9 @@ from torch import Tensor, nn
 from torch.nn.functional import relu
 
 from torchrecon.errors import InputError, check_count
-from torchrecon.physics.emission import EmissionModel
 from torchrecon.physics.likelihood import safe_ratio
-from torchrecon.physics.scales import frame_sum
+from torchrecon.physics.models.poisson import PoissonModel
+from torchrecon.physics.models.scales import frame_sum
 
 _INPUTS = 8
 _MOST_CHANNELS, _MOST_LAYERS = 256, 32
@@ -50,7 +50,7 @@ class SpaceTimeBlock(nn.Module):
         self._start_as_twins()
 
     def forward(
-        self, image: Tensor, before: Tensor, model: EmissionModel, progress: float
+        self, image: Tensor, before: Tensor, model: PoissonModel, progress: float
     ) -> Tensor:
         """Return the improved image. `before` is the one before the solver's step."""
         composite = model.composite_image()
@@ -91,7 +91,7 @@ class SpaceTimeBlock(nn.Module):
 
 
 def _inputs(
-    image: Tensor, before: Tensor, model: EmissionModel, level: Tensor, progress: float
+    image: Tensor, before: Tensor, model: PoissonModel, level: Tensor, progress: float
 ) -> Tensor:
     """Return `(frames * slices, 8, rows, cols)`, all without unit and of the order of 1."""
     per_level, clarity = safe_ratio(1, level), level * model.noise_scale()

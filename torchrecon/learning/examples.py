@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchrecon.errors import InputError, check_count
 from torchrecon.physics import Study, split_counts
-from torchrecon.physics.scales import frame_sum
+from torchrecon.physics.models.scales import frame_sum
 from torchrecon.physics.spect import as_imaged
 from torchrecon.physics.thinning import held_out_deviance
 
@@ -42,7 +42,7 @@ class Example:
 
     def to(self, device: torch.device) -> "Example":
         """Return the example on a device."""
-        if self.study.counts.device == device:
+        if self.study.data.like.device == device:
             return self
         return Example(self.study.to(device), self.held_out and self.held_out.to(device))
 

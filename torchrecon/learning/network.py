@@ -15,7 +15,8 @@ from torchrecon.learning.block import SpaceTimeBlock
 from torchrecon.learning.heap import release_freed_memory
 from torchrecon.learning.numbers import KINDS, Numbers
 from torchrecon.learning.recipes import method_of
-from torchrecon.physics.emission import EmissionModel
+from torchrecon.physics.models.em_updates import em_curvature, penalised_em_update
+from torchrecon.physics.models.poisson import PoissonModel
 from torchrecon.physics.study import Study
 from torchrecon.solvers import PenalisedSolver, Result, Solver, State
 
@@ -150,7 +151,7 @@ class Unrolled(nn.Module):
         return self.solver.replace(weight=0.0) if replaced else self.solver
 
     def _solver_at(self, iteration: int, study: Study) -> Solver:
-        return self._base().replace(**self.numbers(iteration, study.counts))
+        return self._base().replace(**self.numbers(iteration, study.data.like))
 
 
 def unroll(solver: Solver, iterations: int = 8, **options: Any) -> Unrolled:
@@ -183,10 +184,10 @@ class _NetworkSolver(Solver[State]):
         return self.network.finish(state, study)
 
 
-def _fused(image: Tensor, prior: Tensor, share: Tensor, model: EmissionModel) -> Tensor:
+def _fused(image: Tensor, prior: Tensor, share: Tensor, model: PoissonModel) -> Tensor:
     """Minimise the EM surrogate whose own minimum is `image`, plus a pull to `prior`."""
-    pull, emissions = share * model.em_curvature(), model.sensitivity * image.clamp_min(0)
-    return model.penalised_em_update(prior, prior.new_zeros(()), pull, emissions)
+    pull, emissions = share * em_curvature(model), model.sensitivity * image.clamp_min(0)
+    return penalised_em_update(model, prior, prior.new_zeros(()), pull, emissions)
 
 
 def _check_solver(solver: object) -> None:

@@ -49,12 +49,17 @@ def as_positive_vector(name: str, value: Any, length: int, each: str) -> Tensor:
     return vector
 
 
-def as_length(name: str, value: Any, *, or_zero: bool = False) -> float:
+def as_number(name: str, value: Any, unit: str, *, or_zero: bool = False) -> float:
     """Return one positive number."""
     values = as_vector(name, value).unique()
     if len(values) != 1:
-        raise InputError(f"{name} must be one number in mm, not {len(values)} different ones.")
+        raise InputError(f"{name} must be one number in {unit}, not {len(values)} different ones.")
     return check_positive(name, values.item(), or_zero=or_zero)
+
+
+def as_length(name: str, value: Any, *, or_zero: bool = False) -> float:
+    """Return one positive number of mm."""
+    return as_number(name, value, "mm", or_zero=or_zero)
 
 
 def as_sizes(name: str, value: Any, length: int) -> tuple[int, ...]:
@@ -73,6 +78,18 @@ def as_labels(name: str, value: Any, like: Tensor | None = None) -> Tensor:
     bad = (labels < 0) | (labels != labels.round())
     refuse_where(name, bad, "negative or fractional", "Number the regions from 1.")
     return labels.long().to((given if like is None else like).device)
+
+
+def on_grid(name: str, image: Tensor, shapes: list[tuple[int, ...]]) -> Tensor:
+    """Return the image in the first of `shapes` that it has, but for axes of size 1."""
+    for shape in shapes:
+        if list(image.squeeze().shape) == [size for size in shape if size != 1]:
+            return image.reshape(shape)
+    swapped = sorted(image.shape) == sorted(shapes[0])
+    cure = "Its axes look swapped." if swapped else "Resample it, leave it out, or set the grid."
+    raise InputError(
+        f"{name} has shape {tuple(image.shape)}, but the image has {shapes[0]}. {cure}"
+    )
 
 
 def refuse_where(name: str, bad: Tensor, kind: str, cure: str) -> None:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 # A mean below this many counts is treated as this many, so that no ratio or logarithm overflows.
 SMALLEST_MEAN = 1e-10
+NEGLIGIBLE = 1e-12
 
 
 def safe_ratio(numerator: Tensor | float, denominator: Tensor, smallest: float = 0.0) -> Tensor:
@@ -37,3 +38,11 @@ def positive_root(quadratic: Tensor, linear: Tensor, constant: Tensor) -> Tensor
     return safe_ratio(
         torch.where(rising, 2 * constant, spread), torch.where(rising, spread, 2 * quadratic)
     )
+
+
+def em_correction(ratio: Tensor, sensitivity: Tensor, power: float | Tensor = 1.0) -> Tensor:
+    """Return EM's factor `(ratio / sensitivity)^power`, and 1 where nothing is seen."""
+    correction = torch.where(sensitivity > 0, safe_ratio(ratio, sensitivity), 1)
+    if isinstance(power, Tensor) or power != 1:
+        return correction.clamp_min(NEGLIGIBLE) ** power
+    return correction

@@ -1,35 +1,14 @@
-"""The camera of a SPECT study, and the frame that each of its views sees."""
-
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+"""The frame that each view of a SPECT study sees."""
 
 import torch
 from torch import Tensor
 
-from torchrecon.operators.base import Projector
-from torchrecon.operators.projectors.parallel_hole import ParallelHole
-from torchrecon.operators.projectors.pinhole import Pinhole
-
-if TYPE_CHECKING:
-    from torchrecon.physics.study import Study
-
-
-def spect_projector(study: Study) -> Projector:
-    """Return the camera of a SPECT study, attenuation included."""
-    detector: Any = study.row_size, study.bin_size
-    geometry = study.grid_shape, study.angles, study.counts.shape[-2:], study.voxel_size, detector
-    physics: dict[str, Any] = {"radius": study.radius, "blur": study.blur, "mu_map": study.mu_map}
-    if study.pinhole_distance is None or study.pinhole_diameter is None:
-        return ParallelHole(*geometry, **physics)
-    return Pinhole(
-        *geometry, distance=study.pinhole_distance, diameter=study.pinhole_diameter, **physics
-    )
+from torchrecon.physics.study import Study
 
 
 def expected_counts(study: Study, image: Tensor) -> Tensor:
     """Return `model.mean(image)`, where each view of a SPECT series sees its own frame alone."""
-    model = study.model
+    model = study.binned_model
     if study.modality == "pet" or len(image) == 1:
         return model.mean(image)
     mean = torch.empty_like(model.counts)

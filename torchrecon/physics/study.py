@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import Tensor
 
 from torchrecon.operators.base import Projector
 from torchrecon.operators.cache import Cache
-from torchrecon.physics.emission import EmissionModel
-from torchrecon.physics.projectors import attenuation_factors, build_projector
-from torchrecon.physics.scales import dispersion
-from torchrecon.physics.validation import validated
+from torchrecon.physics.kinds import Scan, scan_of
+from torchrecon.physics.models.binned import EmissionModel
+from torchrecon.physics.models.poisson import PoissonModel
+from torchrecon.physics.parts.base import Data, Geometry
+from torchrecon.physics.parts.corrections import Corrections
+from torchrecon.physics.parts.timing import Timing
 
-# Changing only these leaves the projector as it is.
-_DATA_FIELDS = frozenset(
-    {"counts", "factors", "background", "frame_start", "frame_duration", "precorrected"}
-    | {"blood_time", "plasma", "blood", "labels", "truth", "units", "notices"}
-)
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -31,7 +30,8 @@ class Study:
 
     Once built, every default is filled in and `notices` says what was assumed. Data and images
     share the device and floating dtype of `counts` (float32 for integers); geometry, times and
-    blood stay on the CPU in float64.
+    blood stay on the CPU in float64. This class only hands the fields to the parts that check
+    them: `geometry`, `data`, `timing` and `corrections`.
 
     Attributes:
         counts: PET: `(frames, [slices,] views, bins)`. SPECT: `(1, views, rows, bins)`. The frame
@@ -61,6 +61,7 @@ class Study:
             them in equivalent counts. Least-squares methods take negative values.
         system: A projector to use in place of the built-in one.
         notices: What was assumed, in sentences.
+        half_life: The tracer's. With it the image is corrected for decay to time 0.
     """
 
     counts: Tensor
@@ -94,11 +95,15 @@ class Study:
     precorrected: bool = False
     system: Projector | None = None
     notices: tuple[str, ...] = ()
-    _projectors: Cache = field(init=False, default_factory=Cache)
+    half_life: float | None = None
+    _scan: Scan = field(init=False)
     _models: Cache = field(init=False, default_factory=Cache)
 
     def __post_init__(self) -> None:
-        for name, value in validated(self.fields()).items():
+        scan = scan_of(self.fields())
+        notices = tuple(dict.fromkeys([*self.notices, *scan.notices]))
+        settled = {"modality": scan.geometry.modality, "notices": notices, "_scan": scan}
+        for name, value in (scan.fields() | settled).items():
             object.__setattr__(self, name, value)
 
     def fields(self) -> dict[str, Any]:
@@ -107,64 +112,80 @@ class Study:
 
     def replace(self, **changes: Any) -> Study:
         """Return a checked copy with some fields changed. Its projector is shared if it can be."""
-        if changes.keys() & {"bin_size", "bin_positions"}:
-            changes = {"bin_size": None, "bin_positions": None, **changes}
-        if "counts" in changes and self.modality == "pet":
-            changes = {"slices": None, **changes}
-        study = replace(self, **changes)
-        same_grid = study.grid_shape == self.grid_shape
-        same_detector = study.counts.shape[-2:] == self.counts.shape[-2:]
-        if changes.keys() - {"slices"} <= _DATA_FIELDS and same_grid and same_detector:
-            object.__setattr__(study, "_projectors", self._projectors)
+        study = replace(self, **self._scan.outdated_by(changes) | changes)
+        if study._scan.has_tables_of(self._scan, changes.keys()):
+            study._scan.tables = self._scan.tables
         return study
 
     def to(self, *arguments: Any, **options: Any) -> Study:
         """Return the study on another device or in another dtype; as `Tensor.to`."""
-        return self.replace(counts=self.counts.to(*arguments, **options))
+        return self.replace(**self.data.moved(*arguments, **options))
+
+    @property
+    def geometry(self) -> Geometry:
+        """Where the scanner looks, and the grid of the image."""
+        return self._scan.geometry
+
+    @property
+    def data(self) -> Data:
+        """What the scanner measured."""
+        return self._scan.data
+
+    @property
+    def timing(self) -> Timing:
+        """The frames, and the decay in them."""
+        return self._scan.timing
+
+    @property
+    def corrections(self) -> Corrections:
+        """What stands between the activity and the counts."""
+        return self._scan.corrections
+
+    @property
+    def applied(self) -> dict[str, str]:
+        """For each correction, whether the model has it: `applied`, `not applied` or `unknown`.
+
+        They are normalisation, attenuation, randoms (in PET), scatter, decay, dead time, resolution
+        and calibration. One that may lie in `factors` or `background` is unknown.
+        """
+        return {name: status.value for name, status in self._scan.applied().items()}
 
     @property
     def grid_shape(self) -> tuple[int, ...]:
         """The shape of one frame of the image: `([slices,] rows, cols)`."""
-        return self.image_shape if self.slices is None else (self.slices, *self.image_shape)
+        return self.geometry.grid_shape
 
     @property
     def voxel_size(self) -> tuple[float, ...]:
         """The spacing in mm along each axis of `grid_shape`."""
-        return (self.slice_thickness, self.pixel_size, self.pixel_size)[-len(self.grid_shape) :]
+        return self.geometry.voxel_size
 
     @property
     def projector(self) -> Projector:
         """The geometric projector `A`. For SPECT it includes the attenuation."""
-        if self.system is not None:
-            return self.system
-        return self._projectors.get("projector", lambda: build_projector(self))
+        return self._scan.projector
 
     @property
-    def model(self) -> EmissionModel:
-        """The emission model and its counts. It is built once, unless the data need gradients."""
-        data = self.counts, self.factors, self.background, self.mu_map
-        if any(tensor is not None and tensor.requires_grad for tensor in data):
-            return self._build_model()
-        return self._models.get("model", self._build_model)
+    def model(self) -> PoissonModel:
+        """What a Poisson solver sees. For 2D sinograms and SPECT it is an `EmissionModel`."""
+        return self._kept("model", self._scan.model)
 
-    def _build_model(self) -> EmissionModel:
-        if self.modality == "pet":
-            seconds = self.frame_duration.view(-1, *[1] * (self.counts.ndim - 1))
-        elif self.view_duration is not None:
-            seconds = self.view_duration.view(-1, 1, 1)
-        else:
-            seconds = self.frame_duration
-        gain = self.factors * seconds.to(self.counts)
-        if self.modality == "pet" and self.mu_map is not None:
-            gain = gain * attenuation_factors(self.projector, self.mu_map)
-        data = self.counts, gain, self.background
-        if self.precorrected:
-            unit = dispersion(*data)
-            data = self.counts / unit, gain / unit, self.background / unit
-        return EmissionModel(self.projector, *data, self.voxel_size)
+    @property
+    def binned_model(self) -> EmissionModel:
+        """The model with a value for every bin, which least squares needs."""
+        model = self.model
+        assert isinstance(model, EmissionModel)
+        return model
+
+    def _kept(self, name: str, build: Callable[[], T]) -> T:
+        """Build something once, unless the data or their corrections need gradients."""
+        given = (self.data.fields() | self.corrections.fields()).values()
+        if any(isinstance(each, Tensor) and each.requires_grad for each in given):
+            return build()
+        return self._models.get(name, build)
 
     def __repr__(self) -> str:
         return (
-            f"Study({self.modality}, counts {tuple(self.counts.shape)}, "
+            f"Study({self.modality}, {self.data.describe()}, "
             f"image {self.grid_shape} at {self.pixel_size:g} mm)"
         )

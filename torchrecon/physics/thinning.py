@@ -9,12 +9,6 @@ from torchrecon.physics.spect import expected_counts
 from torchrecon.physics.study import Study
 
 
-def holds_counts(study: Study) -> bool:
-    """Tell whether the data are whole numbers of events, which splitting needs."""
-    whole = (study.counts >= 0) & (study.counts == study.counts.round())
-    return bool(whole.all()) and not study.precorrected
-
-
 def split_counts(
     study: Study, fraction: float, seed: int | torch.Generator = 0
 ) -> tuple[Study, Study]:
@@ -25,29 +19,24 @@ def split_counts(
     """
     if not 0 < fraction < 1:
         raise InputError(f"The fraction of counts must lie between 0 and 1, not {fraction}.")
-    if not holds_counts(study):
+    if not study.data.can_split:
         raise InputError(
             "The data are corrected, fractional or negative, so they cannot be split as counts. "
             "Give the raw prompts as counts, and the corrections as factors and background."
         )
     generator = seed if isinstance(seed, torch.Generator) else torch.Generator().manual_seed(seed)
-    counts = study.counts.detach().to(generator.device)
-    first = torch.binomial(counts, torch.full_like(counts, fraction), generator=generator)
-
-    def part(events: Tensor, share: float) -> Study:
-        return study.replace(
-            counts=events.to(study.counts),
-            factors=study.factors * share,
-            background=study.background * share,
-            truth=None,
+    first, second = (
+        study.replace(**data, **study.corrections.scaled(share), truth=None)
+        for data, share in zip(
+            study.data.split(fraction, generator), (fraction, 1 - fraction), strict=True
         )
-
-    return part(first, fraction), part(counts - first, 1 - fraction)
+    )
+    return first, second
 
 
 def held_out_deviance(image: Tensor, held_out: Study) -> Tensor:
     """Return each bin's `poisson_deviance`, for counts that the image was not made from."""
-    model = held_out.model
+    model = held_out.binned_model
     # Without background, one stray count in a bin predicted empty would outweigh all the rest.
     floor = 1e-3 * model.counts.mean() * (model.gain > 0)
     mean = expected_counts(held_out, image).clamp_min(0) + floor

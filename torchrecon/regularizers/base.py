@@ -12,8 +12,8 @@ from torchrecon.errors import check_positive
 from torchrecon.operators.base import LinearOperator
 from torchrecon.operators.cache import Cache
 from torchrecon.operators.tunable import Scalar, Tunable
-from torchrecon.physics.emission import EmissionModel
 from torchrecon.physics.likelihood import safe_ratio
+from torchrecon.physics.models.poisson import PoissonModel
 from torchrecon.regularizers.norms import L1Norm, Norm
 
 
@@ -44,7 +44,7 @@ class Regularizer(Tunable, ABC):
         """Return the factor that suits an image of this shape, in units of its noise."""
         return 1.0
 
-    def adapted(self, model: EmissionModel) -> Self:
+    def adapted(self, model: PoissonModel) -> Self:
         """Return this regularizer with whatever it takes from a scan, such as the voxel size."""
         return self
 

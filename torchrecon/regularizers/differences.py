@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchrecon.errors import check_flag
 from torchrecon.operators.transforms.gradient import Gradient
-from torchrecon.physics.emission import EmissionModel
+from torchrecon.physics.models.poisson import PoissonModel
 from torchrecon.regularizers.base import Regularizer
 
 
@@ -22,7 +22,7 @@ class DifferenceRegularizer(Regularizer):
         self.across_slices = check_flag("across_slices", across_slices)
         self._thickness = 1.0
 
-    def adapted(self, model: EmissionModel) -> Self:
+    def adapted(self, model: PoissonModel) -> Self:
         return self.replace(_thickness=model.voxel_size[0] / model.voxel_size[-1])
 
     def _gradient(self, image: Tensor) -> Gradient:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchrecon.errors import InputError, check_count, check_flag, check_positive
 from torchrecon.operators.tunable import Scalar
-from torchrecon.physics.emission import EmissionModel
+from torchrecon.physics.models.poisson import PoissonModel
 from torchrecon.regularizers.base import SmoothRegularizer
 from torchrecon.regularizers.matching import match_blocks
 from torchrecon.regularizers.tensor_stack import TensorStack
@@ -60,7 +60,7 @@ class NonlocalLowRank(SmoothRegularizer):
         self._groups: _Groups | None = None
         self._level: Scalar = 1.0
 
-    def adapted(self, model: EmissionModel) -> Self:
+    def adapted(self, model: PoissonModel) -> Self:
         def build() -> _Groups:
             series = model.composite_image()
             if self.reference is None:

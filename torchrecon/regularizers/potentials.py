@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrecon.errors import check_positive
 from torchrecon.operators.tunable import Scalar
-from torchrecon.physics.emission import EmissionModel
+from torchrecon.physics.models.poisson import PoissonModel
 from torchrecon.regularizers.base import SmoothRegularizer
 from torchrecon.regularizers.differences import DifferenceRegularizer, shifted
 
@@ -30,7 +30,7 @@ class _Potential(DifferenceRegularizer, SmoothRegularizer):
     def _curvature(self, difference: Tensor) -> Tensor:
         """Return Huber's curvature, `psi'(d) / d`."""
 
-    def adapted(self, model: EmissionModel) -> Self:
+    def adapted(self, model: PoissonModel) -> Self:
         return super().adapted(model).replace(_level=model.signal_level())
 
     def value(self, image: Tensor) -> Tensor:

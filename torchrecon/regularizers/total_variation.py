@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchrecon.operators.base import FunctionOperator, LinearOperator
-from torchrecon.physics.emission import EmissionModel
 from torchrecon.physics.likelihood import safe_ratio
+from torchrecon.physics.models.poisson import PoissonModel
 from torchrecon.regularizers.base import NormRegularizer
 from torchrecon.regularizers.differences import DifferenceRegularizer, shifted
 from torchrecon.regularizers.norms import L21Norm, Norm
@@ -53,7 +53,7 @@ class TemporalVariation(NormRegularizer):
         super().__init__(weight)
         self._noise_scale: Tensor | None = None
 
-    def adapted(self, model: EmissionModel) -> Self:
+    def adapted(self, model: PoissonModel) -> Self:
         return self.replace(_noise_scale=model.penalty_scale())
 
     def operator(self, image: Tensor) -> LinearOperator:

@@ -164,7 +164,7 @@ class _Run:
             ("Fitted", frames["fitted_counts"]),
         ]
         charts = self._over_frames("Counts in each frame", totals, "Counts", log_y=True)
-        data = study.model.counts, expected_counts(study, self.result.image)
+        data = study.binned_model.counts, expected_counts(study, self.result.image)
         view_axis = -3 if study.modality == "spect" else -2
         profiles = [
             ("Counts along the detector", -1, study.bin_positions, "Position (mm)"),

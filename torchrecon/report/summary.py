@@ -31,13 +31,13 @@ def summarize(study: Study, result: Result) -> dict[str, Any]:
     }
     frames = {"start": study.frame_start, "duration": study.frame_duration}
     frames["total_activity"] = result.image.flatten(1).sum(1)
-    measured, fitted = study.model.counts, expected_counts(study, result.image)
+    measured, fitted = study.binned_model.counts, expected_counts(study, result.image)
     for name, counts in (("measured_counts", measured), ("fitted_counts", fitted)):
         frames[name] = _frame_totals(study, counts)
         summary[name] = float(frames[name].sum())
     if not study.precorrected:
         deviance = 2 * poisson_deviance(fitted.clamp_min(0), measured).sum(dtype=torch.float64)
-        summary["deviance_per_bin"] = float(deviance / (study.model.gain > 0).sum())
+        summary["deviance_per_bin"] = float(deviance / (study.binned_model.gain > 0).sum())
     if study.truth is not None and study.truth.any():
         summary |= truth_figures(result.image, study.truth)
         frames["relative_l2_error"] = metrics.relative_l2_error(

@@ -11,8 +11,8 @@ from torchrecon.errors import check_count, check_flag, check_positive, check_sha
 from torchrecon.kinetics import Frames
 from torchrecon.operators.projectors.parallel_beam import ParallelBeam
 from torchrecon.operators.transforms.blur import gaussian_filter
-from torchrecon.physics.projectors import attenuation_factors
-from torchrecon.physics.scales import frame_sum
+from torchrecon.physics.models.scales import frame_sum
+from torchrecon.physics.parts.sinogram import attenuation_factors
 from torchrecon.physics.study import Study
 from torchrecon.simulation.grid import Grid
 from torchrecon.simulation.phantom import UNITS, Phantom

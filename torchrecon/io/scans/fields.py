@@ -12,8 +12,10 @@ from torchrecon.io.arrays.containers import (
 from torchrecon.io.arrays.variables import Variables, check_version, describe
 from torchrecon.physics import Study
 
-SCAN_VERSION = 1
+SCAN_VERSION = 2
 FIELDS = tuple(each.name for each in fields(Study) if each.init)
+# Version 1 ends at notices. In a file of its kinds, a variable with a later name may mean anything.
+FIRST_FIELDS = FIELDS[: FIELDS.index("notices") + 1]
 TEXT_FIELDS = ("modality", "units", "notices", "precorrected")
 BOOKKEEPING = ("format", "format_version", "written_by")
 
@@ -29,7 +31,7 @@ def fields_of(variables: Variables, renamed: dict[str, str], skipped: set[str]) 
     if "counts" not in paths and "counts" not in skipped:
         paths["counts"] = find_variable(variables, "counts") or _only_array(variables)
     group = paths.get("counts", "").rpartition("/")[0]
-    for name in FIELDS:
+    for name in FIELDS if is_saved else FIRST_FIELDS:
         if name not in paths and name not in skipped:
             path = find_variable(variables, f"{group}/{name}") if group else None
             if found := path or find_variable(variables, name):
@@ -46,6 +48,12 @@ def fields_of(variables: Variables, renamed: dict[str, str], skipped: set[str]) 
     if is_saved:
         scan["system_order"] = "C"  # however the matrix was first given
     return {**scan, "notices": [*str(scan.get("notices", "")).splitlines(), *notices]}
+
+
+def version_of(content: dict[str, Any]) -> int:
+    """Return the oldest version that holds these fields, so that older releases read them too."""
+    later = (name for name in FIELDS if name not in FIRST_FIELDS)
+    return SCAN_VERSION if any(content[name] is not None for name in later) else 1
 
 
 def _is_saved_scan(variables: Variables) -> bool:

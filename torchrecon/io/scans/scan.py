@@ -18,7 +18,7 @@ from torchrecon.io.interfile.reading import read_interfile_scan
 from torchrecon.io.limits import memory_limit
 from torchrecon.io.scans.assembly import SPACINGS, assemble
 from torchrecon.io.scans.field_files import read_field
-from torchrecon.io.scans.fields import FIELDS, SCAN_VERSION, TEXT_FIELDS, fields_of
+from torchrecon.io.scans.fields import FIELDS, TEXT_FIELDS, fields_of, version_of
 from torchrecon.operators import MatrixProjector
 from torchrecon.physics import Study
 
@@ -110,8 +110,8 @@ def save(study: Study, path: str | Path) -> None:
             f"A {type(study.system).__name__} cannot be stored. Save study.replace(system=None)."
         )
     if suffix != ".npz":
-        return write_hdf5(path, "scan", SCAN_VERSION, content, packed=True)
-    content |= {"format": "torchrecon scan", "format_version": SCAN_VERSION}
+        return write_hdf5(path, "scan", version_of(content), content, packed=True)
+    content |= {"format": "torchrecon scan", "format_version": version_of(content)}
     arrays: Any = {name: as_numpy(value) for name, value in content.items() if value is not None}
     with atomic_path(path) as partial, partial.open("wb") as stream:
         np.savez_compressed(stream, **arrays)

@@ -4,20 +4,15 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 import torch
-from torch import Tensor
 
 from torchrecon.errors import check_count, check_positive
 from torchrecon.operators.transforms.blur import gaussian_filter
 from torchrecon.operators.tunable import Scalar
-from torchrecon.physics.emission import EmissionModel
+from torchrecon.physics.models.em_updates import em_update
 from torchrecon.physics.study import Study
 from torchrecon.solvers.base import Solver
 from torchrecon.solvers.result import Result
 from torchrecon.solvers.state import State
-from torchrecon.solvers.subsets import ordered_subsets
-
-# A subset with few counts zeroes every voxel that they miss, and EM never brings one back.
-_COUNTS_FOR_A_SUBSET = 1000
 
 
 class OSEM(Solver[State]):
@@ -54,11 +49,11 @@ class OSEM(Solver[State]):
         return State(image=study.model.flat_image())
 
     def step(self, state: State, study: Study) -> State:
-        subsets = ordered_subsets(study, self.subsets)
-        share = _step_share(study.model, len(subsets))
+        subsets = study.model.subsets(self.subsets)
+        share = (study.model.filled_subsets() / len(subsets)).clamp(1 / len(subsets), 1)
         image = state.image
         for subset in subsets:
-            image = torch.lerp(image, subset.em_update(image, self.step_size), share)
+            image = torch.lerp(image, em_update(subset, image, self.step_size), share)
         return state.advance(image=image)
 
     def finish(self, state: State, study: Study) -> Result:
@@ -77,10 +72,3 @@ class MLEM(OSEM):
         tolerance: float = 0.0,
     ) -> None:
         super().__init__(iterations, 1, fwhm, step_size=step_size, tolerance=tolerance)
-
-
-def _step_share(model: EmissionModel, subsets: int) -> Tensor:
-    """Return the share of each subset's update to take, for each frame and PET slice."""
-    data_axes = tuple(range(-len(model.projector.output_shape), 0))
-    counts = model.counts.detach().sum(data_axes, keepdim=True)
-    return (counts / (_COUNTS_FOR_A_SUBSET * subsets)).clamp(1 / subsets, 1)

@@ -67,7 +67,7 @@ class FBP(Solver[State]):
 
     def objective(self, state: State, study: Study) -> Tensor:
         """Half the squared distance between the measured and the fitted counts."""
-        return (study.model.mean(state.image) - study.model.counts).square().sum() / 2
+        return (study.binned_model.mean(state.image) - study.binned_model.counts).square().sum() / 2
 
 
 def has_parallel_rays(study: Study) -> bool:
@@ -80,7 +80,7 @@ def filtered_back_projection(
     study: Study, window: str, cutoff: float, chang_iterations: int = 0
 ) -> Tensor:
     """Return the image, `(frames, [slices,] rows, cols)`."""
-    model = study.model
+    model = study.binned_model
     live = _live_bins(model.gain)
     integrals = safe_ratio(model.counts - model.background, model.gain * live)
     if study.modality == "pet":

@@ -13,8 +13,8 @@ from torch.nn.functional import one_hot
 from torchrecon.errors import check_count, check_positive
 from torchrecon.operators.projectors.matrix import SparseOperator
 from torchrecon.operators.tunable import Scalar
-from torchrecon.physics.emission import EmissionModel, em_correction
-from torchrecon.physics.likelihood import safe_ratio
+from torchrecon.physics.likelihood import em_correction, safe_ratio
+from torchrecon.physics.models.poisson import PoissonModel
 from torchrecon.physics.study import Study
 from torchrecon.regularizers.matching import match_blocks
 from torchrecon.regularizers.tubes import series_shape
@@ -93,7 +93,7 @@ class KEM(Solver[KernelState]):
         return SparseOperator(matrix, study.grid_shape, study.grid_shape)
 
 
-def _features(model: EmissionModel, composites: int) -> Tensor:
+def _features(model: PoissonModel, composites: int) -> Tensor:
     """Return the composite frames' images, each over its standard deviation."""
     counts = model.frame_trues.detach().flatten()
     group = ((counts.cumsum(0) - counts / 2) / counts.sum() * composites).long()

@@ -38,8 +38,8 @@ class FactorModel:
     """
 
     def __init__(self, study: Study) -> None:
-        self.emission = study.model
-        self.counts, self.gain = study.model.counts[0], study.model.gain[0]
+        self.emission = study.binned_model
+        self.counts, self.gain = study.binned_model.counts[0], study.binned_model.gain[0]
         self.frames = len(study.frame_start)
         self.frame = frame_of_view(study).to(study.counts.device)
 

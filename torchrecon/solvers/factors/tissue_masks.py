@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrecon.errors import InputError
 from torchrecon.operators.transforms.blur import gaussian_filter
+from torchrecon.physics.models.em_updates import em_update
 from torchrecon.physics.spect import frame_of_view
 from torchrecon.physics.study import Study
 
@@ -33,7 +34,7 @@ def static_masks(study: Study) -> Tensor:
             labels = segment_organs(_later_image(study)).to(study.counts.device)
         return torch.stack([labels == label for label in (*range(1, int(labels.max()) + 1), 0)])
 
-    return study.model.constant("static masks", build)
+    return study.binned_model.constant("static masks", build)
 
 
 def check_labels(study: Study) -> None:
@@ -54,7 +55,7 @@ def check_labels(study: Study) -> None:
                 f"Tissue {label} of the mask is empty: labels has no voxel of it, only of "
                 f"{present}. Draw it, or number the tissues 1, 2, 3, ... without a gap."
             )
-        if not study.model.sensitivity[0][study.labels == label].any():
+        if not study.binned_model.sensitivity[0][study.labels == label].any():
             raise InputError(
                 f"Tissue {label} of labels lies outside the camera's view. Remove it, or check "
                 "the grid."
@@ -162,8 +163,8 @@ def _later_image(study: Study) -> Tensor:
     start = _second_rotation(study)
     start = float(study.view_start.median()) if start is None else start
     with torch.no_grad():
-        later = study.model.subset((study.view_start >= start).nonzero()[:, 0])
+        later = study.binned_model.subset((study.view_start >= start).nonzero()[:, 0])
         image = later.flat_image()
         for _ in range(_STATIC_ITERATIONS):
-            image = later.em_update(image)
+            image = em_update(later, image)
         return gaussian_filter(image[0], 1.5 * study.pixel_size, study.voxel_size)

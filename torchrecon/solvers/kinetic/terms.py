@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchrecon.kinetics.dictionary import Dictionary
-from torchrecon.physics.emission import EmissionModel
 from torchrecon.physics.likelihood import safe_ratio
+from torchrecon.physics.models.poisson import PoissonModel
 from torchrecon.regularizers.base import SmoothRegularizer
 
 
@@ -18,7 +18,7 @@ class ScanDictionary:
         atoms: `(frames, atoms)`, on the scan's device.
     """
 
-    def __init__(self, dictionary: Dictionary, model: EmissionModel) -> None:
+    def __init__(self, dictionary: Dictionary, model: PoissonModel) -> None:
         self._dictionary, self._shape = dictionary, model.sensitivity.shape
         self._scale, self._penalty_scale = model.noise_scale(), model.penalty_scale()
         plain = dictionary.atoms.to(self._scale)

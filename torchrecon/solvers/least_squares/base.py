@@ -5,9 +5,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchrecon.physics.emission import EmissionModel
 from torchrecon.physics.likelihood import safe_ratio
-from torchrecon.physics.scales import frame_sum
+from torchrecon.physics.models.binned import EmissionModel
+from torchrecon.physics.models.scales import frame_sum
 from torchrecon.physics.study import Study
 from torchrecon.solvers.base import S
 from torchrecon.solvers.penalised.base import PenalisedSolver
@@ -59,7 +59,9 @@ class LeastSquaresSolver(PenalisedSolver[S]):
     def data_term(self, study: Study) -> LeastSquares:
         """Return the data term for this scan."""
         key = "least squares", self.weighted
-        return study.model.constant(key, lambda: LeastSquares(study.model, self.weighted))
+        return study.binned_model.constant(
+            key, lambda: LeastSquares(study.binned_model, self.weighted)
+        )
 
     def objective(self, state: S, study: Study) -> Tensor:
         data = self.data_term(study)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchrecon.errors import check_count, check_flag, check_positive
 from torchrecon.operators.tunable import Scalar
 from torchrecon.physics.likelihood import safe_ratio
-from torchrecon.physics.scales import frame_sum
+from torchrecon.physics.models.scales import frame_sum
 from torchrecon.physics.study import Study
 from torchrecon.regularizers.base import NormRegularizer, Regularizer
 from torchrecon.regularizers.total_variation import TotalVariation
@@ -76,7 +76,7 @@ class LSTV(LeastSquaresSolver[LSTVState]):
         )
 
     def step(self, state: LSTVState, study: Study) -> LSTVState:
-        model, data = study.model, self.data_term(study)
+        model, data = study.binned_model, self.data_term(study)
         composite = model.composite_image()
         typical = safe_ratio(frame_sum(composite * data.curvature), frame_sum(composite))
         splitting = Splitting(self.penalty(study), state.image, self.coupling * typical)

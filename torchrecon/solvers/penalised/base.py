@@ -24,7 +24,7 @@ Weight = float | Literal["auto"]
 class PenalisedSolver(Solver[S]):
     """Minimises a data term plus `weight * sum_i gain_i * R_i(scale * x)` over `x >= 0`.
 
-    `scale` is `EmissionModel.penalty_scale`, so the weight has no unit, and 1 is a fair start.
+    `scale` is `PoissonModel.penalty_scale`, so the weight has no unit, and 1 is a fair start.
 
     Args:
         regularizer: The sum of the `R_i`.
@@ -89,7 +89,7 @@ class PenalisedSolver(Solver[S]):
         if not self.auto_weight:
             return super().forward(study, callbacks=callbacks, state=state, history=history)
         fixed = self.replace(auto_weight=False)
-        search, notices = search_weight(fixed, study)
+        search, notices = search_weight(fixed, float(self.weight), study)
         chosen = fixed.replace(weight=search.weight)
         result = chosen(study, callbacks=callbacks, state=state, history=history)
         return replace(result, weight_search=search, notices=(*result.notices, *notices))

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchrecon.errors import check_choice, check_positive, check_share
 from torchrecon.operators.tunable import Scalar
-from torchrecon.physics.emission import EmissionModel
 from torchrecon.physics.likelihood import safe_ratio
+from torchrecon.physics.models.poisson import PoissonModel
 from torchrecon.physics.study import Study
 from torchrecon.regularizers.base import Regularizer
 from torchrecon.solvers.penalised.base import PenalisedSolver, Weight
@@ -89,7 +89,7 @@ class FPPG(PenalisedSolver[FPPGState]):
         return state.advance(image=lead.lerp(state.image, self.momentum), lead=lead, duals=duals)
 
     def _primal_step(
-        self, state: FPPGState, model: EmissionModel, penalty: Penalty
+        self, state: FPPGState, model: PoissonModel, penalty: Penalty
     ) -> tuple[Tensor, Tensor]:
         """Return the next iterate, and the step of each voxel."""
         point = state.lead.lerp(state.image, self.momentum)

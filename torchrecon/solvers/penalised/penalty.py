@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.operators.tunable import Scalar
-from torchrecon.physics.emission import EmissionModel
+from torchrecon.physics.models.poisson import PoissonModel
 from torchrecon.regularizers.base import NormRegularizer, Regularizer, SmoothRegularizer
 from torchrecon.solvers.state import State
 
@@ -39,7 +39,7 @@ class Penalty:
         typical_pull: About the size of the norm terms' subgradient, in each frame.
     """
 
-    def __init__(self, regularizer: Regularizer, weight: Scalar, model: EmissionModel) -> None:
+    def __init__(self, regularizer: Regularizer, weight: Scalar, model: PoissonModel) -> None:
         self.scale = model.penalty_scale()
         adapted = [term.adapted(model) for term in regularizer.terms] if weight > 0 else []
         terms = [(weight * term.weight * term.gain(model.sensitivity), term) for term in adapted]

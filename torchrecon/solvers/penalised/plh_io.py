@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torchrecon.errors import check_count
+from torchrecon.physics.models.em_updates import expected_emissions, penalised_em_update
 from torchrecon.physics.study import Study
 from torchrecon.regularizers.base import Regularizer, SmoothRegularizer
 from torchrecon.regularizers.potentials import Hyperbolic
 from torchrecon.solvers.penalised.base import PenalisedSolver, Weight
 from torchrecon.solvers.state import State
-from torchrecon.solvers.subsets import ordered_subsets
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,15 +50,15 @@ class PLHIO(PenalisedSolver[IncrementalState]):
 
     def init(self, study: Study) -> IncrementalState:
         image = self.first_image(study)
-        subsets = ordered_subsets(study, self.subsets)
+        subsets = study.model.subsets(self.subsets)
         return IncrementalState(
-            image=image, emissions=tuple(each.emissions(image) for each in subsets)
+            image=image, emissions=tuple(expected_emissions(each, image) for each in subsets)
         )
 
     def step(self, state: IncrementalState, study: Study) -> IncrementalState:
         penalty, image, emissions = self.penalty(study), state.image, list(state.emissions)
-        for index, subset in enumerate(ordered_subsets(study, self.subsets)):
-            emissions[index] = subset.emissions(image)
+        for index, subset in enumerate(study.model.subsets(self.subsets)):
+            emissions[index] = expected_emissions(subset, image)
             total = torch.stack(emissions).sum(0)
-            image = study.model.penalised_em_update(image, *penalty.majorizer(image), total)
+            image = penalised_em_update(study.model, image, *penalty.majorizer(image), total)
         return state.advance(image=image, emissions=tuple(emissions))

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchrecon.errors import check_count, check_positive, check_share
 from torchrecon.operators.tunable import Scalar
 from torchrecon.physics.likelihood import safe_ratio
+from torchrecon.physics.models.em_updates import accelerated_em_update, em_curvature
 from torchrecon.physics.study import Study
 from torchrecon.regularizers.base import NormRegularizer, Regularizer
 from torchrecon.regularizers.total_variation import TotalVariation
@@ -75,10 +76,10 @@ class PoissonTV(PenalisedSolver[PoissonTVState]):
 
     def step(self, state: PoissonTVState, study: Study) -> PoissonTVState:
         model = study.model
-        beta = self.coupling * model.em_curvature()
+        beta = self.coupling * em_curvature(model)
         gap = state.fitted - state.denoised - state.multiplier
         point = state.fitted.lerp(state.image, self.momentum)
-        fitted = model.accelerated_em_update(state.fitted, point, self.momentum, beta * gap, beta)
+        fitted = accelerated_em_update(model, state.fitted, point, self.momentum, beta * gap, beta)
         denoised, duals = self.penalty(study).denoise(
             fitted - state.multiplier, safe_ratio(1, beta), state.duals, self.inner_iterations
         )

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrecon.errors import check_positive, check_share
 from torchrecon.operators.tunable import Scalar
+from torchrecon.physics.models.em_updates import accelerated_em_update, em_curvature
 from torchrecon.physics.study import Study
 from torchrecon.regularizers.base import Regularizer
 from torchrecon.solvers.penalised.base import PenalisedSolver, Weight
@@ -62,13 +63,13 @@ class SplitBregman(PenalisedSolver[SplitBregmanState]):
 
     def step(self, state: SplitBregmanState, study: Study) -> SplitBregmanState:
         model, penalty = study.model, self.penalty(study)
-        splitting = Splitting(penalty, state.lead, self.coupling * model.em_curvature())
+        splitting = Splitting(penalty, state.lead, self.coupling * em_curvature(model))
         multipliers, split_slope = splitting.advance(state.lead, state.multipliers)
 
         point = state.lead.lerp(state.image, self.momentum)
         slope, curvature = penalty.majorizer(point)
         slope = slope + split_slope
         curvature = (1 - self.momentum) * curvature + splitting.curvature
-        lead = model.accelerated_em_update(state.lead, point, self.momentum, slope, curvature)
+        lead = accelerated_em_update(model, state.lead, point, self.momentum, slope, curvature)
         image = lead.lerp(state.image, self.momentum)
         return state.advance(image=image, lead=lead, multipliers=multipliers)

@@ -1,17 +1,11 @@
 """Choose a penalty weight from the scan itself, by how well it predicts held-out counts."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 from torchrecon.errors import InputError
 from torchrecon.physics.study import Study
-from torchrecon.physics.thinning import held_out_deviance, holds_counts, split_counts
+from torchrecon.physics.thinning import held_out_deviance, split_counts
+from torchrecon.solvers.base import Solver
 from torchrecon.solvers.penalised.bracketing import Bracket
 from torchrecon.solvers.result import WeightSearch
-
-if TYPE_CHECKING:
-    from torchrecon.solvers.penalised.base import PenalisedSolver
 
 _FRACTION = 0.8
 _FACTOR = 2.0
@@ -19,23 +13,24 @@ _MOST_TRIALS = 7
 
 
 def search_weight(
-    solver: PenalisedSolver, study: Study, seed: int = 0
+    solver: Solver, start: float, study: Study, seed: int = 0
 ) -> tuple[WeightSearch, tuple[str, ...]]:
     """Return the search, and a notice if it ended at the edge of its range.
 
-    The weight is doubled or halved until the held-out score rises on both sides, and a parabola
-    through the best three gives the answer. Every trial goes on from one first run, for half as
+    The solver's `weight` is doubled or halved from `start` until the held-out score rises on both
+    sides, and a parabola through the best three gives the answer.
+
+    Every trial goes on from one first run, for half as
     many iterations again: at unequal ages, more iterations would pass for a better weight. The
     full data get the same penalty in units of activity, since a prior does not depend on the
     count level.
     """
-    if not holds_counts(study):
+    if not study.data.can_split:
         raise InputError(
             "weight=auto splits the counts, but these data are corrected, fractional or negative. "
             "Give the raw prompts as counts, with factors and background, or give weight a number."
         )
     fitted, held_out = split_counts(study, _FRACTION, seed)
-    start = float(solver.weight)
     warm = solver(fitted).state
     assert warm is not None
     iterations = warm.iteration + max(warm.iteration // 2, 1)

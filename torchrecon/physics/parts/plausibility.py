@@ -8,6 +8,12 @@ from torchrecon.errors import InputError
 
 # Water is 0.0096/mm at 511 keV and 0.015/mm at 140 keV; dense bone is about twice that.
 _MOST_TISSUE_ATTENUATION = 0.06
+SINOGRAM_AXES = "(frames, [slices,] views, bins)"
+
+
+def swapped_hint(order: str) -> str:
+    """Return the sentence for counts whose axes are not in this order."""
+    return f" Its axes look swapped: they must be {order}, or be named with the option axes."
 
 
 def refuse_degrees(angles: Tensor, *, many_turns: bool) -> None:

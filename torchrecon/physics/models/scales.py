@@ -1,18 +1,13 @@
 """The noise and signal of each frame, estimated from the counts. They make weights unit-free."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 from torch.nn.functional import conv2d
 
+from torchrecon.operators.base import LinearOperator
 from torchrecon.physics.likelihood import safe_ratio
-
-if TYPE_CHECKING:
-    from torchrecon.physics.emission import EmissionModel
 
 # On simulated brains and chests, this power keeps the best weight level from 1e5 to 1e7 counts.
 # 0 would be a fixed multiple of the noise, and 1 a prior that ignores the count level.
@@ -26,32 +21,21 @@ def frame_sum(series: Tensor) -> Tensor:
     return series.sum(tuple(range(1, series.ndim)), keepdim=True)
 
 
-def noise_scale(model: EmissionModel) -> Tensor:
-    """See `EmissionModel.noise_scale`."""
-    shape = model.composite_image().sum(0, keepdim=True)
-    shadow = model.projector(safe_ratio(shape, shape.sum()))
-    # Weighted by the object's shadow, the mean count is that of a bin that sees it. One more
-    # count gives an empty frame a finite scale.
-    seen = shadow * (model.gain > 0)
-    counts = frame_sum(seen * model.counts).clamp_min(0) + seen.amax()
-    mean_count = safe_ratio(counts, frame_sum(seen))
-    unit = model.gain.detach().amax()
-    squared_gain = _typical_entry(model) * frame_sum(shadow * (model.gain / unit) ** 2)
-    information = safe_ratio(squared_gain, mean_count)
-    return unit * torch.where(information > 0, information, 1).sqrt() * (information > 0)
+def safe_root(information: Tensor) -> Tensor:
+    """Return the square root, with a finite gradient at 0."""
+    return torch.where(information > 0, information, 1).sqrt() * (information > 0)
 
 
-def penalty_scale(model: EmissionModel) -> Tensor:
-    """See `EmissionModel.penalty_scale`."""
-    squared_snr = level(model, model.noise_scale()).square()
+def penalty_scale(noise_scale: Tensor, composite: Tensor) -> Tensor:
+    """See `PoissonModel.penalty_scale`."""
+    squared_snr = level(noise_scale * composite).square()
     squared_snr = squared_snr + _LEAST_SNR**2 * squared_snr.mean()
-    return model.noise_scale() * squared_snr ** (-_SNR_POWER / 2)
+    return noise_scale * squared_snr ** (-_SNR_POWER / 2)
 
 
-def level(model: EmissionModel, scale: Tensor) -> Tensor:
-    """Return the activity-weighted mean of `scale` times each frame, or 1 for a dead frame."""
-    scaled = scale * model.composite_image()
-    mean = safe_ratio(frame_sum(scaled.square()), frame_sum(scaled))
+def level(series: Tensor) -> Tensor:
+    """Return the activity-weighted mean of each frame, or 1 for a dead frame."""
+    mean = safe_ratio(frame_sum(series.square()), frame_sum(series))
     return torch.where(mean > 0, mean, 1)
 
 
@@ -79,11 +63,11 @@ def dispersion(data: Tensor, gain: Tensor, background: Tensor) -> Tensor:
     return torch.where(variance > 0, variance / torch.maximum(total, variance.sqrt()), 1)
 
 
-def _typical_entry(model: EmissionModel) -> Tensor:
+def typical_entry(projector: LinearOperator, like: Tensor) -> Tensor:
     """Return `sum A_ij^2 / sum A_ij` over a few voxels near the centre."""
-    shape = model.projector.input_shape
-    points = model.counts.new_zeros(3, *shape)
+    shape = projector.input_shape
+    points = like.new_zeros(3, *shape)
     for point, place in zip(points, (0.37, 0.5, 0.58), strict=True):
         point[tuple(math.floor(place * size) for size in shape)] = 1
-    response = model.projector(points)
+    response = projector(points)
     return safe_ratio(response.square().sum(), response.sum())

@@ -1,0 +1,91 @@
+"""A scan as its parts."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
+from typing import Any, ClassVar
+
+from torchrecon.operators.base import Projector
+from torchrecon.operators.cache import Cache
+from torchrecon.physics.models.poisson import PoissonModel
+from torchrecon.physics.parts.base import Data, Geometry, Part
+from torchrecon.physics.parts.corrections import Corrections, Status
+from torchrecon.physics.parts.subject import Subject
+from torchrecon.physics.parts.timing import Timing
+
+
+class Scan(ABC):
+    """The checked parts of one scan. A subclass lists their classes in `parts`.
+
+    Attributes:
+        tables: What depends on the geometry and attenuation alone. Copies of a study with other
+            counts or times share it.
+    """
+
+    name: ClassVar[str]
+    cure: ClassVar[str]
+    """How to make a study one of this kind, for the message about a misplaced field."""
+    parts: ClassVar[Mapping[str, type[Part]]]
+    """In the order in which they are checked: each may look at those before it."""
+
+    data: Data
+    geometry: Geometry
+    timing: Timing
+    corrections: Corrections
+    subject: Subject
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        known = dict(given)
+        for name, part in self.parts.items():
+            known[name] = part.of(known)
+            setattr(self, name, known[name])
+        self.tables = Cache()
+
+    @staticmethod
+    @abstractmethod
+    def claims(given: Mapping[str, Any]) -> bool:
+        """Tell whether these fields are those of a scan of this kind."""
+
+    @abstractmethod
+    def model(self) -> PoissonModel:
+        """Return a new model of the counts."""
+
+    @classmethod
+    def field_names(cls) -> set[str]:
+        """Return the fields that a scan of this kind can have."""
+        return {each.name for part in cls.parts.values() for each in fields(part) if each.init}
+
+    def fields(self) -> dict[str, Any]:
+        """Return the checked fields of all the parts."""
+        parts = (getattr(self, name).fields() for name in self.parts)
+        return {name: value for part in parts for name, value in part.items()}
+
+    @property
+    def notices(self) -> list[str]:
+        """What the parts assumed."""
+        return [notice for name in self.parts for notice in getattr(self, name).notices]
+
+    @property
+    def projector(self) -> Projector:
+        """The geometry's projector, which is built once."""
+        mu_map = self.corrections.mu_map
+        return self.tables.get("projector", lambda: self.geometry.projector(mu_map))
+
+    def outdated_by(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the fields that must go when these are replaced, each as None."""
+        return {}
+
+    def has_tables_of(self, other: "Scan", changed: Iterable[str]) -> bool:
+        """Tell whether this scan, which is `other` with some fields changed, has its `tables`."""
+        fixed = self.geometry.fields().keys() - {"slices"} | set(self.corrections.in_tables)
+        same_grid = self.geometry.grid_shape == other.geometry.grid_shape
+        return type(self) is type(other) and same_grid and fixed.isdisjoint(changed)
+
+    def applied(self) -> dict[str, Status]:
+        """Return the status of each correction."""
+        applied = self.corrections.applied()
+        if self.timing.half_life is not None:
+            applied["decay"] = Status.APPLIED
+        if self.geometry.models_blur:
+            applied["resolution"] = Status.APPLIED
+        return applied

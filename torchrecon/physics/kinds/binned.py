@@ -1,0 +1,100 @@
+"""2D PET sinograms and SPECT projections."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from torchrecon.operators.projectors.matrix import MatrixProjector
+from torchrecon.physics.kinds.base import Scan
+from torchrecon.physics.models.binned import EmissionModel
+from torchrecon.physics.models.scales import dispersion
+from torchrecon.physics.parts.base import Part
+from torchrecon.physics.parts.camera import CameraGeometry
+from torchrecon.physics.parts.corrections import CameraCorrections, SinogramCorrections, Status
+from torchrecon.physics.parts.counts import CameraCounts, Counts, SliceCounts
+from torchrecon.physics.parts.sinogram import SinogramGeometry, attenuation_factors
+from torchrecon.physics.parts.subject import Subject
+from torchrecon.physics.parts.timing import FrameTiming, ViewTiming
+from torchrecon.physics.parts.views import ViewGeometry
+
+
+class _ViewScan(Scan):
+    data: Counts
+    geometry: ViewGeometry
+
+    def outdated_by(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        spacings = "bin_size", "bin_positions"
+        return dict.fromkeys(spacings if changes.keys() & spacings else ())
+
+    def has_tables_of(self, other: Scan, changed: Iterable[str]) -> bool:
+        same_detector = self.data.like.shape[-2:] == other.data.like.shape[-2:]
+        return same_detector and super().has_tables_of(other, changed)
+
+    def applied(self) -> dict[str, Status]:
+        applied = super().applied()
+        hidden = {"calibration"} if self.subject.units else set()
+        if isinstance(self.geometry.system, MatrixProjector):
+            hidden |= {"normalisation", "attenuation", "resolution", "calibration"}
+        if self.data.precorrected:
+            hidden |= applied.keys() - {"resolution"}
+        missing = (name for name in hidden if applied[name] is Status.NOT_APPLIED)
+        return applied | dict.fromkeys(missing, Status.UNKNOWN)
+
+    def _model(self, gain: Tensor) -> EmissionModel:
+        data = self.data.counts, gain, self.corrections.background
+        if self.data.precorrected:
+            unit = dispersion(*data)
+            data = data[0] / unit, data[1] / unit, data[2] / unit
+        return EmissionModel(self.projector, *data, self.geometry.voxel_size, self.geometry.angles)
+
+
+class SinogramScan(_ViewScan):
+    """2D PET: `mean = factors * exposure * exp(-A mu) * A(image) + background`."""
+
+    name, cure = "2D PET sinograms", "give those as counts"
+    parts: ClassVar[Mapping[str, type[Part]]] = {
+        "data": SliceCounts,
+        "geometry": SinogramGeometry,
+        "timing": FrameTiming,
+        "corrections": SinogramCorrections,
+        "subject": Subject,
+    }
+
+    @staticmethod
+    def claims(given: Mapping[str, Any]) -> bool:
+        return given["modality"] == "pet"
+
+    def outdated_by(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        return super().outdated_by(changes) | ({"slices": None} if "counts" in changes else {})
+
+    def model(self) -> EmissionModel:
+        counts, mu_map = self.data.counts, self.corrections.mu_map
+        seconds = self.timing.exposure.view(-1, *[1] * (counts.ndim - 1))
+        gain = self.corrections.factors * seconds.to(counts)
+        if mu_map is not None:
+            gain = gain * attenuation_factors(self.projector, mu_map)
+        return self._model(gain)
+
+
+class CameraScan(_ViewScan):
+    """SPECT: `mean = factors * exposure * A(image) + background`, with attenuation in `A`."""
+
+    name, cure = "a SPECT camera", "set modality=spect"
+    parts: ClassVar[Mapping[str, type[Part]]] = {
+        "data": CameraCounts,
+        "geometry": CameraGeometry,
+        "timing": ViewTiming,
+        "corrections": CameraCorrections,
+        "subject": Subject,
+    }
+
+    timing: ViewTiming
+
+    @staticmethod
+    def claims(given: Mapping[str, Any]) -> bool:
+        return given["modality"] == "spect"
+
+    def model(self) -> EmissionModel:
+        seconds = self.timing.view_exposure.view(-1, 1, 1)
+        return self._model(self.corrections.factors * seconds.to(self.data.counts))

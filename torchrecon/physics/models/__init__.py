@@ -1,0 +1,1 @@
+"""What a solver sees of a scan: one interface, and a model for each kind of data."""

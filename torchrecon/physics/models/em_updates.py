@@ -1,0 +1,60 @@
+"""The update rules of the EM-type solvers, for any `PoissonModel`."""
+
+import torch
+from torch import Tensor
+
+from torchrecon.physics.likelihood import em_correction, positive_root, safe_ratio
+from torchrecon.physics.models.poisson import PoissonModel
+from torchrecon.physics.models.scales import frame_sum
+
+
+def em_update(model: PoissonModel, image: Tensor, power: float | Tensor = 1.0) -> Tensor:
+    """Return the next MLEM image, with the correction raised to `power`.
+
+    Voxels that no bin sees keep their value.
+    """
+    correction = em_correction(model.back_project_ratio(image), model.sensitivity, power)
+    return torch.maximum(image * correction, model.floor)
+
+
+def expected_emissions(model: PoissonModel, image: Tensor) -> Tensor:
+    """Return the E-step: the measured counts that each voxel is expected to have given."""
+    return image * model.back_project_ratio(image)
+
+
+def penalised_em_update(
+    model: PoissonModel, image: Tensor, slope: Tensor, curvature: Tensor, emissions: Tensor
+) -> Tensor:
+    """Return the minimiser of the EM surrogate with these `emissions`, plus a parabola a voxel.
+
+    The parabola has this `slope` and `curvature` at `image`. Voxels that no bin sees stay 0.
+    """
+    linear = model.sensitivity + slope - curvature * image
+    root = positive_root(curvature, linear, emissions)
+    return torch.maximum(root * (model.sensitivity > 0), model.floor)
+
+
+def accelerated_em_update(
+    model: PoissonModel,
+    lead: Tensor,
+    point: Tensor,
+    momentum: float,
+    slope: Tensor,
+    curvature: Tensor,
+) -> Tensor:
+    """Return `penalised_em_update` of `lead`, with the data term's gradient taken at `point`.
+
+    The surrogate keeps that gradient and loses the share `momentum` of its curvature, so steps
+    are `1 / (1 - momentum)` times as long. `point` is a running average that steadies them.
+    """
+    ratio = model.back_project_ratio(point)
+    lost = momentum * torch.minimum(ratio, model.sensitivity)
+    return penalised_em_update(model, lead, slope - lost, curvature, lead * (ratio - lost))
+
+
+def em_curvature(model: PoissonModel) -> Tensor:
+    """Return the EM surrogate's typical curvature in each frame, per squared activity."""
+    return model.constant(
+        "em_curvature",
+        lambda: safe_ratio(model.frame_trues, frame_sum(model.composite_image().square())),
+    )

@@ -1,0 +1,45 @@
+"""What is known of the subject beside the counts."""
+
+from dataclasses import InitVar, dataclass
+
+from torch import Tensor
+
+from torchrecon.errors import InputError
+from torchrecon.physics.conversion import as_labels, as_tensor, as_vector, on_grid
+from torchrecon.physics.parts.base import Data, Geometry, Part
+from torchrecon.physics.parts.timing import Timing
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Subject(Part):
+    """Blood samples, regions and the truth, with the unit of activity that they share."""
+
+    blood_time: Tensor | None = None
+    plasma: Tensor | None = None
+    blood: Tensor | None = None
+    labels: Tensor | None = None
+    truth: Tensor | None = None
+    units: str | None = None
+    data: InitVar[Data]
+    geometry: InitVar[Geometry]
+    timing: InitVar[Timing]
+
+    def __post_init__(self, data: Data, geometry: Geometry, timing: Timing) -> None:
+        grid = geometry.grid_shape
+        if self.truth is not None:
+            series = len(timing.frame_start), *grid
+            self.truth = on_grid("truth", as_tensor("truth", self.truth, data.like), [series])
+        if self.labels is not None:
+            self.labels = on_grid("labels", as_labels("labels", self.labels, data.like), [grid])
+        self._check_blood()
+
+    def _check_blood(self) -> None:
+        curves = [name for name in ("plasma", "blood") if getattr(self, name) is not None]
+        if self.blood_time is None:
+            if curves:
+                raise InputError(f"{curves[0]} needs blood_time: the time of each sample, in s.")
+            return
+        self.blood_time = as_vector("blood_time", self.blood_time)
+        for name in curves:
+            samples = as_vector(name, getattr(self, name), len(self.blood_time), "blood_time")
+            setattr(self, name, samples)
