@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.operators.tunable import Scalar
-from torchrecon.physics.likelihood import poisson_deviance, positive_root, safe_ratio
-from torchrecon.physics.likelihood import NEGLIGIBLE
+from torchrecon.physics.likelihood import NEGLIGIBLE, poisson_deviance, positive_root, safe_ratio
 from torchrecon.regularizers.differences import shifted
 from torchrecon.regularizers.potentials import Hyperbolic
 

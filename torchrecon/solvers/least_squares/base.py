@@ -58,10 +58,8 @@ class LeastSquaresSolver(PenalisedSolver[S]):
 
     def data_term(self, study: Study) -> LeastSquares:
         """Return the data term for this scan."""
-        key = "least squares", self.weighted
-        return study.binned_model.constant(
-            key, lambda: LeastSquares(study.binned_model, self.weighted)
-        )
+        model, key = study.binned_model, ("least squares", self.weighted)
+        return model.constant(key, lambda: LeastSquares(model, self.weighted))
 
     def objective(self, state: S, study: Study) -> Tensor:
         data = self.data_term(study)
