@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 
 from torchrecon.kernels.compiler import as_array, kernel, run_in_threads
 from torchrecon.kernels.lanes import LANES, filled, load, store
+from torchrecon.kernels.torch_op import torch_op
 
 
 class Rays(NamedTuple):
@@ -92,15 +93,45 @@ def from_blocks(blocks: Tensor, width: int) -> Tensor:
 
 def ray_sums(blocks: Tensor, mu: Tensor | None, rays: Rays) -> Tensor:
     """Return `ray_sums_reference` of a volume in blocks; the width is that of all blocks."""
-    shape = len(rays.layers), len(rays.offsets), len(rays.angles), len(blocks) * LANES
-    sums = blocks.new_zeros(shape)
+    return _sums(blocks, mu, *rays)
+
+
+def spread(sums: Tensor, mu: Tensor | None, rays: Rays, blocks: Tensor) -> None:
+    """Add the adjoint of `ray_sums` to `blocks`, which must be contiguous."""
+    _spread(blocks, sums, mu, *rays)
+
+
+def _zero_sums(blocks: Tensor, mu: Tensor | None, *rays: Tensor) -> Tensor:
+    views, _, offsets, layers = (each.shape[0] for each in rays)
+    return blocks.new_zeros(layers, offsets, views, blocks.shape[0] * LANES)
+
+
+@torch_op(fake=_zero_sums)
+def _sums(
+    blocks: Tensor,
+    mu: Tensor | None,
+    angles: Tensor,
+    radii: Tensor,
+    offsets: Tensor,
+    layers: Tensor,
+) -> Tensor:
+    rays = Rays(angles, radii, offsets, layers)
+    sums = _zero_sums(blocks, mu, *rays)
     _run(blocks, mu, rays, sums, adjoint=False)
     return sums
 
 
-def spread(sums: Tensor, mu: Tensor | None, rays: Rays, blocks: Tensor) -> None:
-    """Add the adjoint of `ray_sums` to `blocks`."""
-    _run(blocks, mu, rays, sums, adjoint=True)
+@torch_op(fake=lambda *_: None, mutates=["blocks"])
+def _spread(
+    blocks: Tensor,
+    sums: Tensor,
+    mu: Tensor | None,
+    angles: Tensor,
+    radii: Tensor,
+    offsets: Tensor,
+    layers: Tensor,
+) -> None:
+    _run(blocks, mu, Rays(angles, radii, offsets, layers), sums, adjoint=True)
 
 
 def _run(blocks: Tensor, mu: Tensor | None, rays: Rays, sums: Tensor, adjoint: bool) -> None:

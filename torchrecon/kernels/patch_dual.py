@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchrecon.kernels.compiler import as_array, can_compile, kernel, new_array, run_in_threads
 from torchrecon.kernels.lanes import (
@@ -29,6 +28,8 @@ from torchrecon.kernels.lanes import (
     store,
     transform_line,
 )
+from torchrecon.kernels.modes import is_tracked
+from torchrecon.kernels.torch_op import torch_op
 
 Bases = tuple[Tensor, Tensor]
 
@@ -59,22 +60,16 @@ def dual_step(
     dual: Tensor, table: Tensor, step: Tensor, limit: Tensor, index: Tensor, bases: Bases
 ) -> tuple[Tensor, Tensor]:
     """`dual_step_reference`, compiled unless the bases are being learned."""
-    learning = torch.is_grad_enabled() and any(basis.requires_grad for basis in bases)
-    if learning or not can_compile(table):
+    if is_tracked(*bases) or not can_compile(table):
         return dual_step_reference(dual, table, step, limit, index, bases)
-    return _DualStep.apply(dual, table, step, limit, index, *bases)
+    return _fused(dual, table, step, limit, index, *bases)
 
 
 def weighted_sum(table: Tensor, limit: Tensor, index: Tensor, bases: Bases) -> Tensor:
     """Return `sum(limit * |analyse(table)|)`, compiled unless it needs a gradient."""
-    learning = torch.is_grad_enabled() and any(t.requires_grad for t in (table, limit, *bases))
-    if learning or not can_compile(table):
+    if is_tracked(table, limit, *bases) or not can_compile(table):
         return (by_block(limit)[:, None] * analyse(table, index, bases).abs()).sum()
-    source = as_array(table)
-    sums = new_array((len(index), table.shape[1]), source)
-    patching = _patching(as_array(index), [as_array(basis) for basis in bases])
-    run_in_threads(_sum, table.shape[1] // LANES, patching, source, as_array(limit), sums)
-    return torch.from_numpy(sums).sum()
+    return _total(table, limit, index, *bases)
 
 
 def by_block(channels: Tensor) -> Tensor:
@@ -82,32 +77,67 @@ def by_block(channels: Tensor) -> Tensor:
     return channels.unflatten(-1, (-1, LANES)).movedim(-2, 0)
 
 
-class _DualStep(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, *inputs: Tensor) -> tuple[Tensor, Tensor]:
-        dual, table, step, limit, index, *bases = map(as_array, inputs)
-        new, back = new_array(dual.shape, dual), new_array(table.shape, table)
-        arguments = _patching(index, bases), dual, table, step, limit, new, back
-        run_in_threads(_step, len(dual), *arguments)
-        new_dual = torch.from_numpy(new)
-        ctx.save_for_backward(new_dual, inputs[0], *inputs[2:])
-        return new_dual, torch.from_numpy(back)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        new, dual, step, limit, index, *bases = map(as_array, ctx.saved_tensors)
-        to_new, to_back = map(as_array, gradients)
-        out = tuple(new_array(each.shape, each) for each in (dual, to_back, step, limit))
-        arguments = _patching(index, bases), (new, dual, step, limit), to_new, to_back, out
-        run_in_threads(_step_backward, len(dual), *arguments)
-        return *map(torch.from_numpy, out), None, None, None
+def _empty(*tensors: Tensor) -> tuple[Tensor, ...]:
+    return tuple(each.new_empty(each.shape) for each in tensors)
 
 
-def _patching(index: np.ndarray, bases: list[np.ndarray]) -> tuple[Any, ...]:
-    transposed = tuple(basis.T.copy() for basis in bases)
+@torch_op(fake=lambda dual, table, *_: _empty(dual, table))
+def _fused(
+    dual: Tensor,
+    table: Tensor,
+    step: Tensor,
+    limit: Tensor,
+    index: Tensor,
+    rows: Tensor,
+    cols: Tensor,
+) -> tuple[Tensor, Tensor]:
+    arrays = [as_array(each) for each in (dual, table, step, limit)]
+    new, back = (new_array(each.shape, each) for each in arrays[:2])
+    run_in_threads(_step, len(dual), _patching(index, rows, cols), *arrays, new, back)
+    return torch.from_numpy(new), torch.from_numpy(back)
+
+
+@torch_op(
+    fake=lambda to_new, to_back, new, dual, step, limit, *_: _empty(dual, to_back, step, limit)
+)
+def _fused_backward(
+    to_new: Tensor,
+    to_back: Tensor,
+    new: Tensor,
+    dual: Tensor,
+    step: Tensor,
+    limit: Tensor,
+    index: Tensor,
+    rows: Tensor,
+    cols: Tensor,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    saved = tuple(map(as_array, (new, dual, step, limit)))
+    out = tuple(new_array(each.shape, saved[0]) for each in (dual, to_back, step, limit))
+    arguments = _patching(index, rows, cols), saved, as_array(to_new), as_array(to_back), out
+    run_in_threads(_step_backward, len(dual), *arguments)
+    to_dual, to_table, to_step, to_limit = map(torch.from_numpy, out)
+    return to_dual, to_table, to_step, to_limit
+
+
+_fused.register_autograd(
+    lambda ctx, *to_outputs: (*_fused_backward(*to_outputs, *ctx.saved_tensors), None, None, None),
+    lambda ctx, inputs, output: ctx.save_for_backward(output[0], inputs[0], *inputs[2:]),
+)
+
+
+@torch_op(fake=lambda table, *_: table.new_empty(()))
+def _total(table: Tensor, limit: Tensor, index: Tensor, rows: Tensor, cols: Tensor) -> Tensor:
+    source, patching = as_array(table), _patching(index, rows, cols)
+    sums = new_array((len(index), table.shape[1]), source)
+    run_in_threads(_sum, table.shape[1] // LANES, patching, source, as_array(limit), sums)
+    return torch.from_numpy(sums).sum()
+
+
+def _patching(index: Tensor, *bases: Tensor) -> tuple[Any, ...]:
+    arrays = tuple(map(as_array, bases))
+    transposed = tuple(basis.T.copy() for basis in arrays)
     sizes = tuple((0,) * size for size in index.shape[1:])
-    return index.reshape(len(index), -1), tuple(bases), transposed, sizes
+    return as_array(index).reshape(len(index), -1), arrays, transposed, sizes
 
 
 @kernel

@@ -7,6 +7,7 @@ from torch.nn.functional import pad
 
 from torchrecon.kernels.compiler import as_array, can_compile, kernel, new_array, run_in_threads
 from torchrecon.kernels.lanes import LANES, filled, if_greater, load, maximum, store
+from torchrecon.kernels.torch_op import torch_op
 
 
 def patch_max_reference(table: Tensor, index: Tensor) -> Tensor:
@@ -18,11 +19,16 @@ def patch_max(table: Tensor, index: Tensor) -> Tensor:
     """`patch_max_reference`, compiled. Only the search is, so gradients flow as they do there."""
     if not can_compile(table):
         return patch_max_reference(table, index)
+    return table.gather(0, _pixels(table.detach(), index))
+
+
+@torch_op(fake=lambda table, index: index.new_empty(index.shape[0], table.shape[1]))
+def _pixels(table: Tensor, index: Tensor) -> Tensor:
     channels = table.shape[1]
     source = as_array(pad(table, (0, -channels % LANES)) if channels % LANES else table)
     places = new_array((len(index), source.shape[1]), source)
     run_in_threads(_find, len(index), source, as_array(index), places)
-    return table.gather(0, index.gather(1, torch.from_numpy(places[:, :channels]).long()))
+    return index.gather(1, torch.from_numpy(places[:, :channels]).long())
 
 
 @kernel

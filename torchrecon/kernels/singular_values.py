@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchrecon.kernels import jacobi
 from torchrecon.kernels.compiler import as_array, can_compile, new_array, run_in_threads
 from torchrecon.kernels.lanes import LANES
+from torchrecon.kernels.modes import is_tracked, lazy_conjugates
+from torchrecon.kernels.torch_op import torch_op
 
 
 def threshold_planes(planes: Tensor, level: Tensor | float, *, compiled: bool = True) -> Tensor:
@@ -25,19 +26,15 @@ def threshold_planes(planes: Tensor, level: Tensor | float, *, compiled: bool = 
     levels = torch.as_tensor(level, dtype=planes.dtype, device=planes.device)
     levels = levels.expand(planes.shape[3:]).flatten()
     flat = planes.reshape(*planes.shape[:3], -1)
-    return _Threshold.apply(flat, levels, compiled and can_compile(planes)).reshape(planes.shape)
+    return _threshold(flat, levels, compiled and can_compile(planes)).reshape(planes.shape)
 
 
 def singular_values(planes: Tensor) -> Tensor:
     """Return the singular values, `(min(rows, cols), *batch)`, in no particular order."""
     planes = planes.transpose(1, 2) if planes.shape[1] < planes.shape[2] else planes
-    if (planes.requires_grad and torch.is_grad_enabled()) or not can_compile(planes):
+    if is_tracked(planes) or not can_compile(planes):
         return torch.linalg.svdvals(to_matrices(planes)).movedim(-1, 0)
-    flat = planes.detach().reshape(*planes.shape[:3], -1).numpy()
-    blocks = -(-flat.shape[3] // LANES)
-    out = new_array((flat.shape[2], blocks * LANES), flat)
-    run_in_threads(jacobi.singular_values, blocks, flat, out)
-    return torch.from_numpy(out)[:, : flat.shape[3]].reshape(planes.shape[2:])
+    return _values(planes.reshape(*planes.shape[:3], -1)).reshape(planes.shape[2:])
 
 
 def to_planes(matrices: Tensor) -> Tensor:
@@ -53,36 +50,59 @@ def to_matrices(planes: Tensor) -> Tensor:
     return torch.view_as_complex(parts.contiguous()) if len(planes) == 2 else parts[..., 0]
 
 
-class _Threshold(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, planes: Tensor, levels: Tensor, compiled: bool) -> Tensor:
-        ctx.save_for_backward(planes, levels)
-        ctx.compiled = compiled
-        if not compiled:
-            return _forward(planes, levels)
-        source, padded = planes.detach().numpy(), _in_whole_blocks(levels)
-        out = _zeros_laid_out_like(source)
-        run_in_threads(jacobi.threshold, len(padded) // LANES, source, padded, out)
-        return torch.from_numpy(out)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
-        planes, levels = ctx.saved_tensors
-        if not ctx.compiled:
-            return *_backward(planes, levels, gradient), None
-        source, padded = planes.detach().numpy(), _in_whole_blocks(levels)
-        out, slopes = _zeros_laid_out_like(source), np.zeros_like(padded)
-        arguments = source, padded, gradient.detach().numpy(), out, slopes
-        run_in_threads(jacobi.threshold_backward, len(padded) // LANES, *arguments)
-        return torch.from_numpy(out), torch.from_numpy(slopes[: len(levels)]), None
+@torch_op(fake=lambda planes: planes.new_empty(planes.shape[2:]))
+def _values(planes: Tensor) -> Tensor:
+    source, (count, batch) = planes.detach().numpy(), planes.shape[2:]
+    blocks = -(-batch // LANES)
+    out = new_array((count, blocks * LANES), source)
+    run_in_threads(jacobi.singular_values, blocks, source, out)
+    return torch.from_numpy(out[:, :batch].copy())
 
 
+@torch_op(fake=lambda planes, *_: _empty_laid_out_like(planes))
+def _threshold(planes: Tensor, levels: Tensor, compiled: bool) -> Tensor:
+    if not compiled:
+        return _empty_laid_out_like(planes).copy_(_forward(planes, levels))
+    source, padded = planes.detach().numpy(), _in_whole_blocks(levels)
+    out = _zeros_laid_out_like(planes)
+    run_in_threads(jacobi.threshold, len(padded) // LANES, source, padded, out)
+    return torch.from_numpy(out)
+
+
+@torch_op(
+    fake=lambda planes, levels, *_: (_empty_laid_out_like(planes), levels.new_empty(levels.shape))
+)
+def _threshold_backward(
+    planes: Tensor, levels: Tensor, gradient: Tensor, compiled: bool
+) -> tuple[Tensor, Tensor]:
+    if not compiled:
+        to_matrix, to_levels = _backward(planes, levels, gradient)
+        return _empty_laid_out_like(planes).copy_(to_matrix), to_levels
+    source, padded = planes.detach().numpy(), _in_whole_blocks(levels)
+    out, slopes = _zeros_laid_out_like(planes), np.zeros_like(padded)
+    arguments = source, padded, gradient.detach().numpy(), out, slopes
+    run_in_threads(jacobi.threshold_backward, len(padded) // LANES, *arguments)
+    return torch.from_numpy(out), torch.from_numpy(slopes[: len(levels)])
+
+
+def _save(ctx: Any, inputs: tuple[Tensor, Tensor, bool], output: Tensor) -> None:
+    *tensors, ctx.compiled = inputs
+    ctx.save_for_backward(*tensors)
+
+
+_threshold.register_autograd(
+    lambda ctx, gradient: (*_threshold_backward(*ctx.saved_tensors, gradient, ctx.compiled), None),
+    _save,
+)
+
+
+@lazy_conjugates()
 def _forward(planes: Tensor, levels: Tensor) -> Tensor:
     left, values, right = torch.linalg.svd(to_matrices(planes), full_matrices=False)
     return to_planes(left * (values - levels[:, None]).clamp_min(0)[:, None] @ right)
 
 
+@lazy_conjugates()
 def _backward(planes: Tensor, levels: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
     """The threshold is `A h(A^H A)` with `h(s^2) = max(1 - level / s, 0)`, and is a gradient.
 
@@ -103,10 +123,18 @@ def _backward(planes: Tensor, levels: Tensor, gradient: Tensor) -> tuple[Tensor,
     return to_planes(out), -slopes.sum((1, 2))
 
 
-def _zeros_laid_out_like(array: np.ndarray) -> np.ndarray:
-    slowest_first = np.argsort(array.strides)[::-1]
-    zeros = new_array(array.transpose(slowest_first).shape, array)
-    return zeros.transpose(np.argsort(slowest_first))
+def _slowest_first(planes: Tensor) -> list[int]:
+    return sorted(range(planes.ndim), key=planes.stride)[::-1]
+
+
+def _empty_laid_out_like(planes: Tensor) -> Tensor:
+    order = _slowest_first(planes)
+    return torch.empty_permuted(planes.shape, order, dtype=planes.dtype, device=planes.device)
+
+
+def _zeros_laid_out_like(planes: Tensor) -> np.ndarray:
+    array, order = planes.detach().numpy(), _slowest_first(planes)
+    return new_array(array.transpose(order).shape, array).transpose(np.argsort(order))
 
 
 def _in_whole_blocks(levels: Tensor) -> np.ndarray:

@@ -4,6 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from torchrecon.kernels.compiler import can_compile, kernel
+from torchrecon.kernels.torch_op import torch_op
 
 _BLOCK = 64
 
@@ -12,8 +13,13 @@ def transpose_into(source: Tensor, out: Tensor) -> Tensor:
     """Do `out.copy_(source.T)`, outside autograd."""
     if min(source.shape) == 1 or not (can_compile(source) and source.is_contiguous()):
         return out.copy_(source.T)
-    _transpose(source.detach().numpy(), out.numpy())
+    _copy(source, out)
     return out
+
+
+@torch_op(fake=lambda source, out: None, mutates=["out"])
+def _copy(source: Tensor, out: Tensor) -> None:
+    _transpose(source.detach().numpy(), out.numpy())
 
 
 @kernel

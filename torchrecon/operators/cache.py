@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-import torch
+from torchrecon.kernels.modes import build_constant, untraced
 
 T = TypeVar("T")
 
@@ -14,21 +14,18 @@ class Cache:
     """The tables of one module, by key: usually a device, a dtype and a shape.
 
     Copies of the module share it and pickles leave it out, since it can always be rebuilt.
-    Only the `size` most recently used entries are kept.
+    Only the `size` most recently used entries are kept. They are built outside autograd, autocast
+    and function transforms, so nothing that `varies` may go into one.
     """
 
     def __init__(self, size: int = 8) -> None:
         self._size = size
         self._entries: dict[Hashable, Any] = {}
 
+    @untraced
     def get(self, key: Hashable, build: Callable[[], T]) -> T:
         """Return the entry for `key`, from `build()` if there is none."""
-        if key in self._entries:
-            entry = self._entries.pop(key)
-        else:
-            # An entry made during inference must still serve a later training step.
-            with torch.inference_mode(False), torch.no_grad():
-                entry = build()
+        entry = self._entries.pop(key) if key in self._entries else build_constant(build)
         self._entries[key] = entry
         if len(self._entries) > self._size:
             del self._entries[next(iter(self._entries))]
