@@ -16,6 +16,8 @@ blood_units: null  # the same for the blood
 delay: 0  # seconds by which the tissue sees the blood later; auto fits it on the mean curve
 extrapolate: false  # continue blood that ends early with an exponential
 weights: auto  # duration, decay (duration x decay) or uniform; auto takes a table's own, or duration
-decay_corrected: null  # whether the tissue is; null asks the sidecar, and else takes true
+decay_corrected: null  # whether the tissue is; null asks its files, and else takes true
 blood_decay_corrected: true
-half_life: null  # in s; null asks the sidecar
+half_life: null  # in s; null asks the image and the sidecar
+scan_start: null  # seconds from the injection to the first frame, in place of what the files say
+calibration: null  # for a series that is not calibrated: its Bq/mL (or units=) for a value of 1

@@ -27,7 +27,7 @@ def test_notices_are_returned_and_passed_on():
     assert found.names == ("1", "2")
     assert found["VT"].tolist() == pytest.approx([2.5, 4.5], rel=0.01)
     assert list(found.notices) == heard
-    assert "fitted delay" in heard[0]
+    assert "fitted delay" in heard[-1]
 
 
 def test_a_misspelt_option_is_named():

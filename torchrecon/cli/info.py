@@ -22,7 +22,9 @@ from torchrecon.io.images.reading import is_image
 
 Description = tuple[str, dict[str, Any], Sequence[str]]
 _LENGTHS = "bin_size bin_positions pixel_size slice_thickness resolution radius row_size voxel_size"
-_TIMES = "frame_start frame_duration view_start view_duration blood_time"
+_TIMES = (
+    "frame_start frame_duration view_start view_duration blood_time slice_start half_life injection"
+)
 _UNITS = {
     **dict.fromkeys(f"{_LENGTHS} pinhole_distance pinhole_diameter".split(), "mm"),
     **dict.fromkeys(_TIMES.split(), "s"),
@@ -47,15 +49,22 @@ def _describe(path: Path, config: DictConfig) -> Description:
     is_raw = config.raw_shape is not None or config.raw_dtype is not None
     if not is_raw and is_image(path):
         volume = io.read_image(path)
-        fields = {name: value for name, value in vars(volume).items() if name != "notices"}
-        return (
-            "an image, as ([frames,] slices, rows, cols)",
-            fields | {"affine": None},
-            volume.notices,
-        )
+        return "an image, as ([frames,] slices, rows, cols)", _image_fields(volume), volume.notices
     if not is_raw and format_of(path) is None:
         return _table(path, config)
     return _scan(path, config)
+
+
+def _image_fields(volume: io.Volume) -> dict[str, Any]:
+    names = ("data", "voxel_size", "frame_start", "frame_duration", "slice_start", "units")
+    return {name: getattr(volume, name) for name in names} | {
+        "decay": volume.decay.describe(),
+        "half_life": volume.decay.half_life,
+        "injection": volume.decay.injection,
+        "space": None if volume.affine is None else volume.space,
+        "not applied": ", ".join(k for k, v in volume.applied.items() if v == "not applied")
+        or None,
+    }
 
 
 def _scan(path: Path, config: DictConfig) -> Description:

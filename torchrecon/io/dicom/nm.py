@@ -15,7 +15,7 @@ from torchrecon.io.dicom.nm_checks import check_acquisition
 from torchrecon.io.dicom.nm_orbit import orbit_fields
 from torchrecon.io.energy_windows import choose_window
 from torchrecon.io.files import parsing, reading
-from torchrecon.io.images.nifti import oriented_volume
+from torchrecon.io.images.axes import oriented_volume
 from torchrecon.io.limits import check_array
 from torchrecon.io.volume import Volume
 

@@ -13,7 +13,7 @@ from pydicom.valuerep import DA, TM
 
 from torchrecon.errors import InputError
 from torchrecon.io.files import parsing, reading
-from torchrecon.io.images.nifti import oriented_volume
+from torchrecon.io.images.axes import oriented_volume
 from torchrecon.io.limits import check_array
 from torchrecon.io.volume import Volume
 

@@ -11,11 +11,10 @@ from nibabel import orientations
 from torchrecon.errors import InputError
 from torchrecon.io.atomic import atomic_path
 from torchrecon.io.files import parsing, reading
+from torchrecon.io.images.axes import oriented_volume
 from torchrecon.io.limits import check_array
-from torchrecon.io.volume import Volume
+from torchrecon.io.volume import OUR_AXES, Volume, centred_affine
 
-# Columns, rows and slices, in NIfTI's order of fastest first.
-_OUR_AXES = orientations.axcodes2ornt("LPS")
 _MM = {"meter": 1000.0, "micron": 0.001}
 _MOST_GZIP_RATIO = 1100
 
@@ -32,7 +31,7 @@ def read_nifti(path: str | Path) -> Volume:
         affine, notices = np.diag([scale, scale, scale, 1]) @ image.affine, []
         if not image.header["sform_code"] and not image.header["qform_code"]:
             notices.append("The file gives no orientation: its axes are taken as stored.")
-            affine = _centred_affine((*data.shape, 1, 1)[:3], nibabel.affines.voxel_sizes(affine))
+            affine = centred_affine((*data.shape, 1, 1)[:3], nibabel.affines.voxel_sizes(affine))
         shape = (*data.shape, 1, 1)[:3] + tuple(size for size in data.shape[3:] if size > 1)
         return oriented_volume(data.reshape(shape), affine, notices)
 
@@ -42,8 +41,8 @@ def write_nifti(path: str | Path, volume: Volume) -> None:
     data = np.asarray(volume.data).T
     affine = volume.affine
     if affine is None:
-        affine = _centred_affine(data.shape[:3], volume.voxel_size[::-1])
-    back = orientations.ornt_transform(_OUR_AXES, orientations.io_orientation(affine))
+        affine = centred_affine(data.shape[:3], volume.voxel_size[::-1])
+    back = orientations.ornt_transform(OUR_AXES, orientations.io_orientation(affine))
     kind = np.int32 if data.dtype.kind in "biu" else np.float32
     image = nibabel.Nifti1Image(orientations.apply_orientation(data.astype(kind), back), affine)
     image.set_qform(affine, "scanner")
@@ -54,26 +53,6 @@ def write_nifti(path: str | Path, volume: Volume) -> None:
         image.header["pixdim"][4] = durations[0]
     with atomic_path(path) as partial, nibabel.openers.Opener(str(partial), "wb") as stream:
         image.to_stream(stream.fobj)
-
-
-def _centred_affine(shape: tuple[int, ...], spacing: Any) -> np.ndarray:
-    """Return the RAS+ affine of (cols, rows, slices) in the project's axes, about the origin."""
-    steps = np.array(spacing) * (-1, -1, 1)
-    return nibabel.affines.from_matvec(np.diag(steps), -steps * (np.array(shape) - 1) / 2)
-
-
-def oriented_volume(data: np.ndarray, affine: np.ndarray, notices: list[str]) -> Volume:
-    """Return the volume of voxels `(i, j, k[, frames])` that `affine` places in RAS+ mm."""
-    if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
-        raise InputError("The voxel size or orientation is zero or not a number. Mend the header.")
-    turn = orientations.ornt_transform(orientations.io_orientation(affine), _OUR_AXES)
-    turned = affine @ orientations.inv_ornt_aff(turn, data.shape[:3])
-    width, height, thickness = nibabel.affines.voxel_sizes(turned)
-    tilt = math.degrees(nibabel.affines.obliquity(affine).max())
-    if tilt > 1:
-        notices = [*notices, f"The image is tilted by {tilt:.0f} degrees, and is not resampled."]
-    data = np.ascontiguousarray(orientations.apply_orientation(data, turn).T)
-    return Volume(data, (thickness, height, width), affine=affine, notices=tuple(notices))
 
 
 def _check_size(image: Any) -> None:

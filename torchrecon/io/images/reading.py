@@ -1,12 +1,12 @@
 """Images from any of the supported formats."""
 
-from dataclasses import replace
 from pathlib import Path
 
 from torchrecon.errors import InputError
 from torchrecon.io.arrays.containers import format_of, open_variables
 from torchrecon.io.files import reading
 from torchrecon.io.images.nifti import read_nifti
+from torchrecon.io.images.sidecars import with_sidecar
 from torchrecon.io.interfile.header import Header
 from torchrecon.io.interfile.image import read_interfile_image
 from torchrecon.io.interfile.reading import header_kind
@@ -22,10 +22,16 @@ def read_image(path: str | Path) -> Volume:
     PET-BIDS sidecar beside it.
     """
     with reading(path) as found:
+        return with_sidecar(read_bare_image(found), find_sidecar(found))
+
+
+def read_bare_image(path: str | Path) -> Volume:
+    """Read an image without its sidecar."""
+    with reading(path) as found:
         file = result_in(found)
         kind = format_of(file)
         if kind == "nifti":
-            return _with_sidecar(read_nifti(file), file)
+            return read_nifti(file)
         if kind == "hdf5":
             return read_result_image(file)
         if kind == "dicom":
@@ -57,12 +63,3 @@ def _read_dicom(path: Path) -> Volume:
     if pet.nm_image_type(path):
         return nm.read_dicom_nm_image(path)
     return pet.read_dicom_series(path)
-
-
-def _with_sidecar(volume: Volume, file: Path) -> Volume:
-    sidecar = find_sidecar(file)
-    frames = sidecar.frames() if volume.data.ndim == 4 else None
-    if frames is not None:
-        start, duration = frames.start.numpy(), frames.duration.numpy()
-        volume = replace(volume, frame_start=start, frame_duration=duration)
-    return replace(volume, units=sidecar.units)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchrecon.errors import InputError
+from torchrecon.io.decay import Decay, settled_half_life
 from torchrecon.io.files import naming, user_path
 from torchrecon.io.tables.headings import Column, as_key
 from torchrecon.io.tables.numerals import is_missing, parse_all
@@ -18,9 +19,8 @@ from torchrecon.io.text import read_text
 from torchrecon.io.units import same_unit, seconds_per
 from torchrecon.kinetics.frames import Frames
 
-_HALF_LIVES = {"c11": 1221.8, "n13": 597.9, "o15": 122.24, "f18": 6586.2, "cu64": 45724.0}
-_HALF_LIVES |= {"ga68": 4062.6, "rb82": 75.45, "zr89": 282280.0, "i124": 360806.0}
 _NO_UNIT = ("arbitrary", "arbitraryunits", "au", "unknown")
+_COUNTS = ("counts", "cnts", "cps", "countss", "propcnts", "propcps")
 _BIDS_DEPTH = 4
 # A string, which is kept; or a comment or a trailing comma, which editing by hand leaves behind.
 _NOT_JSON = re.compile(r'("(?:[^"\\]|\\.)*")|//[^\n]*|,(?=\s*[\]}])')
@@ -81,10 +81,44 @@ class Sidecar:
     @property
     def half_life(self) -> float | None:
         """The radionuclide's half-life in s, as stated or from its name."""
-        if (stated := self.numbers("RadionuclideHalfLife")) is not None:
-            return float(stated[0])
-        name = as_key(self.text("TracerRadionuclide") or "")
-        return _HALF_LIVES.get(re.sub(r"^(\d+)(\D+)$", r"\2\1", name))
+        return self._half_life([])
+
+    @property
+    def applied(self) -> dict[str, str]:
+        """The corrections that are declared, as in `Volume.applied`."""
+        applied = {}
+        if (self.text("AttenuationCorrection") or "").lower() in ("none", "no", "nac"):
+            applied["attenuation"] = "not applied"
+        if self.units and as_key(self.units) in _COUNTS:
+            applied["calibration"] = "not applied"
+        if isinstance(listed := self.get("CorrectionsApplied"), dict):
+            applied |= {name.replace("_", " "): str(state) for name, state in listed.items()}
+        return applied
+
+    def decay(self, frames: Frames | None, notices: list[str]) -> Decay:
+        """Return the decay state, on the clock that starts at TimeZero.
+
+        PET-BIDS' keys come first, and then DICOM's DecayCorrection, which converters copy.
+        `frames` give the start of the scan if the sidecar does not.
+        """
+        event = (self.text("DecayCorrection") or "").upper()
+        corrected = self.flag("ImageDecayCorrected")
+        if corrected is None and event in ("NONE", "START", "ADMIN"):
+            corrected = event != "NONE"
+        injection = self._moment("InjectionStart")
+        reference = self._moment("ImageDecayCorrectionTime")
+        if reference is None and event == "ADMIN":
+            reference = injection
+        elif reference is None and event == "START":
+            starts = self._moment("ScanStart"), self._moment("FrameTimesStart")
+            first = None if frames is None else float(frames.start[0])
+            reference = next((each for each in (*starts, first) if each is not None), None)
+        if corrected is None and reference is not None:
+            corrected = True
+        half_life = self._half_life(notices)
+        return Decay(
+            corrected=corrected, reference=reference, half_life=half_life, injection=injection
+        )
 
     def frames(self) -> Frames | None:
         """Return the frames, or None if the sidecar has no times."""
@@ -95,7 +129,7 @@ class Sidecar:
             return None
         with naming(self.sources["frameduration"]):
             if start is None:
-                return Frames.consecutive(duration)
+                return Frames.consecutive(duration, self._moment("ScanStart") or 0.0)
             return Frames(start, duration.repeat(len(start)) if len(duration) == 1 else duration)
 
     def column_unit(self, column: Column, names: tuple[str, ...] = ()) -> str | None:
@@ -111,6 +145,14 @@ class Sidecar:
                 f"but the table gives it in {column.unit}. Correct one of them."
             )
         return column.unit or declared
+
+    def _half_life(self, notices: list[str]) -> float | None:
+        stated = self._moment("RadionuclideHalfLife")
+        return settled_half_life(stated, self.text("TracerRadionuclide"), notices)
+
+    def _moment(self, key: str) -> float | None:
+        values = self._seconds(key)
+        return None if values is None else float(values[0])
 
     def _seconds(self, key: str) -> np.ndarray | None:
         values = self.numbers(key)

@@ -7,12 +7,12 @@ import torch
 from torchrecon.errors import InputError
 from torchrecon.io.arrays.containers import format_of
 from torchrecon.io.files import user_path
-from torchrecon.io.images.decay import known_half_life
 from torchrecon.io.stored.results import read_result_blood, result_in
 from torchrecon.io.tables.blood import read_blood
 from torchrecon.io.units import activity_factor
 from torchrecon.kinetics import InputFunction
 from torchrecon.kinetics.convolution import Convolution
+from torchrecon.workflows.fitting.calibration import CURES, is_uncalibrated
 from torchrecon.workflows.fitting.options import FitOptions, about
 from torchrecon.workflows.fitting.tissue import Tissue
 
@@ -25,11 +25,9 @@ def read_input(options: FitOptions, tissue: Tissue) -> tuple[InputFunction, tupl
     """Return the blood of `blood=`, of `blood_mask=` or of a result.h5, and what was assumed."""
     with about(tissue.file if options.blood is None else options.blood):
         blood, notices = _blood_of(options, tissue)
-        if not options.blood_decay_corrected and tissue.blood_pool is None:
-            why = "The blood is not corrected for decay"
-            blood = blood.corrected_for_decay(
-                known_half_life(tissue.sidecar, options.half_life, why)
-            )
+        if tissue.blood_pool is None:
+            blood, of_clock = tissue.clock.blood(blood, options.blood_decay_corrected)
+            notices += of_clock
         last, end = float(blood.time[-1]), float(tissue.frames.end[-1])
         if options.extrapolate:
             blood = blood.extrapolated(end)
@@ -43,8 +41,8 @@ def read_input(options: FitOptions, tissue: Tissue) -> tuple[InputFunction, tupl
 
 def _blood_of(options: FitOptions, tissue: Tissue) -> tuple[InputFunction, tuple[str, ...]]:
     if tissue.blood_pool is not None:
-        pool = tissue.blood_pool[:, None]
-        blood = InputFunction.from_region(pool, torch.ones(1), tissue.frames, units=tissue.units)
+        pool, frames = tissue.blood_pool
+        blood = InputFunction.from_region(pool[:, None], torch.ones(1), frames, units=tissue.units)
         return blood, ("The input is a blood pool of the image, not corrected for metabolites.",)
     if options.blood is None:
         return _stored_blood(tissue), ()
@@ -117,9 +115,12 @@ def _check_levels(blood: InputFunction, tissue: Tissue) -> tuple[str, ...]:
     if uptake <= 0 or _LIKELY_UPTAKE[0] < uptake < _LIKELY_UPTAKE[1]:
         return ()
     finding = f"The tissue curves are {uptake:.3g} times as high as the plasma"
+    if is_uncalibrated(tissue.volume) and tissue.blood_pool is None:
+        raise InputError(f"{tissue.source} is not calibrated. {finding}. {CURES}")
     if both_declared:
         return (f"{finding}. Check that the declared units are right.",)
     raise InputError(
         f"{tissue.source}: {finding[0].lower()}{finding[1:]}, so their units seem to differ. "
-        "Declare both, as in units=Bq/mL blood_units=kBq/mL, or in the sidecars."
+        "Declare both, as in units=Bq/mL blood_units=kBq/mL, or in the sidecars. If the tissue "
+        "is not calibrated, no unit helps: give its Bq/mL for a value of 1 as calibration=NUMBER."
     )

@@ -40,6 +40,8 @@ class FitOptions:
     decay_corrected: bool | None = None
     blood_decay_corrected: bool = True
     half_life: float | None = None
+    scan_start: float | None = None
+    calibration: float | None = None
 
     def __post_init__(self) -> None:
         # The command line makes a number of a name such as 2024.
@@ -57,8 +59,9 @@ class FitOptions:
         if self.decay_corrected is not None:
             check_flag("decay_corrected", self.decay_corrected)
         check_choice("weights", self.weights, ("auto", "duration", "decay", "uniform"))
-        number = isinstance(self.delay, int | float) and not isinstance(self.delay, bool)
-        if self.delay != "auto" and not (number and math.isfinite(float(self.delay))):
+        if self.scan_start is not None and not _is_number(self.scan_start):
+            raise InputError(f"scan_start must be a number of seconds, not {self.scan_start!r}.")
+        if self.delay != "auto" and not _is_number(self.delay):
             raise InputError(f"delay must be a number of seconds or auto, not {self.delay!r}.")
 
     @classmethod
@@ -77,6 +80,10 @@ class FitOptions:
             name: v if isinstance(v, str | int | float | None) else f"<{type(v).__name__}>"
             for name, v in values.items()
         }
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def about(source: object) -> AbstractContextManager[Any]:

@@ -4,15 +4,17 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchrecon import kinetics
 from torchrecon.errors import InputError, check_choice
-from torchrecon.io.images.decay import known_half_life
-from torchrecon.kinetics import Fit, Flag, InputFunction, fit_delay
+from torchrecon.kinetics import Fit, Flag, Frames, InputFunction, fit_delay
 from torchrecon.kinetics.fitting import options_of
 from torchrecon.kinetics.graphical import default_t_star
 from torchrecon.kinetics.nonlinear import RATES
+from torchrecon.workflows.fitting.beds import fit_beds
 from torchrecon.workflows.fitting.blood import read_input
+from torchrecon.workflows.fitting.clock import gap_notices
 from torchrecon.workflows.fitting.curves import tissue_of_table
 from torchrecon.workflows.fitting.image import tissue_of_image
 from torchrecon.workflows.fitting.options import FitOptions, about
@@ -64,19 +66,22 @@ def fit(
         tissue = (tissue_of_image if given.tacs is None else tissue_of_table)(given)
     blood, blood_notices = read_input(given, tissue)
     if "t_star" in own and of_model.get("t_star") is None:
-        of_model["t_star"] = default_t_star(tissue.frames)
+        of_model["t_star"] = min(default_t_star(each.frames) for each in tissue.beds or [tissue])
     with about(tissue.file):
-        weights = _weights(given, tissue)
         blood, delay_notices = _delayed(blood, given.delay, tissue, model)
-        tell(*tissue.notices, *blood_notices, *delay_notices, *_late_start(model, tissue))
-        result = kinetics.fit(
-            model,
-            tissue.curves,
-            blood,
-            tissue.frames,
-            weights=weights,
-            progress=progress,
-            **of_model,
+        gaps = () if tissue.beds else gap_notices(tissue.frames)
+        tell(*tissue.notices, *gaps, *blood_notices, *delay_notices, *_late_start(model, tissue))
+
+        def fit_curves(curves: Tensor, frames: Frames) -> Fit:
+            weights = _weights(given.weights, tissue, frames)
+            return kinetics.fit(
+                model, curves, blood, frames, weights=weights, progress=progress, **of_model
+            )
+
+        result = (
+            fit_beds(tissue.beds, fit_curves)
+            if tissue.beds
+            else fit_curves(tissue.curves, tissue.frames)
         )
         if (result.flags == Flag.NO_DATA).all():
             raise InputError("No curve has signal in enough frames to be fitted. Check the data.")
@@ -91,14 +96,13 @@ def fit(
     )
 
 
-def _weights(options: FitOptions, tissue: Tissue) -> Any:
-    choice = options.weights
+def _weights(choice: str, tissue: Tissue, frames: Frames) -> Any:
     if choice == "auto" and tissue.weights is not None:
         return tissue.weights
     if choice == "decay":
-        half_life = known_half_life(tissue.sidecar, options.half_life, "weights=decay was chosen")
-        return tissue.frames.duration * 2 ** (-tissue.frames.middle / half_life)
-    return torch.ones(len(tissue.frames)) if choice == "uniform" else tissue.frames.duration
+        half_life = tissue.clock.half_life("weights=decay was chosen")
+        return frames.duration * 2 ** (-frames.middle / half_life)
+    return torch.ones(len(frames)) if choice == "uniform" else frames.duration
 
 
 def _delayed(
@@ -106,8 +110,9 @@ def _delayed(
 ) -> tuple[InputFunction, tuple[str, ...]]:
     if delay != "auto":
         return blood.delayed(delay), ()
-    mean, model = tissue.curves.nanmean(1), model if model in RATES else "2tcm"
-    found = fit_delay(mean, blood, tissue.frames, model=model, within=_DELAY_RANGE)
+    largest = max(tissue.beds or [tissue], key=lambda each: each.curves.shape[1])
+    mean, model = largest.curves.nanmean(1), model if model in RATES else "2tcm"
+    found = fit_delay(mean, blood, largest.frames, model=model, within=_DELAY_RANGE)
     edge = " That is the limit of the search: check the times." * (abs(found) >= _DELAY_RANGE)
     return blood.delayed(found), (f"The fitted delay is {found:.1f} s.{edge}",)
 

@@ -11,6 +11,8 @@ from torchrecon.io.files import reading
 from torchrecon.io.tables.sidecar import Sidecar, find_sidecar, read_sidecar
 from torchrecon.io.units import same_unit
 from torchrecon.kinetics import Frames
+from torchrecon.workflows.fitting.beds import Bed
+from torchrecon.workflows.fitting.clock import Clock
 from torchrecon.workflows.fitting.options import FitOptions
 
 
@@ -23,7 +25,9 @@ class Tissue:
     Attributes:
         source: What messages call them: their file, if they have one.
         file: That file.
-        blood_pool: The mean curve within `blood_mask=`, if that was given.
+        frames: From the injection. With several `beds`, they are those of the latest.
+        beds: The curves again, split by their times, where not all slices have the same.
+        blood_pool: The mean curve within `blood_mask=` and its frames, if that was given.
     """
 
     source: str
@@ -31,13 +35,14 @@ class Tissue:
     curves: Tensor
     frames: Frames
     units: str | None
-    sidecar: Sidecar
+    clock: Clock
     notices: tuple[str, ...]
     names: tuple[str, ...] = ()
     weights: np.ndarray | None = None
     volume: Volume | None = None
     mask: np.ndarray | None = None
-    blood_pool: Tensor | None = None
+    beds: tuple[Bed, ...] = ()
+    blood_pool: tuple[Tensor, Frames] | None = None
 
     def on_grid(self, values: Tensor) -> np.ndarray:
         """Return a value a voxel as an image, with 0 outside the mask and for failed fits."""

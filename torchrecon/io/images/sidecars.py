@@ -1,0 +1,60 @@
+"""What a PET-BIDS sidecar adds to an image."""
+
+from dataclasses import replace
+
+import numpy as np
+from nibabel import orientations
+
+from torchrecon.io.images.axes import with_slice_times
+from torchrecon.io.tables.sidecar import Sidecar
+from torchrecon.io.volume import Volume
+from torchrecon.kinetics import Frames
+
+
+def with_sidecar(volume: Volume, sidecar: Sidecar) -> Volume:
+    """Return an image with what its own file lacks of times, unit, decay state and corrections."""
+    volume = replace(
+        volume, units=volume.units or sidecar.units, applied={**volume.applied, **sidecar.applied}
+    )
+    if volume.frame_start is not None and volume.frame_duration is not None:
+        return volume
+    notices: list[str] = []
+    durations = sidecar.numbers("FrameDuration")
+    # One volume, such as a mean or a mask, may lie beside the sidecar of its series.
+    own = volume.data.ndim == 4 or (
+        durations is not None and len(durations) == 1 and durations[0] > 0
+    )
+    frames = sidecar.frames() if own and not volume.gated else None
+    if frames is not None and (volume.data.ndim == 4 or len(frames) == 1):
+        volume = with_slice_timing(retimed(volume, frames), sidecar)
+    decay = volume.decay | sidecar.decay(frames, notices)
+    return replace(volume, decay=decay, notices=(*volume.notices, *notices))
+
+
+def retimed(volume: Volume, frames: Frames) -> Volume:
+    """Return an image with other frame times. Its slices keep their places within each frame."""
+    start, duration = frames.start.numpy(), frames.duration.numpy()
+    timed = replace(volume, frame_start=start, frame_duration=duration)
+    if volume.slice_start is None or volume.frame_start is None:
+        return timed
+    return replace(timed, slice_start=volume.slice_start + (start - volume.frame_start)[:, None])
+
+
+def with_slice_timing(volume: Volume, sidecar: Sidecar) -> Volume:
+    """Return an image whose slices start at their `SliceTiming` after each frame's start."""
+    offsets = sidecar.numbers("SliceTiming")
+    if offsets is None or not np.ptp(offsets) or volume.slice_start is not None:
+        return volume
+    assert volume.frame_start is not None and volume.frame_duration is not None
+    direction = sidecar.text("SliceEncodingDirection") or "k"
+    axis = "ijk".find(direction[0])
+    fits = volume.affine is not None and axis >= 0 and offsets.min() >= 0
+    if fits and volume.affine is not None:
+        along = int(orientations.io_orientation(volume.affine)[axis, 0])
+        fits = volume.data.shape[-1 - along] == len(offsets)
+    if not fits:
+        notice = "The sidecar's SliceTiming does not fit the image's slices, and is not used."
+        return replace(volume, notices=(*volume.notices, notice))
+    start = volume.frame_start[:, None] + offsets[:: -1 if direction.endswith("-") else 1]
+    duration = np.broadcast_to(volume.frame_duration[:, None], start.shape)
+    return with_slice_times(volume, start, duration, axis)
