@@ -47,7 +47,7 @@ def run(config: DictConfig) -> None:
 
 def _describe(path: Path, config: DictConfig) -> Description:
     is_raw = config.raw_shape is not None or config.raw_dtype is not None
-    if not is_raw and is_image(path):
+    if not is_raw and config.axes is None and is_image(path):
         volume = io.read_image(path)
         return "an image, as ([frames,] slices, rows, cols)", _image_fields(volume), volume.notices
     if not is_raw and format_of(path) is None:

@@ -13,8 +13,10 @@ from torchrecon.errors import InputError
 from torchrecon.io.dicom.nm_attributes import detector_items, has, numbers, per_frame, required
 from torchrecon.io.dicom.nm_checks import check_acquisition
 from torchrecon.io.dicom.nm_orbit import orbit_fields
-from torchrecon.io.energy_windows import choose_window
+from torchrecon.io.dicom.nm_patient import patient_fields
+from torchrecon.io.energy_windows import EnergyWindow, choose_window, energy_fields
 from torchrecon.io.files import parsing, reading
+from torchrecon.io.frame_order import FrameOrder
 from torchrecon.io.images.axes import oriented_volume
 from torchrecon.io.limits import check_array
 from torchrecon.io.volume import Volume
@@ -29,20 +31,24 @@ def read_dicom_nm(path: str | Path, energy_window: int | None = None) -> dict[st
     """Return the fields of a `Study` from a TOMO file, with what was assumed under `notices`.
 
     `energy_window` counts from 1; by default it is the window with the most counts. The image
-    has the patient's axes. A file of several rotations gives a dynamic study.
+    has the patient's axes, and `frame_order` says how the counts were turned to get them. A file
+    of several rotations gives a dynamic study.
     """
     with _opened(path, "TOMO") as dataset:
         notices = check_acquisition(dataset)
-        frames = _feet_first(dataset, _frames(dataset))
-        chosen = _in_window(dataset, frames, energy_window, notices)
-        orbit = orbit_fields(dataset, chosen, notices)
+        frames = _frames(dataset)
+        order, energies = _choose_window(dataset, frames, energy_window, notices)
+        orbit = orbit_fields(dataset, order.chosen, notices)
         row_size, bin_size = map(float, required(dataset, "PixelSpacing"))
         return {
             "modality": "spect",
-            "counts": frames[chosen],
+            "counts": order.turn(frames[order.chosen]),
             "bin_size": bin_size,
             "row_size": row_size,
             **orbit,
+            **energies,
+            **patient_fields(dataset),
+            "frame_order": order,
             "notices": tuple(dict.fromkeys(notices)),
         }
 
@@ -95,6 +101,8 @@ def _frames(dataset: Any) -> np.ndarray:
             f"The file has {held:,} bytes of pixels, but {tuple(shape)} need {needed:,}: it is "
             "truncated. Copy or export it again."
         )
+    if dataset.get("ModalityLUTSequence"):
+        raise InputError("A ModalityLUTSequence is not supported. Export the file with one slope.")
     check_array(shape, 4, "The pixel data")
     stored = dataset.pixel_array.reshape(shape).astype(np.float32)
     slope, intercept = dataset.get("RescaleSlope"), dataset.get("RescaleIntercept")
@@ -128,8 +136,8 @@ def _slice_order(dataset: Any) -> np.ndarray:
     return order
 
 
-def _feet_first(dataset: Any, frames: np.ndarray) -> np.ndarray:
-    """Order the rows from the feet to the head. A frame is seen from its detector."""
+def _upside_down(dataset: Any) -> np.ndarray:
+    """Return whether each frame has the feet at the top. It is seen from its detector."""
     head = per_frame(dataset, "DetectorVector", "NumberOfDetectors")
     upside_down: list[bool] = []
     for detector in detector_items(dataset, int(head.max()) + 1):
@@ -143,29 +151,46 @@ def _feet_first(dataset: Any, frames: np.ndarray) -> np.ndarray:
                 "supported. Export them with their columns along the patient."
             )
         upside_down.append(cosines[5] > 0.5)
-    return np.where(np.array(upside_down)[head, None, None], frames[:, :, ::-1], frames[:, ::-1])
+    return np.array(upside_down)[head]
 
 
-def _in_window(
+def _choose_window(
     dataset: Any, frames: np.ndarray, wanted: int | None, notices: list[str]
-) -> np.ndarray:
-    """Return which frames belong to the chosen energy window."""
+) -> tuple[FrameOrder, dict[str, Any]]:
+    """Return the frames of the chosen window, feet first, and the fields of the windows."""
     window = per_frame(dataset, "EnergyWindowVector", "NumberOfEnergyWindows")
     totals = np.bincount(window, frames.sum((1, 2))).tolist()
-    names = [_window_name(dataset, each) for each in range(len(totals))]
-    index = choose_window(totals, names, wanted, notices)
+    windows = [_window(dataset, each) for each in range(len(totals))]
+    index = choose_window(totals, windows, wanted, notices)
     if index not in window:
         held = (np.unique(window) + 1).tolist()
         raise InputError(f"Energy window {index + 1} has no frames here. Choose one of {held}.")
-    return window == index
+    chosen = window == index
+    upside_down = _upside_down(dataset)[chosen]
+    order = FrameOrder(
+        index + 1, len(windows), chosen, ~upside_down, upside_down, in_patient_axes=True
+    )
+    matches = (_same_views(dataset, window == each, chosen) for each in range(len(windows)))
+    projections = [None if each is None else order.turn(frames[each]) for each in matches]
+    return order, energy_fields(windows, projections, index, notices)
 
 
-def _window_name(dataset: Any, index: int) -> str:
+def _same_views(dataset: Any, others: np.ndarray, chosen: np.ndarray) -> np.ndarray | None:
+    """Return the frame among `others` that has each chosen frame's view, if each has one."""
+    names = "DetectorVector", "RotationVector", "AngularViewVector"
+    places = np.column_stack([per_frame(dataset, name) for name in names])
+    ours, theirs = (np.lexsort(places[each].T) for each in (chosen, others))
+    if not np.array_equal(places[chosen][ours], places[others][theirs]):
+        return None
+    return np.flatnonzero(others)[theirs][ours.argsort()]
+
+
+def _window(dataset: Any, index: int) -> EnergyWindow:
     for window in list(dataset.get("EnergyWindowInformationSequence") or [])[index : index + 1]:
-        ranges = [
-            f"{each.get('EnergyWindowLowerLimit')} to {each.get('EnergyWindowUpperLimit')} keV"
+        ranges = tuple(
+            (float(each.EnergyWindowLowerLimit), float(each.EnergyWindowUpperLimit))
             for each in window.get("EnergyWindowRangeSequence") or []
             if has(each, "EnergyWindowLowerLimit") and has(each, "EnergyWindowUpperLimit")
-        ]
-        return " and ".join(ranges) or str(window.get("EnergyWindowName") or "")
-    return ""
+        )
+        return EnergyWindow(str(window.get("EnergyWindowName") or ""), ranges)
+    return EnergyWindow()

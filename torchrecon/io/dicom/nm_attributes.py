@@ -1,10 +1,12 @@
-"""Attributes of a DICOM NM file that may be absent, empty, single or many."""
+"""Attributes of a DICOM NM file that may be absent, empty, single, many or private."""
 
 from typing import Any
 
 import numpy as np
 
 from torchrecon.errors import InputError
+
+GE = "GEMS_GENIE_1"
 
 
 def has(item: Any, name: str) -> bool:
@@ -33,6 +35,15 @@ def per_frame(dataset: Any, name: str, count: str = "") -> np.ndarray:
     if len(vector) != frames or vector.min() < 0:
         raise InputError(f"{name} must number each of the {frames} frames from 1. Export it again.")
     return vector
+
+
+def private(item: Any, group: int, creator: str, element: int) -> Any:
+    """Return the value of a maker's own attribute, or None. Its creator may have been removed."""
+    if creator in item.private_creators(group):
+        block = item.private_block(group, creator)
+        return block[element].value if element in block else None
+    unclaimed = (group, 0x10) not in item and (group, 0x1000 + element) in item
+    return item[group, 0x1000 + element].value if unclaimed else None
 
 
 def detector_items(dataset: Any, heads: int) -> list[Any]:

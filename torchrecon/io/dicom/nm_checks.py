@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from torchrecon.errors import InputError
-from torchrecon.io.dicom.nm_attributes import has, numbers
+from torchrecon.io.dicom.nm_attributes import GE, has, numbers, private
 
 _COLLIMATORS = {"FANB": "fan-beam", "CONE": "cone-beam", "SLNT": "slant-hole"}
 _COLLIMATORS |= {"ASTG": "astigmatic", "DIVG": "diverging"}
 _CORRECTIONS = {"ATTN": "attenuation", "SCAT": "scatter", "DECY": "decay"}
+_CORRECTIONS |= {"DTIM": "dead time", "CLN": "count loss"}
 _GEOMETRY = {
     "CenterOfRotationOffset": "mm, which blurs the image",
     "ZoomCenter": "mm, which blurs the image if it is across the axis",
@@ -30,6 +31,11 @@ def check_acquisition(dataset: Any) -> list[str]:
                 f"The frames are also divided by {name}, as in a gated or planar dynamic scan, "
                 "which is not supported. Export ungated projections."
             )
+    if "STARGUIDE" in str(dataset.get("ManufacturerModelName") or "").upper():
+        raise InputError(
+            "The heads of a StarGuide swivel, which is not supported. Only cameras whose heads "
+            "face the axis are."
+        )
     _check_one_bed(dataset.get("RotationInformationSequence") or [])
     detectors = dataset.get("DetectorInformationSequence") or []
     return [
@@ -72,6 +78,8 @@ def _geometry_notices(dataset: Any, detectors: list[Any]) -> Iterator[str]:
         largest = max((abs(v) for each in detectors for v in numbers(each, name)), default=0)
         if largest:
             yield f"The file has a {name} of {largest:g} {effect}. It is not corrected for."
+    if dataset.get("TypeOfDetectorMotion") == "ACQ DURING STEP":
+        yield "TypeOfDetectorMotion is ACQ DURING STEP, but each view is taken to stand still."
     if dataset.get("TypeOfDetectorMotion") == "CONTINUOUS":
         yield (
             "TypeOfDetectorMotion is CONTINUOUS, but each view is taken to stand still, the first "
@@ -92,6 +100,12 @@ def _count_notices(dataset: Any) -> Iterator[str]:
             f"The projections are already corrected for {' and '.join(done)} (CorrectedImage), so "
             "they are not Poisson counts. Do not correct them again."
         )
+    if has(dataset, "CorrectedImage") and not _corrected(dataset, "UNIF"):
+        yield "CorrectedImage does not list UNIF. Give the camera's uniformity as factors."
+    if _corrected(dataset, "NCO"):
+        yield "The projections are corrected for a non-circular orbit (NCO), and used as such."
+    if (scale := private(dataset, 0x0011, GE, 0x3B)) not in (None, 0, 1):
+        yield f"GE's private Pixel Scale is {scale}. It is not applied to the counts."
     if dataset.get("LossyImageCompression") == "01":
         yield "The projections have been through lossy compression, which changes the counts."
     if (stop := dataset.get("AcquisitionTerminationCondition")) in ("CNTS", "DENS", "OVFL"):

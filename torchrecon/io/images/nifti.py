@@ -24,7 +24,7 @@ def read_nifti(path: str | Path) -> Volume:
     with reading(path) as file:
         with parsing():
             image: Any = nibabel.load(file, mmap=False)
-        _check_size(image)
+        check_size(image)
         with parsing():
             data = image.get_fdata(dtype=np.float32, caching="unchanged")
             scale = _MM.get(image.header.get_xyzt_units()[0], 1.0)
@@ -55,7 +55,8 @@ def write_nifti(path: str | Path, volume: Volume) -> None:
         image.to_stream(stream.fobj)
 
 
-def _check_size(image: Any) -> None:
+def check_size(image: Any) -> None:
+    """Refuse an image that is not real, or that its file or the memory cannot hold."""
     shape, dtype = tuple(int(size) for size in image.shape), image.get_data_dtype()
     if dtype.kind not in "biuf" or sum(size > 1 for size in shape[3:]) > 1:
         raise InputError(f"Its voxels are {shape} of {dtype}. Give a real 3D image or 4D series.")

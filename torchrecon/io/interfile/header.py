@@ -1,5 +1,8 @@
 """The keys of an Interfile header, and the binary data that it points to."""
 
+from __future__ import annotations
+
+import copy
 import math
 import re
 from collections import defaultdict
@@ -37,7 +40,8 @@ class Header:
         self.path = path
         self.notices: list[str] = []
         self._values: dict[str, list[str]] = defaultdict(list)
-        lines = [line.partition(";")[0] for line in _header_text(path).split("\n")]
+        self._text = _header_text(path)
+        lines = [line.partition(";")[0] for line in self._text.split("\n")]
         for line in re.sub(r"\\[ \t]*\n", "", "\n".join(lines)).split("\n"):
             key, separator, value = line.partition(":=")
             if not separator and "=" in line and not line.lstrip().startswith(("#", "=")):
@@ -51,6 +55,13 @@ class Header:
 
     def __contains__(self, key: str) -> bool:
         return _plain(key) in self._values
+
+    def with_comments(self) -> Header:
+        """Return the header with the keys too that stand only in comments, as `;# key := value`."""
+        header, pattern = copy.copy(self), r"(?m)^[ \t]*;[;# \t]*(.+?):=[ \t]*([^;\s][^;\n]*)"
+        found = {_plain(key): [value.strip()] for key, value in re.findall(pattern, self._text)}
+        header._values = found | self._values
+        return header
 
     def every(self, key: str) -> list[str]:
         """Return the value of each line with this key."""

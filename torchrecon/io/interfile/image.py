@@ -6,6 +6,8 @@ import numpy as np
 
 from torchrecon.errors import InputError
 from torchrecon.io.files import reading
+from torchrecon.io.interfile import simind
+from torchrecon.io.interfile.dialects import slice_spacing
 from torchrecon.io.interfile.header import Header
 from torchrecon.io.interfile.reading import header_kind, note_position
 from torchrecon.io.volume import Volume
@@ -17,6 +19,8 @@ def read_interfile_image(path: str | Path) -> Volume:
         header = Header(file)
         if header_kind(header) != "image":
             raise InputError("The header describes projections, not an image. Give it as the scan.")
+        if simind.is_map(header):
+            return simind.read_map(header)
         header.choice("slice orientation", ["transverse", "unknown"], "transverse")
         for axis, name in enumerate("xyz", start=1):
             header.choice(f"matrix axis label [{axis}]", [name], name)
@@ -53,15 +57,8 @@ def _spacing(header: Header) -> tuple[float, float, float]:
     height = header.number("scaling factor (mm/pixel) [2]", width)
     if "scaling factor (mm/pixel) [3]" in header:
         return header.number("scaling factor (mm/pixel) [3]"), height, width
-    for key in ("centre-centre slice separation (pixels)", "slice thickness (pixels)"):
-        if key in header:
-            pixels = header.number(key)
-            if pixels == width != 1:
-                header.notices.append(
-                    f"'{key}' equals the pixel size, so it is taken to be in mm: cubic voxels."
-                )
-                return width, height, width
-            return pixels * abs(width), height, width
+    if (thickness := slice_spacing(header, width)) is not None:
+        return thickness, height, width
     header.notices.append("The header has no slice spacing: it is taken to be the pixel size.")
     return abs(width), height, width
 

@@ -9,7 +9,9 @@ from torchrecon.errors import InputError
 from torchrecon.io.files import reading
 from torchrecon.io.interfile.header import Header
 from torchrecon.io.interfile.pet import pet_fields
+from torchrecon.io.interfile.simind import is_map
 from torchrecon.io.interfile.spect import spect_fields
+from torchrecon.io.interfile.stated import note_counts
 
 
 def read_interfile_scan(path: str | Path, energy_window: int | None = None) -> dict[str, Any]:
@@ -27,6 +29,7 @@ def read_interfile_scan(path: str | Path, energy_window: int | None = None) -> d
             )
         fields = pet_fields(header) if kind == "pet" else spect_fields(header, energy_window)
         _refuse_wrong_bytes(fields["counts"])
+        note_counts(header)
         note_position(header)
         return {**fields, "notices": tuple(header.notices)}
 
@@ -34,7 +37,7 @@ def read_interfile_scan(path: str | Path, energy_window: int | None = None) -> d
 def header_kind(header: Header) -> str:
     """Return `image`, `pet` or `spect`."""
     labels = {header.word(f"matrix axis label [{axis}]") for axis in range(1, 6)}
-    status = header.word("process status")
+    status = "reconstructed" if is_map(header) else header.word("process status")
     if status == "reconstructed" or header.word("PET data type") == "image" or "z" in labels:
         return "image"
     if "number of projections" in header and header.word("type of data") != "pet":

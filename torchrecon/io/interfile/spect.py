@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 
 from torchrecon.errors import InputError
-from torchrecon.io.energy_windows import choose_window
+from torchrecon.io.energy_windows import EnergyWindow, choose_window, energy_fields
+from torchrecon.io.frame_order import FrameOrder
+from torchrecon.io.interfile import simind
+from torchrecon.io.interfile.dialects import is_gate, is_simind, is_stir, starts_at_the_head
 from torchrecon.io.interfile.header import Header, parse_numbers, pick
 
 
 def spect_fields(header: Header, energy_window: int | None) -> dict[str, Any]:
-    """Return the fields of a `Study`."""
+    """Return the fields of a `Study`, and under `frame_order` how the counts were turned."""
     header.choice("type of data", ["tomographic"], "tomographic")
     if (
         header.count("number of time frames", 1) > 1
@@ -24,22 +27,23 @@ def spect_fields(header: Header, energy_window: int | None) -> dict[str, Any]:
     heads, views = _heads_and_views(header, windows)
     plane = header.count("matrix size [2]"), header.count("matrix size [1]")
     data = header.read((1, windows * heads * views, *plane)).reshape(windows, -1, *plane)
-    names = [_window_name(header, number) for number in range(1, windows + 1)]
-    with np.errstate(invalid="ignore", over="ignore"):
-        totals = data.sum((1, 2, 3), dtype=float).tolist()
-    counts = data[choose_window(totals, names, energy_window, header.notices)]
-    degrees = _degrees(header, heads, views)
-    if _is_stir(header):
-        # STIR's projectors put angle 0 beside the last row, which mirrors the bins too.
-        counts, degrees = counts[..., ::-1], 180 - degrees
-        header.notices.append("These are STIR's files, so the image has the axes of STIR's images.")
+    order = _frame_order(header, data, energy_window)
+    data, degrees = order.turn(data), _degrees(header, heads, views)
     _check_centre(header)
+    _note_axes(header, order)
+    from_simind = is_simind(header) and not is_stir(header)
+    has_own_radii = from_simind and "radii" not in header
     fields = {
         "modality": "spect",
-        "counts": counts,
-        "angles": np.radians(degrees % 360),
-        "radius": _radii(header, heads, views),
-        "view_duration": _view_duration(header, views),
+        "counts": data[order.window - 1],
+        "angles": np.radians((180 - degrees if is_stir(header) else degrees) % 360),
+        "radius": simind.radii(header, heads * views)
+        if has_own_radii
+        else _radii(header, heads, views),
+        **_times(header, heads, views),
+        **energy_fields(_windows(header, windows), list(data), order.window - 1, header.notices),
+        **(simind.camera_fields(header) if is_simind(header) else {}),
+        "frame_order": order,
     }
     for name, axis in (("bin_size", 1), ("row_size", 2)):
         key = f"scaling factor (mm/pixel) [{axis}]"
@@ -47,9 +51,45 @@ def spect_fields(header: Header, energy_window: int | None) -> dict[str, Any]:
     return {name: value for name, value in fields.items() if value is not None}
 
 
-def _is_stir(header: Header) -> bool:
-    named = header.text("name of data file").lower().endswith(".s")
-    return named or header.path.suffix.lower() == ".hs" or "stir" in header.word("version of keys")
+def _frame_order(header: Header, data: np.ndarray, wanted: int | None) -> FrameOrder:
+    """Choose a window of `(windows, views, rows, bins)`, and the axes to reverse."""
+    windows, views = data.shape[:2]
+    with np.errstate(invalid="ignore", over="ignore"):
+        totals = data.sum((1, 2, 3), dtype=float).tolist()
+    index = choose_window(totals, _windows(header, windows), wanted, header.notices)
+    chosen = np.repeat(np.arange(windows) == index, views)
+    head_first = starts_at_the_head(header)
+    # STIR's projectors put angle 0 beside the last row, which mirrors the bins too.
+    return FrameOrder(
+        window=index + 1,
+        windows=windows,
+        chosen=chosen,
+        rows_reversed=head_first,
+        bins_reversed=is_stir(header),
+        in_patient_axes=head_first,
+        images_follow_rows=head_first,
+    )
+
+
+def _note_axes(header: Header, order: FrameOrder) -> None:
+    if is_stir(header):
+        notice = "These are STIR's files, so the image has the axes of STIR's images."
+    elif order.in_patient_axes:
+        notice = (
+            "The top row is the head, so the rows are reversed: slices run from the feet to the "
+            "head, as must those of a mu_map or labels that come as an array."
+        )
+    elif is_gate(header):
+        notice = (
+            "GATE does not record where its first head starts, or which way its rows run. The head "
+            "is taken to start at the top: check that the image is not turned or mirrored."
+        )
+    else:
+        notice = (
+            "The header does not say how the patient lay, so slices follow the rows as stored. If "
+            "the top row is the head, add the line 'patient orientation := head_in'."
+        )
+    header.notices.append(notice)
 
 
 def _heads_and_views(header: Header, windows: int) -> tuple[int, int]:
@@ -116,7 +156,7 @@ def _start_angles(header: Header, signs: np.ndarray) -> np.ndarray:
             f"'{keys[1]}' differs from 'start angle', which is used. If the image comes out "
             "turned, remove the line 'start angle'."
         )
-    if _is_stir(header):
+    if is_stir(header):
         return starts
     if "medcon" in header.word("conversion program"):
         return -starts
@@ -152,7 +192,7 @@ def _radii(header: Header, heads: int, views: int) -> np.ndarray | None:
         return np.array([parse_numbers(key, each)[0] for each in header.every(key)])
     radii = [parse_numbers(key, each) for each in _each_head(header, key, heads)]
     # The standard has no key for a radius a view. Only STIR's dialect has.
-    if orbit != "circular" and max(map(len, radii)) == 1 and not _is_stir(header):
+    if orbit != "circular" and max(map(len, radii)) == 1 and not is_stir(header):
         header.notices.append(
             "The orbit is non-circular, so its one radius is not used. A blur needs one for each "
             "view: give radius, or add 'radii := {150, 151, ...}'."
@@ -167,11 +207,17 @@ def _radii(header: Header, heads: int, views: int) -> np.ndarray | None:
     return found if found.any() else None
 
 
-def _view_duration(header: Header, views: int) -> float | None:
-    if seconds := header.number("time per projection (sec)", 0):
-        return seconds
-    whole = header.frame_times(1).get("frame_duration")
-    return None if whole is None else float(whole[0]) / views
+def _times(header: Header, heads: int, views: int) -> dict[str, Any]:
+    """Return `view_duration`, and the frame where it is not all the views one after another."""
+    frame = header.frame_times(1)
+    whole = float(frame["frame_duration"][0]) if "frame_duration" in frame else 0
+    whole = whole or header.number("study duration (sec)", 0)
+    each = header.number("time per projection (sec)", 0) or whole / views
+    return {
+        "view_duration": each or None,
+        "frame_start": frame.get("frame_start"),
+        "frame_duration": each * views if each and heads > 1 else None,
+    }
 
 
 def _check_centre(header: Header) -> None:
@@ -189,8 +235,14 @@ def _check_centre(header: Header) -> None:
             )
 
 
-def _window_name(header: Header, number: int) -> str:
-    low, high = (
-        header.text(f"energy window {end} level [{number}]", "") for end in ("lower", "upper")
-    )
-    return f"{low} to {high} keV" if low and high else header.text(f"energy window [{number}]", "")
+def _windows(header: Header, count: int) -> list[EnergyWindow]:
+    keys = header.with_comments() if is_simind(header) else header
+    windows = []
+    for number in range(1, count + 1):
+        levels = [f"energy window {end} level" for end in ("lower", "upper")]
+        if count > 1 or f"{levels[0]} [1]" in keys:
+            levels = [f"{key} [{number}]" for key in levels]
+        low, high = (keys.number(key, 0) for key in levels)
+        name = keys.text(f"energy window [{number}]", "")
+        windows.append(EnergyWindow(name, ((low, high),) if high else ()))
+    return windows

@@ -15,13 +15,15 @@ from torchrecon.io.arrays.system_matrix import with_sparse_matrices
 from torchrecon.io.arrays.variables import Variables, describe
 from torchrecon.io.files import reading
 from torchrecon.io.images.reading import read_image
-from torchrecon.io.interfile.reading import read_interfile_scan
+from torchrecon.io.scans.camera_files import is_camera_file, read_camera_file
 from torchrecon.io.scans.fields import BOOKKEEPING
+from torchrecon.io.scans.nifti_scan import read_nifti_array
 from torchrecon.io.tables.blood import read_blood
 from torchrecon.io.tables.frame_files import read_frames
 from torchrecon.io.tables.number_lists import heading_unit, read_numbers
 from torchrecon.io.units import activity_factor, is_concentration, is_time, seconds_per
 
+PER_BIN = ("counts", "factors", "background")
 _IMAGE_FIELDS = ("mu_map", "labels", "truth")
 _BLOOD_FIELDS = ("blood_time", "plasma", "blood")
 _FRAME_FIELDS = ("frame_start", "frame_duration")
@@ -33,9 +35,7 @@ def read_field(name: str, source: str | Path, units: str | None) -> dict[str, An
 
     An image file gives a `Volume`. Blood is converted to `units`.
     """
-    file, variable = str(source), None
-    if not Path(file).exists() and Path(file.rpartition(":")[0]).is_file():
-        file, _, variable = file.rpartition(":")
+    file, variable = split_source(source)
     if not Path(file).suffix and not Path(file).exists():
         raise InputError(
             f"{name}={source} is not a number, a variable of the scan or a file that exists. "
@@ -50,9 +50,21 @@ def read_field(name: str, source: str | Path, units: str | None) -> dict[str, An
             return _from_text(path, name, units)
         if name in _IMAGE_FIELDS:
             return {name: read_image(path)}
-        if kind == "interfile" and name in ("counts", "factors", "background"):
-            return {name: read_interfile_scan(path)["counts"]}
+        if kind == "nifti" and name in PER_BIN:
+            notice = f"{name} is read as it is stored, with NIfTI's first axis last."
+            return {name: read_nifti_array(path)[0].T, "notices": [notice]}
+        if is_camera_file(path) and name in PER_BIN:
+            other = read_camera_file(path)
+            return {name: other["counts"], "notices": [f"{name}: {n}" for n in other["notices"]]}
         raise InputError(f"{name} cannot be read from an image. Use .npy, .npz, .h5 or .mat.")
+
+
+def split_source(source: str | Path) -> tuple[str, str | None]:
+    """Return the two parts of `FILE:PART`, or a plain file and None."""
+    file, _, part = str(source).rpartition(":")
+    return (
+        (file, part) if not Path(source).exists() and Path(file).is_file() else (str(source), None)
+    )
 
 
 def _pick(variables: Variables, name: str, variable: str | None) -> Any:

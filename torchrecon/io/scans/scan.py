@@ -14,11 +14,15 @@ from torchrecon.io.arrays.raw import read_raw, refuse_swapped_bytes
 from torchrecon.io.arrays.system_matrix import matrix_parts, with_sparse_matrices
 from torchrecon.io.atomic import atomic_path
 from torchrecon.io.files import reading, suffix_of
-from torchrecon.io.interfile.reading import read_interfile_scan
 from torchrecon.io.limits import memory_limit
 from torchrecon.io.scans.assembly import SPACINGS, assemble
+from torchrecon.io.scans.camera_files import is_camera_file, read_camera_file
+from torchrecon.io.scans.companions import follow_counts
 from torchrecon.io.scans.field_files import read_field
 from torchrecon.io.scans.fields import FIELDS, TEXT_FIELDS, fields_of, version_of
+from torchrecon.io.scans.interfile_images import suited_to_scan
+from torchrecon.io.scans.nifti_scan import read_nifti_scan
+from torchrecon.io.volume import Volume
 from torchrecon.operators import MatrixProjector
 from torchrecon.physics import Study
 
@@ -39,7 +43,7 @@ def load(
     max_memory_gb: float | None = None,
     **overrides: Any,
 ) -> Study:
-    """Read a scan from .npz, .npy, .h5, .mat, Interfile, DICOM NM or raw binary.
+    """Read a scan from .npz, .npy, .h5, .mat, Interfile, DICOM NM, NIfTI or raw binary.
 
     Args:
         path: The file. Its variables have the names of the fields of `Study`.
@@ -61,11 +65,14 @@ def load(
     for name in overrides:
         check_choice("option", name, (*FIELDS, *LOAD_OPTIONS))
     with memory_limit(max_memory_gb), reading(path) as file:
-        if raw_shape is None and raw_dtype is None:
-            scan, overrides = _read(file, variable, energy_window, overrides)
-        else:
+        if raw_shape is not None or raw_dtype is not None:
             scan = _read_binary(file, raw_shape, raw_dtype, raw_offset)
-        overrides = _read_overrides(overrides, scan)
+        elif format_of(file) == "nifti":
+            scan = read_nifti_scan(file, axes, overrides)
+        else:
+            scan, overrides = _read(file, variable, energy_window, overrides)
+        overrides = _read_overrides(follow_counts(overrides, scan, energy_window), scan)
+        scan = {k: v for k, v in scan.items() if k in (*FIELDS, "system_order")}
         if format_of(file) in ("interfile", "dicom") and "angles" not in overrides:
             angle_unit = "radians"  # the reader has converted them
         stored_order = scan.pop("system_order", None)
@@ -126,6 +133,8 @@ def _read_overrides(overrides: dict[str, Any], scan: dict[str, Any]) -> dict[str
             found = read_field(name, source, overrides.get("units", scan.get("units")))
             scan["notices"] += found.pop("notices", ())
             values[name] = found.pop(name)
+            if isinstance(values[name], Volume):
+                values[name] = suited_to_scan(name, values[name], source, scan | overrides)
             companions |= found
     return companions | values
 
@@ -136,7 +145,7 @@ def _read(
     """Return the file's fields, and the overrides that do not name one of its variables."""
     kind = format_of(file)
     if not is_container(kind):
-        scan = _read_camera_file(file, kind, energy_window)
+        scan = _read_camera_file(file, energy_window)
         return {**scan, "notices": list(scan.get("notices", ()))}, overrides
     with open_variables(file) as listed:
         variables = with_sparse_matrices(listed)
@@ -155,20 +164,14 @@ def _read(
         return fields_of(variables, renamed, skipped), rest
 
 
-def _read_camera_file(file: Path, kind: str | None, energy_window: int | None) -> dict[str, Any]:
-    if kind == "interfile":
-        return read_interfile_scan(file, energy_window)
+def _read_camera_file(file: Path, energy_window: int | None) -> dict[str, Any]:
+    if is_camera_file(file):
+        return read_camera_file(file, energy_window)
     if file.is_dir():
         raise InputError("This is a folder. Give the scan file in it.")
-    if kind == "dicom":
-        from torchrecon.io.dicom.nm import read_dicom_nm  # pydicom is slow to import
-
-        return read_dicom_nm(file, energy_window)
-    if kind == "nifti":
-        raise InputError("This is an image, not a scan. Give the sinograms or projections.")
     if suffix_of(file) in (".pkl", ".pickle", ".pt", ".pth"):
         raise InputError("A pickle could run code, and is never loaded. Save the arrays as .npz.")
-    for header in (file.with_suffix(suffix) for suffix in (".hs", ".h33", ".hdr")):
+    for header in (file.with_suffix(suffix) for suffix in (".hs", ".h33", ".h00", ".hdr")):
         if header.is_file() and format_of(header) == "interfile":
             raise InputError(f"This looks like the data of an Interfile scan. Give {header.name}.")
     raise InputError(

@@ -1,0 +1,1 @@
+"""Corrections that are worked out from a scan before it is reconstructed."""

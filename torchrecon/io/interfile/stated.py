@@ -1,0 +1,51 @@
+"""What the header of a scan says of its counts that is not modelled, and is told instead."""
+
+from torchrecon.io.interfile.header import Header
+
+_FLAGS = {
+    "decay corrected": "decay",
+    "scatter corrected": "scatter",
+    "attenuation corrected": "attenuation",
+}
+_NOT_CORRECTIONS = ("", "none", "arccorrection", "radialarc-correction")
+
+
+def note_counts(header: Header) -> None:
+    """Add a notice for each key that changes what the counts mean."""
+    done = [name for key, name in _FLAGS.items() if _says(header, key, "y")]
+    listed = header.text("applied corrections", "").strip("{} ").lower().split(",")
+    done += [each.strip() for each in listed if "".join(each.split()) not in _NOT_CORRECTIONS]
+    if done:
+        header.notices.append(
+            f"The data are already corrected for {' and '.join(done)}, so they are not Poisson "
+            "counts. Do not correct them again."
+        )
+    if _says(header, "flood corrected", "n"):
+        header.notices.append(
+            "The header says 'flood corrected := N'. Give the camera's uniformity as factors."
+        )
+    if _says(header, "acquisition mode", "continuous"):
+        header.notices.append(
+            "The camera turned continuously, but each view is taken to stand still, the first at "
+            "the start angle. The image may be turned by half a step."
+        )
+    for key in ("preprocessed", "PET data type"):
+        for value in dict.fromkeys(header.every(key)):
+            if value.lower() not in ("none", "n", "no", "emission"):
+                header.notices.append(f"The header says '{key} := {value}'. Values are as stored.")
+    if (factor := header.number("calibration factor", 1)) > 0 and factor != 1:
+        header.notices.append(
+            f"The 'calibration factor' of {factor:g} is not applied: it holds for another "
+            "program's projector."
+        )
+    for way in ("horizontal", "vertical"):
+        key = f"start {way} bed position (mm)"
+        if position := header.number(key, 0):
+            header.notices.append(
+                f"'{key}' is {position:g}, but the image is centred on the scanner."
+            )
+
+
+def _says(header: Header, key: str, start: str) -> bool:
+    """Tell whether the key begins so for any energy window or head."""
+    return any(value.lower().startswith(start) for value in header.every(key))
