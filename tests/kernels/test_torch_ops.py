@@ -10,8 +10,16 @@ import torch
 
 from tests.support import randn
 from torchrecon import kernels
-from torchrecon.kernels import layered_rays, patch_dual, patch_max, singular_values, transpose
+from torchrecon.kernels import (
+    layered_rays,
+    patch_dual,
+    patch_max,
+    sheet_projection,
+    singular_values,
+    transpose,
+)
 from torchrecon.kernels.torch_op import TorchOp
+from torchrecon.operators import RingProjector
 from torchrecon.operators.transforms.patches import patch_index
 
 INDEX = patch_index((5, 4), (4, 3), (4, 3))
@@ -21,6 +29,7 @@ STEP, LIMIT = 0.1 + randn(len(INDEX), 16).abs(), 1 + randn(4, 3, 16).abs()
 PLANES, LEVELS = randn(5, 4, 3, 2).permute(3, 1, 2, 0), randn(5).abs()
 BLOCKS = layered_rays.to_blocks(randn(4, 5, 3).abs())
 RAYS = randn(2), 9 + randn(2), randn(6), torch.tensor([5.0, 9.0, 13.0]).double()
+SHEETS = RingProjector((3, 4, 5), 20.0, "small", 15, bins=5).subset([7])._sheets(randn(1))
 
 EXAMPLES = [
     (layered_rays._sums, (BLOCKS, BLOCKS / 9, *RAYS)),
@@ -29,6 +38,8 @@ EXAMPLES = [
     (patch_dual._fused_backward, (DUAL, TABLE, 3 * DUAL, DUAL, STEP, LIMIT, *PATCHING)),
     (patch_dual._total, (TABLE, LIMIT, *PATCHING)),
     (patch_max._pixels, (randn(20, 5), INDEX.flatten(1))),
+    (sheet_projection._apply, (randn(2, 3, 4, 5), False, *SHEETS)),
+    (sheet_projection._apply, (randn(2, 1, 15, 5), True, *SHEETS)),
     (singular_values._values, (PLANES,)),
     (singular_values._threshold, (PLANES, LEVELS, True)),
     (singular_values._threshold, (PLANES, LEVELS, False)),

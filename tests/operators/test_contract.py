@@ -18,6 +18,7 @@ from torchrecon.operators import (
     MatrixProjector,
     ParallelBeam,
     Patches,
+    RingProjector,
     Rotation,
 )
 from torchrecon.regularizers import PatchDCT, PatchTNN, TemporalVariation
@@ -36,6 +37,10 @@ OPERATORS = {
     ),
     "lines": lambda: LineProjector((3, 4, 5), (2.0, 1.0, 1.5), *ENDS),
     "timed lines": lambda: LineProjector((4, 5, 3), 2.0, *ENDS, 20 * randn(30), 40.0, fwhm=2.0),
+    "rings": lambda: RingProjector((3, 4, 5), 20.0, "small", bins=9, mashing=12),
+    "timed rings": lambda: RingProjector(
+        (4, 5, 3), 17.0, "small", 1, bins=7, tof_bins=3, fwhm=20.0
+    ).subset([30, 2]),
     "blur": lambda: GaussianBlur((3, 6), 4.0, (2.0, 1.0)),
     "gradient": lambda: Gradient((3, 1, 4), (2.0, 1.0, 0.5)),
     "patches": lambda: Patches((3, 5, 4), (2, 4, 9)),

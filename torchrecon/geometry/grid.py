@@ -44,3 +44,14 @@ def finite_vector(name: str, values: Any) -> Tensor:
     if vector.ndim != 1 or len(vector) == 0 or not vector.isfinite().all():
         raise InputError(f"{name} must be a list of one or more finite numbers.")
     return vector
+
+
+def check_indices(name: str, values: Any, count: int) -> Tensor:
+    """Return whole numbers from 0 to `count - 1` as int64 on the CPU."""
+    array = np.asarray(values.cpu() if isinstance(values, Tensor) else values)
+    if array.size and array.dtype.kind not in "iu":
+        raise InputError(f"The {name} must be whole numbers, not {array.dtype}.")
+    if array.size and not 0 <= array.min() <= array.max() < count:
+        worst = array.min() if array.min() < 0 else array.max()
+        raise InputError(f"The {name} run from 0 to {count - 1}, but one is {worst}.")
+    return torch.from_numpy(array.astype(np.int64))

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.errors import InputError, check_count, check_flag, check_positive
+from torchrecon.geometry.grid import check_indices
 from torchrecon.geometry.named_scanners import named_scanner
 from torchrecon.geometry.ring_scanner import RingScanner, on_circle
 from torchrecon.geometry.segments import check_segments, plane_table, segments_of_span
@@ -163,7 +164,7 @@ class SinogramLayout:
         """Return a list of views as a tensor; None stands for all of them."""
         if views is None:
             return torch.arange(self.views)
-        return _indices("views", views, self.views).reshape(-1)
+        return check_indices("views", views, self.views).reshape(-1)
 
     def bin_of(self, pairs: Any, tof: Any = None) -> Tensor:
         """Return the flat address of each pair of crystals `(..., 2)`, or -1 where it has no bin.
@@ -190,7 +191,10 @@ class SinogramLayout:
         rings = self.ring_pairs[0]
         if len(rings) != self.planes or self.mashing != 1:
             raise InputError("Only a sinogram of span 1 without mashing has one pair in each bin.")
-        address, lines = _indices("addresses", addresses, math.prod(self.shape)), self.shape[-2:]
+        address, lines = (
+            check_indices("addresses", addresses, math.prod(self.shape)),
+            self.shape[-2:],
+        )
         plane, line = address // math.prod(lines) % self.planes, address % math.prod(lines)
         return (rings * self.scanner.detectors)[plane] + self.detector_pairs.view(-1, 2)[line]
 
@@ -198,7 +202,7 @@ class SinogramLayout:
         """Return the middle of the time bin of flat addresses, in ps."""
         if not self.tof_bins:
             raise InputError("This sinogram has no time bins.")
-        address = _indices("addresses", addresses, math.prod(self.shape))
+        address = check_indices("addresses", addresses, math.prod(self.shape))
         return self.tof_centres[address // math.prod(self.shape[-3:])]
 
     def sum_over_pairs(
@@ -280,7 +284,7 @@ class SinogramLayout:
 
     def _look_up(self, pairs: Any) -> tuple[Tensor, Tensor, Tensor]:
         rings, count = self.scanner.live.shape
-        crystals = _indices("crystals", pairs, rings * count)
+        crystals = check_indices("crystals", pairs, rings * count)
         if crystals.shape[-1:] != (2,):
             raise InputError(f"Pairs of crystals are (..., 2), not {tuple(crystals.shape)}.")
         ring = torch.arange(rings).repeat_interleave(count).take(crystals)
@@ -340,16 +344,3 @@ def _group_means(values: Tensor, group: Tensor) -> Tensor:
     sizes = group.bincount()
     sums = values.new_zeros(len(sizes), *values.shape[1:]).index_add_(0, group, values)
     return sums / sizes.view(-1, *[1] * (values.ndim - 1))
-
-
-def _indices(name: str, values: Any, count: int) -> Tensor:
-    """Return whole numbers from 0 to `count - 1` as int64 on the CPU."""
-    array = np.asarray(values.cpu() if isinstance(values, Tensor) else values)
-    if array.size and array.dtype.kind not in "iu":
-        raise InputError(f"The {name} must be whole numbers, not {array.dtype}.")
-    if array.size and not 0 <= array.min() <= array.max() < count:
-        worst = array.min() if array.min() < 0 else array.max()
-        raise InputError(
-            f"The {name} of this scanner run from 0 to {count - 1}, but one is {worst}."
-        )
-    return torch.from_numpy(array.astype(np.int64))

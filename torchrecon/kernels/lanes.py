@@ -27,22 +27,22 @@ intrinsic: Callable[[Any], Any] = extending.intrinsic
 
 
 class _Lanes(types.Type):
-    def __init__(self, dtype: types.Type) -> None:
-        self.dtype = dtype
-        super().__init__(f"Lanes({dtype})")
+    def __init__(self, dtype: types.Type, count: int = LANES) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Lanes({dtype}, {count})")
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: _Lanes) -> None:
         element = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(element, LANES))
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.count))
 
 
-def _broadcast(builder: Any, scalar: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+def _broadcast(builder: Any, scalar: Any, count: int = LANES) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, count), ir.Undefined)
     first = builder.insert_element(empty, scalar, _INT32(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, LANES), None))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, count), None))
 
 
 def _vectors(context: Any, builder: Any, values: Any, kinds: Any, lanes: _Lanes) -> list[Any]:
@@ -50,7 +50,7 @@ def _vectors(context: Any, builder: Any, values: Any, kinds: Any, lanes: _Lanes)
     return [
         value
         if isinstance(kind, _Lanes)
-        else _broadcast(builder, context.cast(builder, value, kind, lanes.dtype))
+        else _broadcast(builder, context.cast(builder, value, kind, lanes.dtype), lanes.count)
         for value, kind in zip(values, kinds, strict=True)
     ]
 
@@ -64,11 +64,11 @@ def _suffix(dtype: Any) -> str:
     return f"v{LANES}f{dtype.bitwidth}"
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, values: Any, count: int = LANES) -> Any:
     array = signature.args[0]
     data = context.make_array(array)(context, builder, values[0]).data
     index = context.cast(builder, values[1], signature.args[1], types.intp)
-    vector = context.get_value_type(_Lanes(array.dtype))
+    vector = context.get_value_type(_Lanes(array.dtype, count))
     return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
 
 
@@ -85,10 +85,11 @@ def load(_: Any, array: Any, start: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
-    """Write 16 elements that lie `start` elements into an array's memory."""
+    """Write the lanes from `start` elements into an array's memory on."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, signature, values), align=4)
+        place = _address(context, builder, signature, values, lanes.count)
+        builder.store(values[2], place, align=4)
 
     return types.void(array, start, lanes), emit
 

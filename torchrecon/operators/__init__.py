@@ -6,6 +6,7 @@ from torchrecon.operators.projectors.matrix import MatrixProjector
 from torchrecon.operators.projectors.parallel_beam import ParallelBeam
 from torchrecon.operators.projectors.parallel_hole import ParallelHole
 from torchrecon.operators.projectors.pinhole import Pinhole
+from torchrecon.operators.projectors.ring import RingProjector
 from torchrecon.operators.projectors.torch_radon import TorchRadon
 from torchrecon.operators.transforms.blur import GaussianBlur
 from torchrecon.operators.transforms.dct import DCT
@@ -25,6 +26,7 @@ __all__ = [
     "Patches",
     "Pinhole",
     "Projector",
+    "RingProjector",
     "Rotation",
     "TorchRadon",
 ]

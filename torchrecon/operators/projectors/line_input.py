@@ -28,6 +28,19 @@ def joined_ends(first: Array, second: Array) -> tuple[np.ndarray, np.ndarray]:
     return points, np.arange(len(points), dtype=np.int32).reshape(-1, 2)
 
 
+def checked_grid(
+    grid_shape: Sequence[int], voxel_size: float | Sequence[float], offset: Sequence[float]
+) -> tuple[tuple[int, ...], tuple[float, ...], tuple[float, ...]]:
+    """Return the shape, the voxel's size and the first voxel's centre, each as `(z, y, x)`."""
+    shape = check_shape("grid_shape", grid_shape, axes=3)
+    voxel = per_axis("voxel_size", _plain(voxel_size), 3)
+    centre = _numbers("offset", offset)
+    if len(centre) != 3:
+        raise InputError(f"offset must be the (x, y, z) of the image's centre, not {offset!r}.")
+    corner = tuple(float(centre[2 - k]) - (shape[k] - 1) / 2 * voxel[k] for k in range(3))
+    return shape, voxel, corner
+
+
 def checked_lines(
     crystals: Array,
     pairs: Array,
@@ -38,13 +51,7 @@ def checked_lines(
     offset: Sequence[float],
 ) -> Lines:
     """Return the lines as the kernels take them, without a copy of a table that is so already."""
-    shape = check_shape("grid_shape", grid_shape, axes=3)
-    voxel = per_axis("voxel_size", _plain(voxel_size), 3)
-    centre = _numbers("offset", offset)
-    if len(centre) != 3:
-        raise InputError(f"offset must be the (x, y, z) of the image's centre, not {offset!r}.")
-    corner = tuple(float(centre[2 - k]) - (shape[k] - 1) / 2 * voxel[k] for k in range(3))
-
+    shape, voxel, corner = checked_grid(grid_shape, voxel_size, offset)
     points, rows = _numbers("crystals", crystals, 3), _numbers("pairs", pairs, 2)
     if max(len(points), len(rows), math.prod(shape)) > _MOST:
         raise InputError(

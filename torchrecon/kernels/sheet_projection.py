@@ -1,0 +1,194 @@
+"""A ring scanner's projection on the CPU: the layout of the image, and the work of each thread."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrecon.kernels.compiler import as_array, kernel, new_array, run_in_threads
+from torchrecon.kernels.lane_rows import SQUARE, transpose_square
+from torchrecon.kernels.lanes import LANES
+from torchrecon.kernels.sheet_runs import MARGIN, WIDTHS, Plan
+from torchrecon.kernels.sheet_tracing import BLOCK, trace_sheets
+from torchrecon.kernels.sheets import Sheets, sinogram_shape
+from torchrecon.kernels.torch_op import torch_op
+
+# A tile is to stay in the first-level cache.
+_TILE_BYTES = 24_000
+# Each thread of the adjoint adds to an image of its own. Together they take no more than this.
+_COPIES_BYTES = 2**31
+
+
+def project(images: Tensor, sheets: Sheets) -> Tensor:
+    """Map `(batch, slices, rows, cols)` to `(batch, time bins, planes, sheets)`."""
+    return _apply(images, False, *sheets)
+
+
+def back_project(values: Tensor, sheets: Sheets) -> Tensor:
+    """Map `(batch, time bins, planes, sheets)` to `(batch, slices, rows, cols)`."""
+    return _apply(values, True, *sheets)
+
+
+def _empty_result(source: Tensor, adjoint: bool, *tables: Any) -> Tensor:
+    batch, sheets = source.shape[0], Sheets(*tables)
+    return source.new_empty((batch, *sheets[-3:]) if adjoint else sinogram_shape(batch, sheets))
+
+
+@torch_op(fake=_empty_result)
+def _apply(
+    source: Tensor,
+    adjoint: bool,
+    rays: Tensor,
+    planes: Tensor,
+    levels: Tensor,
+    phases: int,
+    pieces: Tensor,
+    slots: Tensor,
+    response: Tensor,
+    knot_spacing: float,
+    slices: int,
+    rows: int,
+    cols: int,
+) -> Tensor:
+    tables = rays, planes, levels, phases, pieces, slots, response, knot_spacing
+    sources = as_array(source)
+    tracer = _Tracer(Sheets(*tables, slices, rows, cols), sources.dtype, adjoint)
+    return torch.from_numpy(tracer.back_project(sources) if adjoint else tracer.project(sources))
+
+
+class _Tracer:
+    """The tables of one call, in the form that the kernels take."""
+
+    def __init__(self, sheets: Sheets, dtype: np.dtype, adjoint: bool) -> None:
+        self.sheets, self.adjoint = sheets, adjoint
+        self.plan = plan = _plan(sheets, dtype)
+        self.rays = as_array(sheets.rays)
+        self.response = as_array(sheets.response if adjoint else sheets.response.T).astype(dtype)
+        self.plane_of_slot = np.full(plan.slot_count, -1)
+        self.plane_of_slot[as_array(sheets.slots)] = np.arange(len(sheets.slots))
+
+        # Where there are several phases, the first is repeated after the last, one place on.
+        phases = np.arange(plan.step_stride // plan.row_stride)
+        level = (phases[:, None] + plan.phases * np.arange(plan.row_length)).ravel()
+        self.levels = np.append(as_array(sheets.levels), -1)[np.minimum(level, len(sheets.levels))]
+        self.shape = sheets.rows, _round_up(sheets.cols, SQUARE), len(level)
+
+        # Blocks at the same distance from the axis follow each other, and share much of the image.
+        blocks = np.arange(0, len(self.rays), BLOCK)
+        _, start, drift, *_ = self.rays[blocks].T
+        miss = (start + (drift - 1) * (sheets.rows + sheets.cols) / 4) / np.hypot(1, drift)
+        self.blocks = blocks[np.argsort(miss // BLOCK, kind="stable")]
+        self.threads = min(torch.get_num_threads(), len(blocks))
+
+    def project(self, images: np.ndarray) -> np.ndarray:
+        sinograms = new_array(sinogram_shape(len(images), self.sheets), images)
+        columns, occupied = new_array(self.shape, images), np.empty(images.shape[2:], bool)
+        for image, sinogram in zip(images, sinograms, strict=True):
+            run_in_threads(_to_columns, len(columns), image, self.levels, columns, occupied)
+            self._trace([columns] * self.threads, occupied, sinogram)
+        return sinograms
+
+    def back_project(self, sinograms: np.ndarray) -> np.ndarray:
+        images = new_array((len(sinograms), *self.sheets[-3:]), sinograms)
+        fitting = max(_COPIES_BYTES // (math.prod(self.shape) * images.itemsize), 2)
+        copies = new_array((min(self.threads, fitting), *self.shape), images)
+        for image, sinogram in zip(images, sinograms, strict=True):
+            self._trace(list(copies), np.ones(image.shape[1:], bool), sinogram)
+            run_in_threads(_from_columns, self.shape[0], copies, self.levels, image)
+        return images
+
+    def _trace(self, columns: list[np.ndarray], occupied: np.ndarray, sinogram: np.ndarray) -> None:
+        tables = self.rays, self.plan, self.response, self.plane_of_slot
+
+        def work(thread: int, _: int) -> None:
+            blocks = self.blocks[thread :: len(columns)].copy()
+            trace_sheets(blocks, *tables, columns[thread], occupied, sinogram, self.adjoint)
+
+        run_in_threads(work, len(columns))
+
+
+def _plan(sheets: Sheets, dtype: np.dtype) -> Plan:
+    middle, rise, rise_mm, slot, width = as_array(sheets.pieces).T
+    phases = sheets.phases
+    rows = phases + (phases > 1)
+    length = _round_up(math.ceil(len(sheets.levels) / phases), SQUARE)
+    steps = _TILE_BYTES // (rows * (length + LANES) * dtype.itemsize)
+    return Plan(
+        heights=(middle / phases).astype(dtype),
+        rises=(rise / phases).astype(dtype),
+        rises_mm=rise_mm.astype(dtype),
+        slots=slot.astype(np.int64),
+        firsts=np.searchsorted(width, [*WIDTHS, np.inf]),
+        slot_count=_round_up(int((slot + width).max()) + 1, WIDTHS[-1]),
+        phases=phases,
+        row_length=length,
+        row_stride=length + MARGIN,
+        step_stride=rows * (length + MARGIN),
+        tile_steps=max(steps // LANES, 1) * LANES,
+        knots=len(sheets.response),
+        knot_spacing=sheets.knot_spacing,
+    )
+
+
+def _round_up(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple
+
+
+@kernel
+def _to_columns(
+    first: int,
+    last: int,
+    image: np.ndarray,
+    levels: np.ndarray,
+    columns: np.ndarray,
+    occupied: np.ndarray,
+) -> None:
+    """Interpolate some rows of the image onto the levels, and mark the columns that hold any."""
+    width, depth = columns.shape[1:]
+    lines = np.zeros((SQUARE, width), image.dtype)
+    for row in range(first, last):
+        found = occupied[row]
+        found[:] = False
+        for z in range(len(image)):
+            for col in range(image.shape[2]):
+                found[col] |= image[z, row, col] != 0
+        for level in range(0, depth, SQUARE):
+            lines[:] = 0
+            for k in range(SQUARE):
+                lower = math.floor(levels[level + k])
+                for z in range(max(lower, 0), min(lower + 2, len(image))):
+                    _add_scaled(lines[k], image[z, row], 1 - abs(levels[level + k] - z))
+            for col in range(0, width, SQUARE):
+                transpose_square(lines, col, width, columns[row], col * depth + level, depth)
+
+
+@kernel
+def _from_columns(
+    first: int, last: int, copies: np.ndarray, levels: np.ndarray, image: np.ndarray
+) -> None:
+    """Add the adjoint of `_to_columns` of the copies' sum to the image, and zero the copies."""
+    width, depth = copies.shape[2:]
+    lines = np.zeros((SQUARE, width), image.dtype)
+    for row in range(first, last):
+        total = copies[0, row].reshape(-1)
+        for copy in range(1, len(copies)):
+            _add_scaled(total, copies[copy, row].reshape(-1), 1.0)
+            copies[copy, row].reshape(-1)[:] = 0
+        for level in range(0, depth, SQUARE):
+            for col in range(0, width, SQUARE):
+                transpose_square(total, col * depth + level, depth, lines, col, width)
+            for k in range(SQUARE):
+                lower = math.floor(levels[level + k])
+                for z in range(max(lower, 0), min(lower + 2, len(image))):
+                    _add_scaled(image[z, row], lines[k], 1 - abs(levels[level + k] - z))
+        total[:] = 0
+
+
+@kernel
+def _add_scaled(target: np.ndarray, source: np.ndarray, factor: float) -> None:
+    if factor:
+        scale = target.dtype.type(factor)
+        for k in range(min(len(target), len(source))):
+            target[k] += scale * source[k]
