@@ -28,7 +28,19 @@ study:
   mu_map: null  # attenuation on the image grid
   resolution: null  # PET: the FWHM of the scanner's blur, in mm
   radius: null  # SPECT: axis to detector, in mm
-  blur: null  # SPECT: [slope,intercept] of the Gaussian sigma in mm against distance
+  blur: null  # SPECT: [slope,intercept] of the Gaussian sigma in mm against distance; or auto
+  hole_diameter: null  # SPECT: mm; with hole_length it stands in for blur
+  hole_length: null  # SPECT: mm
+  intrinsic_resolution: null  # SPECT: the crystal's FWHM at 140 keV, in mm
+  photopeak: null  # SPECT: keV; by default the middle of energy_range
+  energy_range: null  # SPECT: [lower,upper] keV of the counts' window
+  scatter_windows: null  # SPECT: [LOWER,UPPER] files of the windows beside it, or an array
+  scatter_ranges: null  # SPECT: their limits in keV, such as [[114,126],[154,160]]
+  camera_sensitivity: null  # SPECT: counts a second for each MBq, of one head; gives Bq/mL
+  patient_origin: null  # [x,y,z] of the scanner's origin in the patient's frame, LPS mm
+  frame_of_reference: null  # the DICOM UID of that frame
+  scatter_method: null  # SPECT: how background was estimated, if it is scatter
+  corrected_for: null  # SPECT: the corrections that the counts came with, such as decay
   pinhole_distance: null  # SPECT: axis to pinhole, in mm
   pinhole_diameter: null  # SPECT: mm
   row_size: null  # SPECT: the spacing of detector rows, in mm

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchrecon import (
+        corrections,
         geometry,
         io,
         kinetics,
@@ -35,6 +36,7 @@ __all__ = [
     "InputError",
     "Result",
     "Study",
+    "corrections",
     "fit",
     "geometry",
     "io",

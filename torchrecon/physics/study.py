@@ -62,6 +62,18 @@ class Study:
         system: A projector to use in place of the built-in one.
         notices: What was assumed, in sentences.
         half_life: The tracer's. With it the image is corrected for decay to time 0.
+        patient_origin: Where the scanner's origin lies in the patient's frame: LPS, in mm.
+        frame_of_reference: The DICOM UID of that frame.
+        energy_range, photopeak: SPECT: the window of the counts, and the photons' energy, in keV.
+            The second is by default the middle of the first.
+        hole_diameter, hole_length, intrinsic_resolution: SPECT: parallel holes in lead, and the
+            crystal's FWHM at 140 keV. They stand in for `blur`.
+        camera_sensitivity: SPECT: the counts a second that one head gets from 1 MBq in air, at the
+            centre. With it the image is in Bq/mL.
+        scatter_windows, scatter_ranges: SPECT: the counts of the window below the photopeak, and
+            of the one above, as `(windows, views, rows, bins)`; their limits in keV.
+        scatter_method: How `background` was estimated, where it is known to be scatter.
+        corrected_for: SPECT: the corrections that the counts came with, such as `decay, scatter`.
     """
 
     counts: Tensor
@@ -96,6 +108,18 @@ class Study:
     system: Projector | None = None
     notices: tuple[str, ...] = ()
     half_life: float | None = None
+    patient_origin: Tensor | None = None
+    frame_of_reference: str | None = None
+    energy_range: tuple[float, float] | None = None
+    photopeak: float | None = None
+    hole_diameter: float | None = None
+    hole_length: float | None = None
+    intrinsic_resolution: float | None = None
+    camera_sensitivity: float | None = None
+    scatter_windows: Tensor | None = None
+    scatter_ranges: Tensor | None = None
+    scatter_method: str | None = None
+    corrected_for: str | None = None
     _scan: Scan = field(init=False)
     _models: Cache = field(init=False, default_factory=Cache)
 

@@ -11,7 +11,7 @@ import pydicom
 
 from torchrecon.errors import InputError
 from torchrecon.io.dicom.nm_attributes import detector_items, has, numbers, per_frame, required
-from torchrecon.io.dicom.nm_checks import check_acquisition
+from torchrecon.io.dicom.nm_checks import check_acquisition, corrected_for
 from torchrecon.io.dicom.nm_orbit import orbit_fields
 from torchrecon.io.dicom.nm_patient import patient_fields
 from torchrecon.io.energy_windows import EnergyWindow, choose_window, energy_fields
@@ -48,6 +48,7 @@ def read_dicom_nm(path: str | Path, energy_window: int | None = None) -> dict[st
             **orbit,
             **energies,
             **patient_fields(dataset),
+            "corrected_for": corrected_for(dataset),
             "frame_order": order,
             "notices": tuple(dict.fromkeys(notices)),
         }

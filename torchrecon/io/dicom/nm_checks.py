@@ -10,8 +10,7 @@ from torchrecon.io.dicom.nm_attributes import GE, has, numbers, private
 
 _COLLIMATORS = {"FANB": "fan-beam", "CONE": "cone-beam", "SLNT": "slant-hole"}
 _COLLIMATORS |= {"ASTG": "astigmatic", "DIVG": "diverging"}
-_CORRECTIONS = {"ATTN": "attenuation", "SCAT": "scatter", "DECY": "decay"}
-_CORRECTIONS |= {"DTIM": "dead time", "CLN": "count loss"}
+_CORRECTIONS = {"ATTN": "attenuation", "SCAT": "scatter", "DECY": "decay", "DTIM": "dead time"}
 _GEOMETRY = {
     "CenterOfRotationOffset": "mm, which blurs the image",
     "ZoomCenter": "mm, which blurs the image if it is across the axis",
@@ -102,8 +101,9 @@ def _count_notices(dataset: Any) -> Iterator[str]:
         )
     if has(dataset, "CorrectedImage") and not _corrected(dataset, "UNIF"):
         yield "CorrectedImage does not list UNIF. Give the camera's uniformity as factors."
-    if _corrected(dataset, "NCO"):
-        yield "The projections are corrected for a non-circular orbit (NCO), and used as such."
+    for term, name in ("NCO", "a non-circular orbit"), ("CLN", "lost counts"):
+        if _corrected(dataset, term):
+            yield f"The camera has corrected for {name} ({term}). The counts are used as they are."
     if (scale := private(dataset, 0x0011, GE, 0x3B)) not in (None, 0, 1):
         yield f"GE's private Pixel Scale is {scale}. It is not applied to the counts."
     if dataset.get("LossyImageCompression") == "01":
@@ -113,6 +113,12 @@ def _count_notices(dataset: Any) -> Iterator[str]:
             f"AcquisitionTerminationCondition is {stop}: the counts ended the acquisition, but "
             "every view is taken to last its nominal time."
         )
+
+
+def corrected_for(dataset: Any) -> str | None:
+    """Return the corrections that the camera has made, by their names in `Study.applied`."""
+    names = {"UNIF": "normalisation", **_CORRECTIONS}
+    return ", ".join(name for term, name in names.items() if _corrected(dataset, term)) or None
 
 
 def _corrected(dataset: Any, term: str) -> bool:

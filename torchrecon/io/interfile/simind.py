@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from torchrecon.corrections.materials import water_attenuation
 from torchrecon.errors import InputError
 from torchrecon.io.files import naming, reading
 from torchrecon.io.interfile.header import Header
 from torchrecon.io.tables.number_lists import read_numbers
 from torchrecon.io.volume import Volume
+from torchrecon.physics.materials import water_attenuation
 
 DENSITY = "mg/cm3"
 _COLLIMATOR = {

@@ -10,6 +10,7 @@ from torchrecon.io.frame_order import FrameOrder
 from torchrecon.io.interfile import simind
 from torchrecon.io.interfile.dialects import is_gate, is_simind, is_stir, starts_at_the_head
 from torchrecon.io.interfile.header import Header, parse_numbers, pick
+from torchrecon.io.interfile.stated import corrected_for
 
 
 def spect_fields(header: Header, energy_window: int | None) -> dict[str, Any]:
@@ -43,6 +44,7 @@ def spect_fields(header: Header, energy_window: int | None) -> dict[str, Any]:
         **_times(header, heads, views),
         **energy_fields(_windows(header, windows), list(data), order.window - 1, header.notices),
         **(simind.camera_fields(header) if is_simind(header) else {}),
+        "corrected_for": corrected_for(header),
         "frame_order": order,
     }
     for name, axis in (("bin_size", 1), ("row_size", 2)):

@@ -46,6 +46,12 @@ def note_counts(header: Header) -> None:
             )
 
 
+def corrected_for(header: Header) -> str | None:
+    """Return the corrections that a camera has made, by their names in `Study.applied`."""
+    names = {"flood corrected": "normalisation", **_FLAGS}
+    return ", ".join(name for key, name in names.items() if _says(header, key, "y")) or None
+
+
 def _says(header: Header, key: str, start: str) -> bool:
     """Tell whether the key begins so for any energy window or head."""
     return any(value.lower().startswith(start) for value in header.every(key))

@@ -53,6 +53,7 @@ def assemble(
 
 def _merged(stored: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
     replaced = {*overrides, *(SPACINGS if overrides.keys() & SPACINGS else ())}
+    replaced |= {"scatter_method"} if "background" in overrides else set()
     scan = {name: value for name, value in stored.items() if name not in replaced} | overrides
     scan = {name: value for name, value in scan.items() if value is not None}
     outdated = tuple(f"No {name} w" for name in overrides)

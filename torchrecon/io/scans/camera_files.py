@@ -3,9 +3,12 @@
 from pathlib import Path
 from typing import Any
 
+from torchrecon.errors import InputError
 from torchrecon.io.arrays.containers import format_of
 from torchrecon.io.files import reading
 from torchrecon.io.interfile.reading import read_interfile_scan
+
+_COLLIMATOR = ("hole_diameter", "hole_length", "intrinsic_resolution")
 
 
 def is_camera_file(path: Path) -> bool:
@@ -21,3 +24,28 @@ def read_camera_file(path: str | Path, energy_window: int | None = None) -> dict
     from torchrecon.io.dicom.nm import read_dicom_nm  # pydicom is slow to import
 
     return read_dicom_nm(path, energy_window)
+
+
+def as_asked(scan: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
+    """Leave out of a camera's fields what the overrides outdate or do not ask for.
+
+    The file's collimator is used with `blur="auto"`, or beside a size that is given. Return the
+    overrides without that word.
+    """
+    blur = overrides.get("blur")
+    is_auto = isinstance(blur, str) and blur == "auto"
+    asked = is_auto or any(overrides.get(name) is not None for name in _COLLIMATOR)
+    if is_auto and "hole_diameter" not in scan | overrides:
+        raise InputError(
+            "blur=auto needs the collimator's sizes, which this file does not have. Give "
+            "study.hole_diameter and study.hole_length in mm."
+        )
+    if "frame_order" in scan and "view_duration" in overrides:
+        scan.pop("frame_duration", None)
+    if "hole_diameter" in scan and not asked and ("frame_order" in scan or "blur" in overrides):
+        scan |= dict.fromkeys(_COLLIMATOR)
+        if "blur" not in overrides:
+            scan["notices"].append(
+                "The file has the collimator's sizes. Give study.blur=auto to model its blur."
+            )
+    return overrides | {"blur": None} if is_auto else overrides

@@ -16,7 +16,8 @@ SCAN_VERSION = 2
 FIELDS = tuple(each.name for each in fields(Study) if each.init)
 # Version 1 ends at notices. In a file of its kinds, a variable with a later name may mean anything.
 FIRST_FIELDS = FIELDS[: FIELDS.index("notices") + 1]
-TEXT_FIELDS = ("modality", "units", "notices", "precorrected")
+TEXT_FIELDS: tuple[str, ...] = ("modality", "units", "notices", "precorrected")
+TEXT_FIELDS += ("frame_of_reference", "scatter_method", "corrected_for")
 BOOKKEEPING = ("format", "format_version", "written_by")
 
 

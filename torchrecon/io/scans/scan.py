@@ -16,7 +16,7 @@ from torchrecon.io.atomic import atomic_path
 from torchrecon.io.files import reading, suffix_of
 from torchrecon.io.limits import memory_limit
 from torchrecon.io.scans.assembly import SPACINGS, assemble
-from torchrecon.io.scans.camera_files import is_camera_file, read_camera_file
+from torchrecon.io.scans.camera_files import as_asked, is_camera_file, read_camera_file
 from torchrecon.io.scans.companions import follow_counts
 from torchrecon.io.scans.field_files import read_field
 from torchrecon.io.scans.fields import FIELDS, TEXT_FIELDS, fields_of, version_of
@@ -71,7 +71,8 @@ def load(
             scan = read_nifti_scan(file, axes, overrides)
         else:
             scan, overrides = _read(file, variable, energy_window, overrides)
-        overrides = _read_overrides(follow_counts(overrides, scan, energy_window), scan)
+        overrides = follow_counts(as_asked(scan, overrides), scan, energy_window)
+        overrides = _read_overrides(overrides, scan)
         scan = {k: v for k, v in scan.items() if k in (*FIELDS, "system_order")}
         if format_of(file) in ("interfile", "dicom") and "angles" not in overrides:
             angle_unit = "radians"  # the reader has converted them
@@ -130,13 +131,18 @@ def _read_overrides(overrides: dict[str, Any], scan: dict[str, Any]) -> dict[str
     companions: dict[str, Any] = {}
     for name, source in overrides.items():
         if isinstance(source, str | Path) and name not in TEXT_FIELDS:
-            found = read_field(name, source, overrides.get("units", scan.get("units")))
+            found = read_field(name, source, _units(scan | overrides))
             scan["notices"] += found.pop("notices", ())
             values[name] = found.pop(name)
             if isinstance(values[name], Volume):
                 values[name] = suited_to_scan(name, values[name], source, scan | overrides)
             companions |= found
     return companions | values
+
+
+def _units(scan: dict[str, Any]) -> str | None:
+    """Return the unit that the image will have, to which blood is converted."""
+    return scan.get("units") or ("Bq/mL" if scan.get("camera_sensitivity") is not None else None)
 
 
 def _read(

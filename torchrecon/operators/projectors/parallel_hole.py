@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchrecon.errors import InputError
+from torchrecon.errors import InputError, check_positive
 from torchrecon.geometry.grid import centred_positions
 from torchrecon.kernels import layered_rays
 from torchrecon.kernels.compiler import can_compile
@@ -39,6 +39,7 @@ class ParallelHole(Camera):
         bin_size: In mm: one number, or `(row spacing, bin spacing)`.
         radius: Axis to detector in mm, one or one a view. Only the blur needs it.
         blur: `(slope, intercept)`: the resolution as measured, the width of a bin included.
+        intrinsic_blur: A sigma in mm that is added to that of `blur` in quadrature.
         mu_map: Attenuation in 1/mm on the image grid, or one plane for all slices.
     """
 
@@ -52,6 +53,7 @@ class ParallelHole(Camera):
         *,
         radius: Numbers | None = None,
         blur: Sequence[float] | None = None,
+        intrinsic_blur: float = 0.0,
         mu_map: Tensor | None = None,
     ) -> None:
         distances = {"radius": 1.0 if radius is None or blur is None else radius}
@@ -60,6 +62,7 @@ class ParallelHole(Camera):
         )
         if radius is None and self.blur[0]:
             raise InputError("A blur that grows with distance needs the radius of the orbit.")
+        self.intrinsic_blur = check_positive("intrinsic_blur", intrinsic_blur, or_zero=True)
         self._layers = self._layer_distances()
         self._ray_spacing, self._rays = self._ray_positions()
 
@@ -138,7 +141,7 @@ class ParallelHole(Camera):
         return self._table("responses", like, build)
 
     def _sigma(self, distance: Tensor) -> Tensor:
-        return self.blur[0] * distance + self.blur[1]
+        return ((self.blur[0] * distance + self.blur[1]) ** 2 + self.intrinsic_blur**2).sqrt()
 
     def _reach(self) -> float:
         """Return the distance in mm from the axis to a corner of the image."""

@@ -11,7 +11,8 @@ from torchrecon.physics.models.binned import EmissionModel
 from torchrecon.physics.models.scales import dispersion
 from torchrecon.physics.parts.base import Part
 from torchrecon.physics.parts.camera import CameraGeometry
-from torchrecon.physics.parts.corrections import CameraCorrections, SinogramCorrections, Status
+from torchrecon.physics.parts.camera_corrections import CameraCorrections
+from torchrecon.physics.parts.corrections import SinogramCorrections, Status
 from torchrecon.physics.parts.counts import CameraCounts, Counts, SliceCounts
 from torchrecon.physics.parts.sinogram import SinogramGeometry, attenuation_factors
 from torchrecon.physics.parts.subject import Subject
@@ -78,7 +79,7 @@ class SinogramScan(_ViewScan):
 
 
 class CameraScan(_ViewScan):
-    """SPECT: `mean = factors * exposure * A(image) + background`, with attenuation in `A`."""
+    """SPECT: `mean = factors * calibration * exposure * A(image) + background`; `A` attenuates."""
 
     name, cure = "a SPECT camera", "set modality=spect"
     parts: ClassVar[Mapping[str, type[Part]]] = {
@@ -90,11 +91,22 @@ class CameraScan(_ViewScan):
     }
 
     timing: ViewTiming
+    corrections: CameraCorrections
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        is_calibrated = given["camera_sensitivity"] is not None and not given["units"]
+        super().__init__({**given, "units": "Bq/mL"} if is_calibrated else given)
 
     @staticmethod
     def claims(given: Mapping[str, Any]) -> bool:
         return given["modality"] == "spect"
 
+    def outdated_by(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        outdated = ["scatter_method"] if "background" in changes else []
+        if "blur" in changes:
+            outdated += ["hole_diameter", "hole_length", "intrinsic_resolution"]
+        return super().outdated_by(changes) | dict.fromkeys(outdated)
+
     def model(self) -> EmissionModel:
-        seconds = self.timing.view_exposure.view(-1, 1, 1)
+        seconds = self.corrections.calibration * self.timing.view_exposure.view(-1, 1, 1)
         return self._model(self.corrections.factors * seconds.to(self.data.counts))

@@ -13,12 +13,15 @@ from torchrecon.operators.base import Projector
 from torchrecon.operators.projectors.camera import check_blur
 from torchrecon.operators.projectors.parallel_hole import ParallelHole
 from torchrecon.operators.projectors.pinhole import Pinhole
-from torchrecon.physics.conversion import as_length, as_positive_vector, as_vector
+from torchrecon.physics.collimator import detector_blur, hole_blur
+from torchrecon.physics.conversion import as_length, as_number, as_positive_vector, as_vector
 from torchrecon.physics.parts.counts import Counts
 from torchrecon.physics.parts.views import ViewGeometry
 
 # The sigma of a high-energy collimator grows by about 0.03 mm a mm.
 _STEEPEST_BLUR = 0.3
+# The FWHM in mm of a usual NaI crystal, at 140 keV.
+_USUAL_INTRINSIC_RESOLUTION = 3.8
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -30,6 +33,11 @@ class CameraGeometry(ViewGeometry):
 
     radius: Tensor | None = None
     blur: tuple[float, float] | None = None
+    hole_diameter: float | None = None
+    hole_length: float | None = None
+    intrinsic_resolution: float | None = None
+    photopeak: float | None = None
+    energy_range: tuple[float, float] | None = None
     pinhole_distance: Tensor | None = None
     pinhole_diameter: float | None = None
     row_size: float = None  # type: ignore[assignment]
@@ -44,14 +52,16 @@ class CameraGeometry(ViewGeometry):
         self._check_angles(shape)
         self._check_bins(bins)
         self._check_given_grid()
-        for name in ("row_size", "pinhole_diameter"):
+        for name in ("row_size", "pinhole_diameter", "hole_diameter", "hole_length"):
             if getattr(self, name) is not None:
                 setattr(self, name, as_length(name, getattr(self, name)))
         for name in ("radius", "pinhole_distance"):
             if getattr(self, name) is not None:
                 setattr(self, name, as_positive_vector(name, getattr(self, name), views, "view"))
         self._check_detector()
+        self._check_energy()
         self._check_blur()
+        self._blur, self._intrinsic_blur = self._blur_of_holes() or (self.blur, 0.0)
         if self.pinhole_distance is None and self.pinhole_diameter is None:
             self._fill_parallel_grid()
         else:
@@ -65,16 +75,65 @@ class CameraGeometry(ViewGeometry):
             return self.system
         detector = self.row_size, self.bin_size
         where: Any = self.grid_shape, self.angles, self._detector_shape, self.voxel_size, detector
-        physics: dict[str, Any] = {"radius": self.radius, "blur": self.blur, "mu_map": mu_map}
+        physics: dict[str, Any] = {"radius": self.radius, "blur": self._blur, "mu_map": mu_map}
         if self.pinhole_distance is None or self.pinhole_diameter is None:
-            return ParallelHole(*where, **physics)
+            return ParallelHole(*where, intrinsic_blur=self._intrinsic_blur, **physics)
         return Pinhole(
             *where, distance=self.pinhole_distance, diameter=self.pinhole_diameter, **physics
         )
 
     @property
     def models_blur(self) -> bool:
-        return any(self.blur or ()) or self.pinhole_diameter is not None
+        return any(self._blur or ()) or self.pinhole_diameter is not None
+
+    @property
+    def point_response(self) -> float:
+        """The sum of a view in air, for 1 mm^3 of unit activity at the centre."""
+        if self.pinhole_distance is None or self.pinhole_diameter is None:
+            return 1 / (self.bin_size * self.row_size)
+        return float((self.pinhole_diameter / (4 * self.pinhole_distance)).square().mean())
+
+    def _check_energy(self) -> None:
+        if self.energy_range is not None:
+            low, high = as_vector("energy_range", self.energy_range, 2, "limit in keV").tolist()
+            if not 0 < low < high:
+                raise InputError(f"energy_range must rise, as [126,154], not [{low:g},{high:g}].")
+            self.energy_range = low, high
+            self.photopeak = (low + high) / 2 if self.photopeak is None else self.photopeak
+        if self.photopeak is not None:
+            self.photopeak = as_number("photopeak", self.photopeak, "keV")
+
+    def _blur_of_holes(self) -> tuple[tuple[float, float], float] | None:
+        if self.hole_diameter is self.hole_length is self.intrinsic_resolution is None:
+            return None
+        if self.blur is not None or self.pinhole_diameter is not None:
+            raise InputError(
+                "hole_diameter, hole_length and intrinsic_resolution give the blur of parallel "
+                "holes. Remove them, or else blur and the pinhole."
+            )
+        needed = {
+            "hole_diameter": "in mm",
+            "hole_length": "in mm",
+            "photopeak": "the photons' energy in keV",
+            "radius": "axis to the collimator's face, in mm",
+        }
+        diameter, length, energy, _ = self._required("The collimator's blur", needed)
+        if self.intrinsic_resolution is None:
+            self.intrinsic_resolution = _USUAL_INTRINSIC_RESOLUTION
+            self.notices.append(
+                f"No intrinsic_resolution was given: {self.intrinsic_resolution} mm at 140 keV."
+            )
+        crystal = as_length("intrinsic_resolution", self.intrinsic_resolution, or_zero=True)
+        self.intrinsic_resolution = crystal
+        if length < 10:
+            self.notices.append(f"hole_length is only {length:g} mm. Check that it is not in cm.")
+        return hole_blur(diameter, length, energy), detector_blur(crystal, energy, self.bin_size)
+
+    def _required(self, subject: str, meanings: dict[str, str]) -> list[Any]:
+        for name, meaning in meanings.items():
+            if getattr(self, name) is None:
+                raise InputError(f"{subject} needs {name} too: {meaning}.")
+        return [getattr(self, name) for name in meanings]
 
     def _check_detector(self) -> None:
         positions = self.bin_positions
@@ -117,14 +176,11 @@ class CameraGeometry(ViewGeometry):
     def _pinhole(self) -> tuple[float, float, float]:
         """Return the pinhole's least distance from the axis, its focal length and its opening."""
         meanings = {
-            "pinhole_distance": "axis to pinhole",
-            "pinhole_diameter": "its opening",
-            "radius": "axis to detector",
+            "pinhole_distance": "axis to pinhole, in mm",
+            "pinhole_diameter": "its opening, in mm",
+            "radius": "axis to detector, in mm",
         }
-        for name, meaning in meanings.items():
-            if getattr(self, name) is None:
-                raise InputError(f"A pinhole camera needs {name} too: {meaning}, in mm.")
-        distance, diameter, radius = (getattr(self, name) for name in meanings)
+        distance, diameter, radius = self._required("A pinhole camera", meanings)
         if (radius <= distance).any():
             raise InputError(
                 "radius must exceed pinhole_distance: both are measured from the axis in mm, the "

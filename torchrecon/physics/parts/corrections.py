@@ -102,19 +102,3 @@ class SinogramCorrections(Corrections):
         plausibility.refuse_swapped_sinogram(data.counts, self.factors, self.background)
         grid = geometry.grid_shape
         self._check_mu_map(data, [grid, geometry.image_shape, (len(timing.frame_start), *grid)])
-
-
-@dataclass(eq=False, repr=False, kw_only=True)
-class CameraCorrections(Corrections):
-    """Those of SPECT, which has no randoms."""
-
-    data: InitVar[Counts]
-    geometry: InitVar[Geometry]
-
-    def __post_init__(self, data: Counts, geometry: Geometry) -> None:
-        self._check_bins(data, tuple(data.counts.shape))
-        self._check_mu_map(data, [geometry.grid_shape, geometry.image_shape])
-
-    def applied(self) -> dict[str, Status]:
-        applied = super().applied() | {"attenuation": Status.of(self.mu_map is not None)}
-        return {name: status for name, status in applied.items() if name != "randoms"}

@@ -12,7 +12,7 @@ from torchrecon.physics.parts.timing import Timing
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Subject(Part):
-    """Blood samples, regions and the truth, with the unit of activity that they share."""
+    """Blood samples, regions and the truth, their unit of activity, and where the patient lies."""
 
     blood_time: Tensor | None = None
     plasma: Tensor | None = None
@@ -20,6 +20,8 @@ class Subject(Part):
     labels: Tensor | None = None
     truth: Tensor | None = None
     units: str | None = None
+    patient_origin: Tensor | None = None
+    frame_of_reference: str | None = None
     data: InitVar[Data]
     geometry: InitVar[Geometry]
     timing: InitVar[Timing]
@@ -31,6 +33,8 @@ class Subject(Part):
             self.truth = on_grid("truth", as_tensor("truth", self.truth, data.like), [series])
         if self.labels is not None:
             self.labels = on_grid("labels", as_labels("labels", self.labels, data.like), [grid])
+        if self.patient_origin is not None:
+            self.patient_origin = as_vector("patient_origin", self.patient_origin, 3, "of x, y, z")
         self._check_blood()
 
     def _check_blood(self) -> None:
