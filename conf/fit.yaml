@@ -4,20 +4,38 @@ defaults:
   - _self_
 
 image: null  # a series: 4D NIfTI, result.h5, Interfile or a DICOM folder
-tacs: null  # or a table of region curves: frame_start, frame_end and a column for each region
-blood: null  # a PET-BIDS blood file, any table or a STIR plasma file; null is that of result.h5
+tacs: null  # or region curves: a table, PMOD's .tac or .voistat, Turku's .dft, or a .mat file
+blood: null  # a table, merged with its scan's others; or exactly [FILE,FILE]; null is result.h5's
 blood_mask: null  # in place of blood: an image that marks a blood pool of the series
 mask: null  # an image that marks the voxels to fit; null leaves out only the air
 labels: null  # a region map: fit each region's mean curve, not each voxel
 sidecar: null  # a PET-BIDS JSON file; null finds the one beside the data
-frames: null  # frame times, for a series without them: a table, a sidecar or a STIR .fdef
+frames: null  # frame times, for data without them: a table, a sidecar, .fdef, .sif or .acqtimes
+select: null  # the scan, in tables of many: its label, COLUMN:LABEL, or a list of these
+regions: null  # the regions of tacs to fit, as in [FC,THA]; null fits all
+until: null  # leave out the frames of tacs that start at this time or later, in s
+columns:  # the headings of tacs, where they are not the usual ones
+  frame_start: null
+  frame_end: null
+  frame_duration: null
+  frame_middle: null
+  weights: null
+  region: null  # with value, in a table with a row for each region and frame
+  value: null
+blood_columns:  # the same for the blood
+  time: null
+  plasma: null
+  parent_plasma: null  # plasma that is corrected for metabolites
+  whole_blood: null
+  parent_fraction: null
+  plasma_ratio: null  # plasma over whole blood
 units: null  # of the tissue, such as kBq/mL, in place of what its files declare
 blood_units: null  # the same for the blood
 delay: 0  # seconds by which the tissue sees the blood later; auto fits it on the mean curve
 extrapolate: false  # continue blood that ends early with an exponential
 weights: auto  # duration, decay (duration x decay) or uniform; auto takes a table's own, or duration
 decay_corrected: null  # whether the tissue is; null asks its files, and else takes true
-blood_decay_corrected: true
+blood_decay_corrected: null  # the same for the blood
 half_life: null  # in s; null asks the image and the sidecar
 scan_start: null  # seconds from the injection to the first frame, in place of what the files say
 calibration: null  # for a series that is not calibrated: its Bq/mL (or units=) for a value of 1

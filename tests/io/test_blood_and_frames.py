@@ -1,5 +1,3 @@
-import json
-
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
@@ -12,17 +10,6 @@ from torchrecon.io.tables.sidecar import find_sidecar
 
 rewrites_its_file = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 DURATIONS = st.lists(st.integers(1, 2400).map(lambda n: n / 4), min_size=2, max_size=6)
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(name, content, encoding="utf-8"):
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        text = content if isinstance(content, str) else json.dumps(content)
-        (tmp_path / name).write_bytes(text.encode(encoding))
-        return tmp_path / name
-
-    return save
 
 
 @rewrites_its_file

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -52,7 +53,14 @@ def _describe(path: Path, config: DictConfig) -> Description:
         return "an image, as ([frames,] slices, rows, cols)", _image_fields(volume), volume.notices
     if not is_raw and format_of(path) is None:
         return _table(path, config)
-    return _scan(path, config)
+    try:
+        return _scan(path, config)
+    except InputError as error:
+        if "no variable counts" in str(error):  # a .mat file may hold a table instead
+            for reader in (_curves, _blood):
+                with suppress(InputError):
+                    return reader(path)
+        raise
 
 
 def _image_fields(volume: io.Volume) -> dict[str, Any]:
@@ -85,7 +93,7 @@ def _scan(path: Path, config: DictConfig) -> Description:
 
 def _table(path: Path, config: DictConfig) -> Description:
     """Describe a file of no known binary format as the first thing that it can be read as."""
-    if path.suffix.lower() in (".json", ".fdef"):
+    if path.suffix.lower() in (".json", ".fdef", ".acqtimes"):
         return _frames(path)
     readers: dict[str, Callable[[Path], Description]] = {
         "region curves": _curves,

@@ -11,6 +11,7 @@ from torchrecon.errors import InputError, nearest_names
 from torchrecon.io.arrays.hdf5 import list_hdf5
 from torchrecon.io.arrays.matlab import list_mat, list_mat73
 from torchrecon.io.arrays.numpy_files import list_npy, list_npz
+from torchrecon.io.arrays.octave import SAVE_AS_V7
 from torchrecon.io.arrays.variables import Variables, describe
 from torchrecon.io.files import first_bytes, parsing, suffix_of
 
@@ -23,12 +24,15 @@ def format_of(path: Path) -> str | None:
         return "dicom"
     start, suffix = first_bytes(path, 2048), suffix_of(path)
     text = start.replace(b"\0", b"").upper()
+    is_workbook = suffix == ".xlsx" or b".xml" in start[:80] or b".rels" in start[:80]
     signs = {
         "npy": start.startswith(b"\x93NUMPY"),
-        "npz": start.startswith(b"PK") and suffix not in (".xlsx", ".pt", ".pth", ".ckpt"),
+        "npz": start.startswith(b"PK")
+        and not is_workbook
+        and suffix not in (".pt", ".pth", ".ckpt"),
         "mat73": start[512:516] == b"\x89HDF" and (b"MATLAB" in start[:16] or suffix == ".mat"),
         "hdf5": start.startswith(b"\x89HDF"),
-        "mat": start.startswith(b"MATLAB"),
+        "mat": start.startswith((b"MATLAB", b"# Created by Octave")),
         "dicom": start[128:132] == b"DICM" or suffix in (".dcm", ".ima"),
         "nifti": suffix == ".nii" or start[344:348] in (b"ni1\0", b"n+1\0"),
         "interfile": b"INTERFILE" in text or suffix in (".hs", ".hv", ".h33"),
@@ -55,6 +59,8 @@ def open_variables(path: Path) -> Iterator[Variables]:
     else:
         with h5py.File(path, "r") as file:
             with parsing():
+                if any("OCTAVE_NEW_FORMAT" in getattr(v, "attrs", ()) for v in file.values()):
+                    raise InputError(f"The file is in Octave's own HDF5 layout. {SAVE_AS_V7}")
                 variables = list_mat73(file) if kind == "mat73" else list_hdf5(file)
             yield variables
 

@@ -26,6 +26,15 @@ class Variable:
         """Return the variable of a value that is already in memory."""
         return cls(np.shape(value), 0, lambda: value, getattr(value, "nnz", None))
 
+    @classmethod
+    def unreadable(cls, why: str) -> "Variable":
+        """Return a variable that is listed, and refused only if it is used."""
+
+        def refuse() -> None:
+            raise InputError(why)
+
+        return cls((1, 1), 0, refuse)
+
     def read(self, name: str) -> Any:
         """Return the value, if it fits in memory. Text comes as `str`."""
         size = self.shape if self.entries is None else (self.entries + max(self.shape),)

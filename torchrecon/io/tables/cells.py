@@ -6,7 +6,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -43,11 +43,18 @@ class Row:
 
 @dataclass(frozen=True)
 class Layout:
-    """The rows of one sheet, or of a text that is split at one delimiter."""
+    """The rows of one sheet, or of a text that is split at one delimiter.
+
+    Attributes:
+        remarks: What the file says of itself, such as its isotope, by keys as `as_key` gives them.
+        notices: What was assumed in laying it out.
+    """
 
     rows: list[Row]
     delimiter: str = ""
     sheet: str | None = None
+    remarks: dict[str, str] = field(default_factory=dict)
+    notices: tuple[str, ...] = ()
 
 
 def layouts(path: str | Path) -> Iterator[Layout]:

@@ -1,12 +1,14 @@
 """Frame times from a table, a sidecar or a STIR frame definition."""
 
+import math
 from pathlib import Path
 
 import numpy as np
 
 from torchrecon.errors import InputError
-from torchrecon.io.files import naming
+from torchrecon.io.files import naming, user_path
 from torchrecon.io.tables.number_lists import read_numbers
+from torchrecon.io.tables.remarks import as_sidecar
 from torchrecon.io.tables.sidecar import Sidecar, find_sidecar, read_sidecar
 from torchrecon.io.tables.table import Table, read_table
 from torchrecon.io.units import is_concentration
@@ -15,6 +17,7 @@ from torchrecon.kinetics.frames import Frames
 START = ("frame_start", "start", "start_time", "FrameTimesStart", "frame_start_time", "t_start")
 END = ("frame_end", "end", "end_time", "FrameTimesEnd", "frame_end_time", "t_end", "stop")
 DURATION = ("frame_duration", "duration", "frame_length", "length", "dur")
+MIDDLE = ("frame_middle", "mid_time", "frame_mid", "frame_mid_time", "t_mid", "time", "times")
 
 _MOST_FRAMES = 100_000
 
@@ -22,8 +25,8 @@ _MOST_FRAMES = 100_000
 def read_frames(path: str | Path) -> tuple[Frames, tuple[str, ...]]:
     """Return the frames of a file, and what was assumed in reading it.
 
-    The file is a JSON sidecar, a STIR `.fdef`, or a table with `frame_start` and either
-    `frame_end` or `frame_duration`.
+    The file is a JSON sidecar, a STIR `.fdef`, Turku's `.sif`, PMOD's `.acqtimes`, or a table
+    with `frame_start` and either `frame_end` or `frame_duration`.
     """
     suffix = Path(path).suffix.lower()
     if suffix == ".json":
@@ -34,11 +37,31 @@ def read_frames(path: str | Path) -> tuple[Frames, tuple[str, ...]]:
     if suffix == ".fdef":
         return _read_stir_frames(path), ()
     table = read_table(path, START)
-    return frames_of(table, find_sidecar(path)), tuple(table.notices)
+    frames = frames_of(table, find_sidecar(path))
+    if suffix == ".sif":
+        table.notices.append(f"{path} gives the frames. Its counts are not used as weights.")
+    return frames, tuple(table.notices)
 
 
-def frames_of(table: Table, sidecar: Sidecar) -> Frames:
-    """Return the frames of a table. A dummy first row of no length is removed from it."""
+def frames_beside(path: str | Path) -> Path | None:
+    """Return the `.sif` or `.acqtimes` file that has a file's name, if there is one."""
+    file = user_path(path).absolute()
+    stem = Path(file.name.removesuffix(".gz")).stem
+    names = (stem + each for suffix in (".sif", ".acqtimes") for each in (suffix, suffix.upper()))
+    return next((each for each in map(file.with_name, names) if each.is_file()), None)
+
+
+def sif_sidecar(path: str | Path) -> Sidecar:
+    """Return the isotope that a `.sif` file names, as a sidecar would; nothing for other files."""
+    is_sif = Path(path).suffix.lower() == ".sif"
+    return as_sidecar(read_table(path, START).remarks, path) if is_sif else Sidecar()
+
+
+def frames_of(table: Table, sidecar: Sidecar, until: float = math.inf) -> Frames:
+    """Return the frames of a table that start before `until`, in s.
+
+    The other rows are removed from it, and so is a dummy first row of no length.
+    """
     columns = [table.find(names) for names in (START, END, DURATION)]
     # PMOD writes the unit of the curves in the heading of the end times.
     units = [sidecar.column_unit(column) if column else None for column in columns]
@@ -61,8 +84,18 @@ def frames_of(table: Table, sidecar: Sidecar) -> Frames:
         line = table.rows.pop(0).line
         table.notices.append(f"{table.path}: the frame of no length on line {line} was skipped.")
         start, lengths = start[1:], lengths[1:]
+    kept = keep_before(table, start, until)
     with naming(table.path):
-        return Frames(start, lengths)
+        return Frames(start[kept], lengths[kept])
+
+
+def keep_before(table: Table, times: np.ndarray, until: float) -> np.ndarray:
+    """Remove the rows whose time is not before `until`, and return which stay."""
+    kept = times < until
+    if not kept.any():
+        raise InputError(f"{table.path} has no frame before until={until:g} s. Raise it.")
+    table.rows = [row for row, stays in zip(table.rows, kept, strict=True) if stays]
+    return kept
 
 
 def _read_stir_frames(path: str | Path) -> Frames:

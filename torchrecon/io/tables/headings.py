@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from torchrecon.io.units import is_unit
 
 _BRACKETS = re.compile(r"(.*?)[\s_]*[\[({]([^\[\](){}]*)[\])}]")
+_SQUARE = re.compile(r"(.*?)[\s_]*\[([^\[\]]*)\]")  # PMOD's units hold other brackets
 _SEPARATOR = re.compile(r" in |[\s_/,.]+")
 
 
@@ -44,7 +45,7 @@ def as_key(name: str) -> str:
 
 
 def _split_unit(heading: str) -> tuple[str, str | None]:
-    if match := _BRACKETS.fullmatch(heading):
+    if match := _BRACKETS.fullmatch(heading) or _SQUARE.fullmatch(heading):
         return match[1] or heading, match[2].strip() or None
     for gap in _SEPARATOR.finditer(heading):
         if gap.start() and is_unit(heading[gap.end() :]):

@@ -1,16 +1,17 @@
 """Tables of numbers, as people and spreadsheets save them."""
 
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from torchrecon.errors import InputError
+from torchrecon.errors import InputError, nearest_names
 from torchrecon.io.atomic import write_text
 from torchrecon.io.files import naming
-from torchrecon.io.tables.cells import SPACES, Layout, Row, layouts
+from torchrecon.io.tables.cells import SPACES, Layout, Row
+from torchrecon.io.tables.dialects import table_layouts
 from torchrecon.io.tables.headings import Column, as_key
 from torchrecon.io.tables.numerals import Numerals, is_missing, is_number
 from torchrecon.io.units import is_unit, seconds_per
@@ -28,12 +29,15 @@ class Table:
     Attributes:
         columns: Those that have a heading.
         rows: The rows of data, each with its line number.
+        remarks: What the file says of itself, in comments such as `# isotope := C-11`.
         notices: What was skipped or assumed, in sentences.
     """
 
     def __init__(self, path: str | Path, layout: Layout, key: int) -> None:
         self.path = path
-        self.notices: list[str] = []
+        self.remarks = layout.remarks
+        self.notices = [f"{path}: {notice}" for notice in layout.notices]
+        self._assigned: dict[str, Column] = {}
         headings = layout.rows[0].cells
         self.columns = [Column.parse(*each) for each in enumerate(headings) if each[1]]
         self.rows = [row for row in layout.rows[1:] if not row.is_comment]
@@ -46,13 +50,34 @@ class Table:
     def find(self, names: Collection[str]) -> Column | None:
         """Return the column that has one of these names, in any case and punctuation."""
         keys = {as_key(name) for name in names}
-        found = [column for column in self.columns if column.key in keys]
+        found = [column for role, column in self._assigned.items() if role in keys]
+        found = found or [c for c in self.columns if c.key in keys and not self.is_assigned(c)]
         if len(found) > 1:
             raise InputError(
                 f"{self.path}: the columns {found[0].heading!r} and {found[1].heading!r} mean "
                 "the same thing. Remove or rename one."
             )
         return found[0] if found else None
+
+    def named(self, heading: str) -> Column:
+        """Return the column that a user names by its heading, with or without the unit."""
+        wanted = Column.parse(0, heading)
+        found = [c for c in self.columns if as_key(c.heading) == as_key(heading)]
+        found = [c for c in found if c.heading == wanted.heading] or found
+        found = found or [column for column in self.columns if column.key == wanted.key]
+        if len(found) != 1:
+            offer = nearest_names(heading, (column.heading for column in self.columns))
+            raise InputError(f"{self.path} has no one column {heading!r}. {offer}")
+        return found[0]
+
+    def assign(self, role: str, heading: str) -> None:
+        """Let `find` take a column for `role`. A unit in `heading`, as in `t [min]`, counts."""
+        column = self.named(heading)
+        declared = replace(column, unit=Column.parse(0, heading).unit or column.unit)
+        self.columns[self.columns.index(column)] = self._assigned[as_key(role)] = declared
+
+    def is_assigned(self, column: Column) -> bool:
+        return column in self._assigned.values()
 
     def numbers(self, column: Column, *, complete: bool = False) -> np.ndarray:
         """Return a column's values, with NaN for the missing ones unless it must be `complete`."""
@@ -72,6 +97,7 @@ class Table:
     def seconds(self, column: Column, unit: str | None) -> np.ndarray:
         """Return a complete column of times that are written in `unit`, in s."""
         values = self.numbers(column, complete=True)
+        unit = unit or self.remarks.get("timeunit")
         with naming(f"{self.path}, column {column.heading!r}"):
             return values * seconds_per(unit)
 
@@ -112,15 +138,26 @@ class Table:
             )
 
 
-def read_table(path: str | Path, key: Sequence[str]) -> Table:
+def read_table(
+    path: str | Path, key: Sequence[str], columns: Mapping[str, str] | None = None
+) -> Table:
     """Read the table whose header names a column `key[0]`, or one of the other names in `key`.
 
     The header is found by that name, so titles may stand above it and other headings may be
     numbers. Text is split at tabs, semicolons, commas or spaces; an .xlsx sheet will do too.
+    `columns` gives the headings of columns that have other names than ours.
     """
     keys = {as_key(name) for name in key}
+    given = [heading for role, heading in (columns or {}).items() if as_key(role) in keys]
+    table = _only_table(path, given or key, {Column.parse(0, h).key for h in given} or keys)
+    for role, heading in (columns or {}).items():
+        table.assign(role, heading)
+    return table
+
+
+def _only_table(path: str | Path, key: Sequence[str], keys: set[str]) -> Table:
     tables, failures = [], []
-    for layout in layouts(path):
+    for layout in table_layouts(path):
         if found := _find_header(layout, keys):
             try:
                 tables.append((Table(path, *found), layout.sheet))
@@ -181,7 +218,8 @@ def _is_numeric(cell: str) -> bool:
 
 
 def _no_header(path: str | Path, key: Sequence[str]) -> NoHeader:
+    others = f"; {', '.join(key[1:4])} will do for {key[0]} too" if key[1:] else ""
     return NoHeader(
         f"{path}: found no header with a column {key[0]!r} and numbers below it. Name the "
-        f"columns in a row above the data; {', '.join(key[1:4])} will do for {key[0]} too."
+        f"columns in a row above the data{others}."
     )

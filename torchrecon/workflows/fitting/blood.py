@@ -11,6 +11,7 @@ from torchrecon.io.stored.results import read_result_blood, result_in
 from torchrecon.io.tables.blood import read_blood
 from torchrecon.io.units import activity_factor
 from torchrecon.kinetics import InputFunction
+from torchrecon.kinetics.blood_samples import missed_peak
 from torchrecon.kinetics.convolution import Convolution
 from torchrecon.workflows.fitting.calibration import CURES, is_uncalibrated
 from torchrecon.workflows.fitting.options import FitOptions, about
@@ -26,7 +27,7 @@ def read_input(options: FitOptions, tissue: Tissue) -> tuple[InputFunction, tupl
     with about(tissue.file if options.blood is None else options.blood):
         blood, notices = _blood_of(options, tissue)
         if tissue.blood_pool is None:
-            blood, of_clock = tissue.clock.blood(blood, options.blood_decay_corrected)
+            blood, of_clock = tissue.clock.blood(blood, options.blood_decay_corrected is not False)
             notices += of_clock
         last, end = float(blood.time[-1]), float(tissue.frames.end[-1])
         if options.extrapolate:
@@ -35,7 +36,9 @@ def read_input(options: FitOptions, tissue: Tissue) -> tuple[InputFunction, tupl
     if last < 0.999 * end:
         how = "continued by an exponential" if options.extrapolate else "held at its last value"
         notices += (f"The blood ends at {last:g} s, and is {how} to the scan's end at {end:g} s.",)
-    notices += (*_check_peak(blood), *_check_times(blood, tissue), *_check_levels(blood, tissue))
+    if not isinstance(options.blood, str | list):  # the reader of files has looked already
+        notices += missed_peak(blood)
+    notices += (*_check_times(blood, tissue), *_check_levels(blood, tissue))
     return blood, notices
 
 
@@ -49,12 +52,21 @@ def _blood_of(options: FitOptions, tissue: Tissue) -> tuple[InputFunction, tuple
     notices: tuple[str, ...] = ()
     if isinstance(options.blood, InputFunction):
         blood = _converted(options.blood, options.blood_units, tissue.units)
-    elif isinstance(options.blood, str):
+    elif isinstance(options.blood, str | list):
         blood, notices = read_blood(
-            user_path(options.blood), tissue.units, options.blood_units or None
+            options.blood,
+            tissue.units,
+            options.blood_units or None,
+            columns=options.blood_columns,
+            select=options.select,
+            # What the option says overrides the files, and is applied on the injection's clock.
+            decay_corrected=None if options.blood_decay_corrected is None else True,
+            half_life=tissue.clock.decay.half_life,
         )
     else:
-        raise InputError("blood must be a file or a torchrecon.kinetics.InputFunction.")
+        raise InputError(
+            "blood must be a file, a list of files or a torchrecon.kinetics.InputFunction."
+        )
     if tissue.units is None:
         notices += (f"{tissue.source} declares no unit: it is taken to be the blood's.",)
     return blood, notices
@@ -79,16 +91,6 @@ def _stored_blood(tissue: Tissue) -> InputFunction:
     raise InputError(
         "No blood data were given, and every model needs a plasma input function. Give "
         "blood=FILE, a table with the columns time and plasma_radioactivity."
-    )
-
-
-def _check_peak(blood: InputFunction) -> tuple[str, ...]:
-    if blood.time[0] <= 0 or blood.plasma.argmax() > 0:
-        return ()
-    return (
-        f"The first blood sample, at {blood.time[0]:g} s, is the highest, so the peak may be "
-        "missing. Plasma is taken to rise evenly to it, which biases every parameter: add the "
-        "early samples if there are any.",
     )
 
 

@@ -6,20 +6,34 @@ from torchrecon.errors import InputError
 from torchrecon.io.tables.curves import RegionCurves, read_curves
 from torchrecon.workflows.fitting.clock import clock_of
 from torchrecon.workflows.fitting.options import FitOptions
-from torchrecon.workflows.fitting.tissue import Tissue, sidecars_of, units_of
+from torchrecon.workflows.fitting.tissue import Tissue, given_frames, sidecars_of, units_of
 
 
 def tissue_of_table(options: FitOptions) -> Tissue:
     """Return the curves of `tacs=`."""
     file = options.tacs if isinstance(options.tacs, str) else None
     sidecar, named = sidecars_of(file, options)
-    for name in ("mask", "labels", "blood_mask", "frames", "calibration"):
+    for name in ("mask", "labels", "blood_mask", "calibration"):
         if getattr(options, name) is not None:
             raise InputError(f"{name}= goes with image=, not with a table. Leave it out.")
-    table = options.tacs if file is None else read_curves(file)
+    notices: list[str] = []
+    frames = given_frames(options.frames, notices)
+    table = options.tacs
+    if file is not None:
+        table = read_curves(
+            file,
+            columns=options.columns,
+            regions=options.regions,
+            select=options.select,
+            frames=frames,
+            until=options.until,
+        )
+    elif frames is not None:
+        raise InputError("These curves have their frames. Leave out frames=.")
     if not isinstance(table, RegionCurves):
         raise InputError("tacs must be a file, or what torchrecon.io.read_curves returns.")
-    notices = list(table.notices)
+    notices += table.notices
+    sidecar = table.sidecar | sidecar
     decay = sidecar.decay(table.frames, notices)
     clock = clock_of(table.frames, decay, options, time_zero=-(decay.injection or 0.0))
     return Tissue(

@@ -7,14 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from torchrecon.errors import InputError
-from torchrecon.io import Volume, read_frames
+from torchrecon.io import Volume
 from torchrecon.io.decay import SAME_TIME, Decay
-from torchrecon.io.files import reading
 from torchrecon.io.images.sidecars import retimed, with_slice_timing
+from torchrecon.io.tables.frame_files import frames_beside
 from torchrecon.io.tables.sidecar import Sidecar
 from torchrecon.kinetics import Frames
 from torchrecon.workflows.fitting.clock import Clock, clock_of
 from torchrecon.workflows.fitting.options import FitOptions
+from torchrecon.workflows.fitting.tissue import given_frames
 
 _TAKEN_AS_CORRECTED = (
     "The series does not say whether it is corrected for decay, and is taken to be, as the blood "
@@ -77,17 +78,15 @@ def _chosen_frames(
     volume: Volume, sidecar: Sidecar, options: FitOptions, notices: list[str]
 ) -> Frames:
     """Return the first there is of `frames=`, `sidecar=`, the file's own and its sidecar's."""
-    frames = options.frames
-    if isinstance(frames, str):
-        with reading(frames) as path:
-            frames, assumed = read_frames(path)
-        notices += assumed
+    frames = given_frames(options.frames, notices)
     if frames is None and options.sidecar is not None:
         frames = sidecar.frames()
     if frames is None and volume.frame_start is not None and volume.frame_duration is not None:
         frames = Frames(volume.frame_start, volume.frame_duration)
     frames = sidecar.frames() if frames is None else frames
-    if not isinstance(frames, Frames):
+    if frames is None and isinstance(options.image, str):
+        frames = given_frames(frames_beside(options.image), notices)
+    if frames is None:
         raise InputError(
             "The series has no frame times. Put a sidecar of the same name beside it, with "
             "FrameTimesStart and FrameDuration, or give frames=FILE."

@@ -1,6 +1,7 @@
 """What a fit is given, besides its model."""
 
 import math
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, fields
 from os import PathLike
@@ -13,6 +14,7 @@ from torchrecon.errors import InputError, check_choice, check_flag
 from torchrecon.io import Volume
 from torchrecon.io.files import reading
 from torchrecon.io.tables.curves import RegionCurves
+from torchrecon.io.tables.selection import Select
 from torchrecon.kinetics import Frames, InputFunction
 
 File = str | PathLike[str]
@@ -26,19 +28,24 @@ class FitOptions:
 
     image: File | Volume | None = None
     tacs: File | RegionCurves | None = None
-    blood: File | InputFunction | None = None
+    blood: File | Sequence[File] | InputFunction | None = None
     blood_mask: Regions | None = None
     mask: Regions | None = None
     labels: Regions | None = None
     sidecar: File | None = None
     frames: File | Frames | None = None
+    select: Select = None
+    regions: Sequence[str] | None = None
+    columns: Mapping[str, str] | None = None
+    blood_columns: Mapping[str, str] | None = None
+    until: float | None = None
     units: str | None = None
     blood_units: str | None = None
     delay: float | str = 0
     extrapolate: bool = False
     weights: str = "auto"
     decay_corrected: bool | None = None
-    blood_decay_corrected: bool = True
+    blood_decay_corrected: bool | None = None
     half_life: float | None = None
     scan_start: float | None = None
     calibration: float | None = None
@@ -55,14 +62,32 @@ class FitOptions:
         if self.blood is not None and self.blood_mask is not None and self.tacs is None:
             raise InputError("Give either blood= or blood_mask=, not both.")
         check_flag("extrapolate", self.extrapolate)
-        check_flag("blood_decay_corrected", self.blood_decay_corrected)
-        if self.decay_corrected is not None:
-            check_flag("decay_corrected", self.decay_corrected)
+        for name in ("decay_corrected", "blood_decay_corrected"):
+            if getattr(self, name) is not None:
+                check_flag(name, getattr(self, name))
+        self._check_table_options()
         check_choice("weights", self.weights, ("auto", "duration", "decay", "uniform"))
         if self.scan_start is not None and not _is_number(self.scan_start):
             raise InputError(f"scan_start must be a number of seconds, not {self.scan_start!r}.")
         if self.delay != "auto" and not _is_number(self.delay):
             raise InputError(f"delay must be a number of seconds or auto, not {self.delay!r}.")
+
+    def _check_table_options(self) -> None:
+        if isinstance(self.blood, list | tuple):
+            object.__setattr__(self, "blood", [str(file) for file in self.blood])
+        if self.regions is not None:
+            names = self.regions if isinstance(self.regions, list | tuple) else [self.regions]
+            object.__setattr__(self, "regions", [str(name) for name in names])
+        for name in ("columns", "blood_columns"):
+            if isinstance(roles := getattr(self, name), Mapping):
+                given = {role: heading for role, heading in roles.items() if heading is not None}
+                object.__setattr__(self, name, given or None)
+        has_tacs, has_blood = isinstance(self.tacs, str), isinstance(self.blood, str | list)
+        needs = dict.fromkeys(("regions", "columns", "until"), ("tacs", has_tacs))
+        needs |= {"blood_columns": ("blood", has_blood), "select": ("tacs", has_tacs or has_blood)}
+        for name, (file, is_given) in needs.items():
+            if getattr(self, name) is not None and not is_given:
+                raise InputError(f"{name}= goes with {file}=FILE, a table. Leave it out.")
 
     @classmethod
     def names(cls) -> tuple[str, ...]:
@@ -77,7 +102,9 @@ class FitOptions:
         """Return the options as plain values. An object is given by its type."""
         values = {name: getattr(self, name) for name in self.names()}
         return {
-            name: v if isinstance(v, str | int | float | None) else f"<{type(v).__name__}>"
+            name: v
+            if isinstance(v, str | int | float | list | dict | None)
+            else f"<{type(v).__name__}>"
             for name, v in values.items()
         }
 

@@ -1,6 +1,7 @@
 """The tissue curves of a fit, whether they come from a table or from a series."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from torch import Tensor
@@ -8,12 +9,13 @@ from torch import Tensor
 from torchrecon.errors import InputError
 from torchrecon.io import Volume
 from torchrecon.io.files import reading
+from torchrecon.io.tables.frame_files import frames_beside, read_frames, sif_sidecar
 from torchrecon.io.tables.sidecar import Sidecar, find_sidecar, read_sidecar
 from torchrecon.io.units import same_unit
 from torchrecon.kinetics import Frames
 from torchrecon.workflows.fitting.beds import Bed
 from torchrecon.workflows.fitting.clock import Clock
-from torchrecon.workflows.fitting.options import FitOptions
+from torchrecon.workflows.fitting.options import File, FitOptions
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,10 +60,24 @@ def sidecars_of(file: str | None, options: FitOptions) -> tuple[Sidecar, Sidecar
     if file is not None:
         with reading(file) as path:
             found = find_sidecar(path)
+    frames_file = options.frames or (file and frames_beside(file))
+    if frames_file and isinstance(frames_file, str | Path):
+        with reading(frames_file) as path:
+            found = sif_sidecar(path) | found
     if options.sidecar is not None:
         with reading(str(options.sidecar)) as path:
             named = read_sidecar(path)
     return found | named, named
+
+
+def given_frames(frames: File | Frames | None, notices: list[str]) -> Frames | None:
+    """Return frames that are given as they are, or as a file."""
+    if frames is None or isinstance(frames, Frames):
+        return frames
+    with reading(str(frames)) as path:
+        found, assumed = read_frames(path)
+    notices += assumed
+    return found
 
 
 def units_of(own: str | None, sidecar: Sidecar, named: Sidecar, options: FitOptions) -> str | None:
