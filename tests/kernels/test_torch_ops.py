@@ -12,6 +12,7 @@ from tests.support import randn
 from torchrecon import kernels
 from torchrecon.kernels import (
     layered_rays,
+    line_projection,
     patch_dual,
     patch_max,
     sheet_projection,
@@ -19,7 +20,7 @@ from torchrecon.kernels import (
     transpose,
 )
 from torchrecon.kernels.torch_op import TorchOp
-from torchrecon.operators import RingProjector
+from torchrecon.operators import LineProjector, RingProjector
 from torchrecon.operators.transforms.patches import patch_index
 
 INDEX = patch_index((5, 4), (4, 3), (4, 3))
@@ -30,10 +31,14 @@ PLANES, LEVELS = randn(5, 4, 3, 2).permute(3, 1, 2, 0), randn(5).abs()
 BLOCKS = layered_rays.to_blocks(randn(4, 5, 3).abs())
 RAYS = randn(2), 9 + randn(2), randn(6), torch.tensor([5.0, 9.0, 13.0]).double()
 SHEETS = RingProjector((3, 4, 5), 20.0, "small", 15, bins=5).subset([7])._sheets(randn(1))
+LINES = LineProjector((2, 3, 4), 2.0, *3 * randn(2, 5, 3), 9 * randn(5), 40.0)._lines
 
 EXAMPLES = [
     (layered_rays._sums, (BLOCKS, BLOCKS / 9, *RAYS)),
     (layered_rays._spread, (BLOCKS, randn(3, 6, 2, 16), None, *RAYS)),
+    (line_projection._trace, (randn(2, 2, 3, 4), None, 0.0, *LINES)),
+    (line_projection._trace, (None, randn(2, 5), 0.0, *LINES)),
+    (line_projection._trace, (randn(2, 2, 3, 4), randn(2, 5), 0.1, *LINES)),
     (patch_dual._fused, (DUAL, TABLE, STEP, LIMIT, *PATCHING)),
     (patch_dual._fused_backward, (DUAL, TABLE, 3 * DUAL, DUAL, STEP, LIMIT, *PATCHING)),
     (patch_dual._total, (TABLE, LIMIT, *PATCHING)),

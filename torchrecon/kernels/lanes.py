@@ -212,3 +212,9 @@ def magnitude(lanes: Any) -> Any:
 def maximum(left: Any, right: Any) -> Any:
     """Return the larger of the two in each lane."""
     return if_greater(left, right, left, right)
+
+
+@register_jitable
+def minimum(left: Any, right: Any) -> Any:
+    """Return the smaller of the two in each lane."""
+    return if_greater(left, right, right, left)

@@ -1,86 +1,135 @@
-"""Projection along any lines on the CPU: the image's layout, and the work of each thread."""
+"""Projection along any lines on the CPU: the op, the image's layout, and each thread's share."""
 
-from functools import cache
+import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchrecon.kernels.compiler import as_array, kernel, new_array, run_in_threads
+from torchrecon.kernels.lane_rows import SQUARE, transpose_square
+from torchrecon.kernels.line_plans import MARGIN
 from torchrecon.kernels.line_tracing import RUN, gaussian_series, trace_lines
-from torchrecon.kernels.lines import Lines
-
-_series = cache(gaussian_series)
+from torchrecon.kernels.lines import Lines, most_steps
+from torchrecon.kernels.torch_op import torch_op
 
 
 def project(images: Tensor, lines: Lines) -> Tensor:
     """Map `(batch, slices, rows, cols)` to `(batch, lines)`."""
-    sources = as_array(images)
-    values = new_array((len(sources), len(lines.pairs)), sources)
-    for source, row in zip(sources, values, strict=True):
-        _trace(lines, source, row, None)
-    return torch.from_numpy(values)
+    return _trace(images, None, 0.0, *lines)
 
 
 def back_project(values: Tensor, lines: Lines) -> Tensor:
     """Map `(batch, lines)` to `(batch, slices, rows, cols)`."""
-    rows = as_array(values)
-    targets = new_array((len(rows), *lines.shape), rows)
-    for row, target in zip(rows, targets, strict=True):
-        _trace(lines, None, row, target)
-    return torch.from_numpy(targets)
+    return _trace(None, values, 0.0, *lines)
 
 
 def back_project_ratio(images: Tensor, background: Tensor, smallest: float, lines: Lines) -> Tensor:
     """Back-project `1 / max(projection + background, smallest)`, tracing each line once."""
-    sources = as_array(images)
-    targets = new_array(sources.shape, sources)
-    for source, row, target in zip(sources, background, targets, strict=True):
-        _trace(lines, source, as_array(row), target, smallest)
-    return torch.from_numpy(targets)
+    return _trace(images, background, smallest, *lines)
 
 
+def padded_shape(shape: Sequence[int]) -> tuple[int, int, int]:
+    """Return the `(rows, cols, slices)` in which the kernel holds an image of this shape."""
+    slices, rows, cols = (size + 2 * MARGIN for size in shape)
+    return rows, cols | 1, slices | 1  # odd strides spread a line over all sets of the cache
+
+
+def _empty_result(images: Any, values: Tensor | None, _: float, *fields: Any) -> Tensor:
+    lines = Lines(*fields)
+    if values is None:
+        return images.new_empty(images.shape[0], lines.pairs.shape[0])
+    return values.new_empty(values.shape[0], *lines.shape)
+
+
+@torch_op(fake=_empty_result)
 def _trace(
+    images: Tensor | None,
+    values: Tensor | None,
+    smallest: float,
+    points: Tensor,
+    pairs: Tensor,
+    tof: Tensor,
+    sigma: float,
+    shape: Sequence[int],
+    voxel: Sequence[float],
+    corner: Sequence[float],
+) -> Tensor:
+    lines = Lines(points, pairs, tof, sigma, tuple(shape), tuple(voxel), tuple(corner))
+    sources: Any = None if images is None else as_array(images)
+    if values is None:
+        results = new_array((len(sources), len(pairs)), sources)
+        for source, row in zip(sources, results, strict=True):
+            _trace_one(lines, source, row, None, smallest)
+    else:
+        rows = as_array(values)
+        results = np.empty((len(rows), *shape), rows.dtype)
+        for item, (row, target) in enumerate(zip(rows, results, strict=True)):
+            _trace_one(lines, None if sources is None else sources[item], row, target, smallest)
+    return torch.from_numpy(results)
+
+
+def _trace_one(
     lines: Lines,
     source: np.ndarray | None,
     values: np.ndarray,
     target: np.ndarray | None,
-    smallest: float = 0.0,
+    smallest: float,
 ) -> None:
-    slices, rows, cols = lines.shape
-    padded = max(rows, 2), max(cols, 2) | 1, max(slices, 2) | 1
+    padded, nothing = padded_shape(lines.shape), values[:0]
     strides = 1, padded[1] * padded[2], padded[2]
-    threads = max(min(torch.get_num_threads(), len(values) // RUN), 1)
-    nothing = values[:0]
+    threads = min(torch.get_num_threads(), len(values) // RUN)
+    if target is not None:  # each thread sums into an image of its own, and must be worth it
+        threads = min(threads, 2 * len(values) * most_steps(lines) // math.prod(padded))
+    threads = max(threads, 1)
+    setting = threads, lines.for_kernels(), strides, gaussian_series(values.dtype)
+
     turned = nothing
     if source is not None:
         turned = new_array(padded, values)
-        run_in_threads(_slices_last, rows, source, turned)
-    sums = nothing if target is None else new_array((threads, *padded), values)
-    arrays = (*map(as_array, lines[:3]), *lines[3:])
+        run_in_threads(_turn, lines.shape[1], source, turned, False)
 
-    def work(thread: int, _: int) -> None:
-        own = nothing if target is None else sums[thread].ravel()
-        series = _series(values.dtype)
-        trace_lines(thread, threads, arrays, strides, series, turned.ravel(), values, own, smallest)
+    def trace(thread: int, _: int) -> np.ndarray:
+        own = nothing if target is None else new_array(padded, values)
+        trace_lines(thread, *setting, turned.ravel(), values, own.ravel(), smallest)
+        return own
 
-    run_in_threads(work, threads)
+    total, *others = run_in_threads(trace, threads)
+
+    def collect(first: int, last: int) -> None:
+        rows = slice(first + MARGIN, last + MARGIN)
+        for other in others:
+            total[rows] += other[rows]
+        _turn(first, last, target, total, True)
+
     if target is not None:
-        run_in_threads(_sum_slices_first, rows, sums, target)
+        run_in_threads(collect, lines.shape[1])
 
 
 @kernel
-def _slices_last(first: int, last: int, image: np.ndarray, turned: np.ndarray) -> None:
+def _turn(first: int, last: int, image: np.ndarray, turned: np.ndarray, back: bool) -> None:
+    """Copy these rows of an image into the padded layout, or back from it."""
+    slices, rows, cols = image.shape
+    _, width, depth = turned.shape
     for row in range(first, last):
-        for z in range(image.shape[0]):
-            for col in range(image.shape[2]):
-                turned[row, col, z] = image[z, row, col]
-
-
-@kernel
-def _sum_slices_first(first: int, last: int, sums: np.ndarray, image: np.ndarray) -> None:
-    for row in range(first, last):
-        for turned in sums:
-            for z in range(image.shape[0]):
-                for col in range(image.shape[2]):
-                    image[z, row, col] += turned[row, col, z]
+        if min(slices, cols) < SQUARE:
+            for z, col in np.ndindex(slices, cols):
+                if back:
+                    image[z, row, col] = turned[row + MARGIN, col + MARGIN, z + MARGIN]
+                else:
+                    turned[row + MARGIN, col + MARGIN, z + MARGIN] = image[z, row, col]
+            continue
+        for slab in range(0, slices, SQUARE):
+            for strip in range(0, cols, SQUARE):
+                z, col = (
+                    min(slab, slices - SQUARE),
+                    min(strip, cols - SQUARE),
+                )  # the last ones overlap
+                plain = (z * rows + row) * cols + col
+                padded = ((row + MARGIN) * width + col + MARGIN) * depth + z + MARGIN
+                if back:
+                    transpose_square(turned, padded, depth, image, plain, rows * cols)
+                else:
+                    transpose_square(image, plain, rows * cols, turned, padded, depth)

@@ -7,10 +7,12 @@ image, and stands for the part of the line that lies within half a voxel of its 
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+from torchrecon.kernels.compiler import as_array
 
 # The time-of-flight Gaussian ends this many sigmas from its peak, and is scaled to keep its area.
 REACH = 3.0
@@ -30,6 +32,10 @@ class Lines(NamedTuple):
     shape: tuple[int, ...]
     voxel: tuple[float, ...]  # mm
     corner: tuple[float, ...]  # the centre of the first voxel, in mm
+
+    def for_kernels(self) -> tuple[Any, ...]:
+        """Return the same fields as a plain tuple, with arrays in place of the tensors."""
+        return as_array(self.points), as_array(self.pairs), as_array(self.tof), *self[3:]
 
 
 def project_reference(images: Tensor, lines: Lines) -> Tensor:
@@ -62,10 +68,12 @@ def _matrix_rows(lines: Lines, like: Tensor) -> Iterator[tuple[slice, Tensor, Te
     """Yield some lines at a time, with their voxels and weights, each `(lines, 4 * steps)`."""
     steps = most_steps(lines)
     at_once = max(_SAMPLES_AT_ONCE // steps, 1)
+    exact = torch.promote_types(like.dtype, torch.float32)  # half precision cannot place a line
     for first in range(0, len(lines.pairs), at_once):
         chunk = slice(first, first + at_once)
-        ends = lines.points[lines.pairs[chunk]].to(like.dtype).flip(-1)
-        yield chunk, *_samples(ends, lines.tof[chunk, None].to(like.dtype), steps, lines)
+        ends = lines.points[lines.pairs[chunk]].to(exact).flip(-1)
+        voxels, weights = _samples(ends, lines.tof[chunk, None].to(exact), steps, lines)
+        yield chunk, voxels, weights.to(like.dtype)
 
 
 def _samples(ends: Tensor, tof: Tensor, steps: int, lines: Lines) -> tuple[Tensor, Tensor]:

@@ -10,13 +10,14 @@ from torch import Tensor
 
 from torchrecon.errors import InputError, check_positive
 from torchrecon.geometry.grid import check_shape, per_axis
-from torchrecon.kernels.lines import MM_PER_PS, Lines
+from torchrecon.kernels.line_projection import padded_shape
+from torchrecon.kernels.lines import MM_PER_PS, REACH, Lines
 from torchrecon.operators.transforms.blur import FWHM_PER_SIGMA
 
 Array = Tensor | np.ndarray | Sequence[Any]
 
-# The kernels number lines, points and voxels with 32 bits, and pad the image.
-_MOST = 2**30
+# The kernels number lines and voxels with 32 bits, and hold positions in the image's dtype.
+_MOST, _WIDEST = 2**30, 2**16
 
 
 def joined_ends(first: Array, second: Array) -> tuple[np.ndarray, np.ndarray]:
@@ -52,17 +53,22 @@ def checked_lines(
 ) -> Lines:
     """Return the lines as the kernels take them, without a copy of a table that is so already."""
     shape, voxel, corner = checked_grid(grid_shape, voxel_size, offset)
+    if max(shape) > _WIDEST or math.prod(padded_shape(shape)) > 2 * _MOST:
+        raise InputError(f"grid_shape {shape} is too large to project. Use larger voxels.")
     points, rows = _numbers("crystals", crystals, 3), _numbers("pairs", pairs, 2)
-    if max(len(points), len(rows), math.prod(shape)) > _MOST:
-        raise InputError(
-            f"A projector takes at most {_MOST} crystals, lines or voxels. Split them."
-        )
+    if max(len(points), len(rows)) > _MOST:
+        raise InputError(f"A projector takes at most {_MOST} lines or crystals. Split them up.")
     if rows.size and (rows.dtype.kind == "f" or rows.min() < 0 or rows.max() >= len(points)):
         raise InputError(
             f"pairs must be rows of crystals, whole numbers from 0 to {len(points) - 1}, "
             f"not {rows.dtype} from {rows.min()} to {rows.max()}."
         )
     times, sigma = _timing(tof, tof_resolution, len(rows))
+    if 0 < 2 * REACH * sigma < min(voxel):
+        raise InputError(
+            f"tof_resolution is {tof_resolution} ps, a Gaussian so narrow that it falls between "
+            "the voxels. Give it in ps, or use smaller voxels."
+        )
     exact = np.float32 if points.dtype == np.float32 else np.float64
     tables = _tensor(points, exact), _tensor(rows, np.int32), _tensor(times, np.float32)
     return Lines(*tables, sigma, shape, voxel, corner)

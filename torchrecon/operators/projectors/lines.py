@@ -12,6 +12,7 @@ from torchrecon.kernels import line_projection
 from torchrecon.kernels.compiler import can_compile
 from torchrecon.kernels.line_order import cache_order
 from torchrecon.kernels.lines import Lines, back_project_reference, project_reference
+from torchrecon.kernels.modes import is_tracked
 from torchrecon.operators.base import Projector
 from torchrecon.operators.cache import Cache
 from torchrecon.operators.projectors.line_input import Array, checked_lines, joined_ends
@@ -24,7 +25,8 @@ class LineProjector(Projector):
     It is Joseph's method, from `first` to `second` and no further. With time of flight the
     integrand is weighted by a Gaussian density per mm, which peaks `c * tof / 2` from the line's
     middle towards `second`. The Gaussian ends at three sigma and is scaled to an area of 1, so the
-    integral over all positions of its peak is the plain projection.
+    integral over all positions of its peak is the plain projection. It is sampled once a voxel, so
+    its FWHM, 0.15 mm for each ps, should span two voxels or more.
 
     Args:
         grid_shape: `(slices, rows, cols)`.
@@ -55,6 +57,9 @@ class LineProjector(Projector):
         points, pairs = joined_ends(first, second)
         lines = checked_lines(points, pairs, grid_shape, voxel_size, tof, tof_resolution, offset)
         self._hold(lines, fwhm, presorted=False)
+        # No two lines share an end, so the ends can lie in the order in which they are read.
+        ends = lines.points.index_select(0, self._lines.pairs.flatten())
+        self._lines = self._lines._replace(points=ends, pairs=lines.pairs)
 
     @classmethod
     def between(
@@ -131,7 +136,7 @@ class LineProjector(Projector):
                 f"background must be one number, or one a line with shape {shape}, "
                 f"not {tuple(background.shape)}."
             ) from None
-        if not can_compile(image) or 0 in shape or _is_tracked(image) or _is_tracked(background):
+        if not can_compile(image) or 0 in shape or is_tracked(image, background):
             return self.adjoint(1 / (self(image) + background).clamp_min(smallest))
         images = self._blur(image.detach().reshape(-1, *self.input_shape))
         rows = self._in_traced_order(background.detach().reshape(len(images), -1))
@@ -161,34 +166,21 @@ class LineProjector(Projector):
 
         return self._cache.get((like.device, like.dtype), move)
 
-    def _order_for(self, like: Tensor) -> Tensor | None:
-        order = self._order
-        return (
-            None if order is None else self._cache.get(like.device, lambda: order.to(like.device))
-        )
+    def _order_on(self, device: torch.device, order: Tensor) -> Tensor:
+        return self._cache.get(device, lambda: order.to(device))
 
     def _in_traced_order(self, values: Tensor) -> Tensor:
-        order = self._order_for(values)
-        return values if order is None else values.index_select(1, order)
+        if self._order is None or values.stride(1) == 0:  # one number for all has no order
+            return values
+        return values.index_select(1, self._order_on(values.device, self._order))
 
     def _in_given_order(self, values: Tensor) -> Tensor:
-        order = self._order_for(values)
-        return (
-            values
-            if order is None
-            else torch.empty_like(values).index_copy_(1, order.long(), values)
-        )
+        if self._order is None:
+            return values
+        order = self._order_on(values.device, self._order).long()
+        return torch.empty_like(values).index_copy_(1, order, values)
 
 
 def _select(lines: Lines, rows: Tensor) -> Lines:
     tof = lines.tof.index_select(0, rows) if lines.sigma else lines.tof
     return lines._replace(pairs=lines.pairs.index_select(0, rows), tof=tof)
-
-
-def _is_tracked(tensor: Tensor) -> bool:
-    """Tell whether autograd, in either mode, or a `torch.func` transform follows this tensor."""
-    return (
-        (tensor.requires_grad and torch.is_grad_enabled())
-        or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
-        or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
-    )
