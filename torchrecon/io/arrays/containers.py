@@ -36,6 +36,9 @@ def format_of(path: Path) -> str | None:
         "dicom": start[128:132] == b"DICM" or suffix in (".dcm", ".ima"),
         "nifti": suffix == ".nii" or start[344:348] in (b"ni1\0", b"n+1\0"),
         "interfile": b"INTERFILE" in text or suffix in (".hs", ".hv", ".h33"),
+        "ecat": start.startswith(b"MATRIX7"),
+        "analyze": suffix == ".hdr" and start[:4] in (b"\x5c\x01\0\0", b"\0\0\x01\x5c"),
+        "mgh": suffix in (".mgz", ".mgh"),
     }
     return next((name for name, found in signs.items() if found), _SUFFIXES.get(suffix))
 

@@ -14,6 +14,7 @@ from torchrecon.io.dicom.nm_attributes import detector_items, has, numbers, per_
 from torchrecon.io.dicom.nm_checks import check_acquisition, corrected_for
 from torchrecon.io.dicom.nm_orbit import orbit_fields
 from torchrecon.io.dicom.nm_patient import patient_fields
+from torchrecon.io.dicom.pixels import stored_pixels
 from torchrecon.io.energy_windows import EnergyWindow, choose_window, energy_fields
 from torchrecon.io.files import parsing, reading
 from torchrecon.io.frame_order import FrameOrder
@@ -105,7 +106,7 @@ def _frames(dataset: Any) -> np.ndarray:
     if dataset.get("ModalityLUTSequence"):
         raise InputError("A ModalityLUTSequence is not supported. Export the file with one slope.")
     check_array(shape, 4, "The pixel data")
-    stored = dataset.pixel_array.reshape(shape).astype(np.float32)
+    stored = stored_pixels(dataset).reshape(shape).astype(np.float32)
     slope, intercept = dataset.get("RescaleSlope"), dataset.get("RescaleIntercept")
     if maps := dataset.get("RealWorldValueMappingSequence"):
         slope, intercept = _linear_map(maps, stored)

@@ -1,10 +1,13 @@
 """Images from any of the supported formats."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 from torchrecon.errors import InputError
 from torchrecon.io.arrays.containers import format_of, open_variables
-from torchrecon.io.files import reading
+from torchrecon.io.files import reading, suffix_of
+from torchrecon.io.images.analyze import read_analyze, read_mgh
+from torchrecon.io.images.ecat import read_ecat
 from torchrecon.io.images.nifti import read_nifti
 from torchrecon.io.images.sidecars import with_sidecar
 from torchrecon.io.interfile.header import Header
@@ -16,10 +19,10 @@ from torchrecon.io.volume import Volume
 
 
 def read_image(path: str | Path) -> Volume:
-    """Read an image or a series: NIfTI, Interfile, a DICOM folder or file, or a result.h5.
+    """Read an image or a series, scaled and in the project's axes.
 
-    It comes scaled and in the project's axes. A NIfTI gets its frame times and unit from the
-    PET-BIDS sidecar beside it.
+    It is NIfTI, a DICOM folder or file, Interfile, ECAT 7, Analyze, MGH or a result.h5. What the
+    file lacks of frame times, unit and decay state comes from the PET-BIDS sidecar beside it.
     """
     with reading(path) as found:
         return with_sidecar(read_bare_image(found), find_sidecar(found))
@@ -28,24 +31,19 @@ def read_image(path: str | Path) -> Volume:
 def read_bare_image(path: str | Path) -> Volume:
     """Read an image without its sidecar."""
     with reading(path) as found:
-        file = result_in(found)
-        kind = format_of(file)
-        if kind == "nifti":
-            return read_nifti(file)
-        if kind == "hdf5":
-            return read_result_image(file)
-        if kind == "dicom":
-            return _read_dicom(file)
-        if kind == "interfile":
-            return read_interfile_image(file)
-        raise InputError(
-            "This is not an image. Give a NIfTI file, an Interfile header, the folder of a DICOM "
-            "series or a result.h5."
-        )
+        file = _header_of(result_in(found))
+        reader = _READERS.get(format_of(file) or "")
+        if reader is None:
+            raise InputError(
+                "This is not an image. Give a NIfTI, ECAT 7, Analyze or MGH file, an Interfile "
+                "header, the folder of a DICOM series or a result.h5."
+            )
+        return reader(file)
 
 
 def is_image(path: Path) -> bool:
     """Tell an image or a result from a scan or a table."""
+    path = _header_of(path)
     kind = format_of(path)
     if kind == "hdf5":
         with open_variables(path) as variables:
@@ -54,12 +52,29 @@ def is_image(path: Path) -> bool:
         from torchrecon.io.dicom.pet import nm_image_type
 
         return nm_image_type(path) in (None, "RECON TOMO")
-    return kind == "nifti" or (kind == "interfile" and header_kind(Header(path)) == "image")
+    return header_kind(Header(path)) == "image" if kind == "interfile" else kind in _READERS
+
+
+def _header_of(path: Path) -> Path:
+    """Return the header beside a file of bare voxels. Any other path stands for itself."""
+    if suffix_of(path) in (".v", ".img", ".i", ".i33") and format_of(path) is None:
+        names = f"{path.name}.hdr", *(path.stem + suffix for suffix in (".hv", ".hdr", ".h33"))
+        return next((each for each in map(path.with_name, names) if each.is_file()), path)
+    return path
 
 
 def _read_dicom(path: Path) -> Volume:
-    from torchrecon.io.dicom import nm, pet  # pydicom is slow to import
+    from torchrecon.io.dicom.pet import read_dicom_image  # pydicom is slow to import
 
-    if pet.nm_image_type(path):
-        return nm.read_dicom_nm_image(path)
-    return pet.read_dicom_series(path)
+    return read_dicom_image(path)
+
+
+_READERS: dict[str, Callable[[Path], Volume]] = {
+    "nifti": read_nifti,
+    "dicom": _read_dicom,
+    "interfile": read_interfile_image,
+    "ecat": read_ecat,
+    "analyze": read_analyze,
+    "mgh": read_mgh,
+    "hdf5": read_result_image,
+}

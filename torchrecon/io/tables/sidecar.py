@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchrecon.errors import InputError
+from torchrecon.io.applied import statuses
 from torchrecon.io.decay import Decay, settled_half_life
 from torchrecon.io.files import naming, user_path
 from torchrecon.io.tables.headings import Column, as_key
@@ -20,7 +21,6 @@ from torchrecon.io.units import same_unit, seconds_per
 from torchrecon.kinetics.frames import Frames
 
 _NO_UNIT = ("arbitrary", "arbitraryunits", "au", "unknown")
-_COUNTS = ("counts", "cnts", "cps", "countss", "propcnts", "propcps")
 _BIDS_DEPTH = 4
 # A string, which is kept; or a comment or a trailing comma, which editing by hand leaves behind.
 _NOT_JSON = re.compile(r'("(?:[^"\\]|\\.)*")|//[^\n]*|,(?=\s*[\]}])')
@@ -86,11 +86,8 @@ class Sidecar:
     @property
     def applied(self) -> dict[str, str]:
         """The corrections that are declared, as in `Volume.applied`."""
-        applied = {}
-        if (self.text("AttenuationCorrection") or "").lower() in ("none", "no", "nac"):
-            applied["attenuation"] = "not applied"
-        if self.units and as_key(self.units) in _COUNTS:
-            applied["calibration"] = "not applied"
+        none = (self.text("AttenuationCorrection") or "").lower() in ("none", "no", "nac")
+        applied = statuses({"attenuation": False if none else None}, self.units)
         if isinstance(listed := self.get("CorrectionsApplied"), dict):
             applied |= {name.replace("_", " "): str(state) for name, state in listed.items()}
         return applied

@@ -1,0 +1,90 @@
+"""Whether a DICOM series is corrected for decay, and to what time."""
+
+import numpy as np
+
+from torchrecon.io.decay import mean_time
+from torchrecon.io.dicom.planes import Plane, numbers_of
+from torchrecon.io.wall_clock import DAY, near
+
+_AGREE = 3.0  # s. Clock times are rounded, and makers differ on the mean time of a frame.
+
+
+def is_corrected(plane: Plane, notices: list[str]) -> bool | None:
+    """Return whether a plane is corrected for decay, if it says."""
+    listed = plane.words("CorrectedImage")
+    said = plane.words("DecayCorrection") or plane.words("DecayCorrected")
+    if not said:
+        return "DECY" in listed if listed else None
+    corrected = said[0] not in ("NONE", "NO")
+    if listed and corrected != ("DECY" in listed):
+        notices.append(
+            f"DecayCorrection is {said[0]}, but CorrectedImage {'lacks' if corrected else 'lists'} "
+            "DECY. The first is believed."
+        )
+    return corrected
+
+
+def reference_times(
+    grid: np.ndarray,
+    start: np.ndarray,
+    duration: np.ndarray,
+    injection: float | None,
+    rate: float | None,
+    notices: list[str],
+) -> np.ndarray:
+    """Return the time to which each plane is corrected, on the clock of `start`; NaN if unknown."""
+    if grid[0, 0].words("DecayCorrection") == ["ADMIN"]:
+        return np.full(grid.shape, np.nan if injection is None else injection)
+    stated = np.vectorize(_stated_reference, [float])(grid)
+    if not np.isnan(stated).any():
+        # An anonymiser that shifts the dates leaves those of private attributes alone.
+        wrong_day = (stated > start + DAY / 2) | (
+            stated < min(start.min(), injection or np.inf) - DAY / 2
+        )
+        return np.where(wrong_day, stated + near(stated.min(), start.min()) - stated.min(), stated)
+    if grid[0, 0].words("DecayCorrection") != ["START"]:
+        return np.full(grid.shape, np.nan)
+    return np.broadcast_to(_scan_start(grid, start, duration, rate, notices), grid.shape)
+
+
+def _stated_reference(plane: Plane) -> float:
+    """Return the reference of an enhanced file, or that which Siemens or GE keep privately."""
+    private = plane.private(0x0071, 0x1022, "SIEMENS") or plane.private(0x0009, 0x100D, "GE")
+    return plane.moment(plane.get("DecayCorrectionDateTime") or private)
+
+
+def _scan_start(
+    grid: np.ndarray,
+    start: np.ndarray,
+    duration: np.ndarray,
+    rate: float | None,
+    notices: list[str],
+) -> np.ndarray | float:
+    """Return what START stands for. It should be SeriesTime, which workstations overwrite."""
+    begin, series = float(start.min()), grid[0, 0].clock("Series")
+    series = near(series, begin)
+    within = mean_time(rate, duration) if rate else duration / 2
+    factors = numbers_of(grid, "DecayFactor")
+    if rate and (factors > 1).all():
+        implied = start + within - np.log(factors) / rate
+        for reference in (begin, series, start):
+            if (np.abs(implied - reference) < _AGREE + rate * duration**2 / 12).all():
+                return reference
+        notices.append(
+            "DecayFactor fits neither the series' time nor the acquisition's. Check them."
+        )
+    if abs(series - begin) < _AGREE or np.isnan(series):
+        return begin
+    offsets = numbers_of(grid, "FrameReferenceTime") / 1000
+    from_start = "GE" in str(grid[0, 0].get("Manufacturer", "")).upper().replace(",", " ").split()
+    origins = [start - offsets, start + within - offsets][:: 1 if from_start else -1]
+    if any((np.abs(origin - begin) < _AGREE).all() for origin in origins):
+        return begin
+    if series > begin:
+        steady = [each for each in origins if np.ptp(each) < _AGREE and each.mean() < begin]
+        series = float(steady[0].mean()) if steady else begin
+    notices.append(
+        "SeriesTime is not the start of the acquisition. The correction for decay is taken to "
+        f"refer to {begin - series:.0f} s before the first frame."
+    )
+    return series

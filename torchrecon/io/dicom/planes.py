@@ -1,0 +1,166 @@
+"""The image planes of a DICOM series, whether each is a file or a frame of an enhanced file."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pydicom
+from pydicom.errors import InvalidDicomError
+from pydicom.valuerep import DA, DT, TM
+
+from torchrecon.errors import InputError
+from torchrecon.io.files import parsing
+from torchrecon.io.wall_clock import seconds_of
+
+_IDENTITY = """PatientName PatientID PatientBirthDate PatientSex PatientWeight PatientSize
+PatientPosition StudyInstanceUID StudyID StudyDate StudyTime StudyDescription AccessionNumber
+SeriesInstanceUID FrameOfReferenceUID Modality"""
+# Their items have attributes of other things, such as a source image or a unit.
+_NOT_THE_FRAME = ("RealWorldValueMappingSequence", "DerivationImageSequence")
+
+
+class Plane:
+    """One image plane, with its attributes in one place: its own first, and then its file's.
+
+    Attributes:
+        header: The data set of its file, without the pixels.
+        frame: Its index in a multi-frame file, or None.
+    """
+
+    def __init__(self, header: Any, frame: int | None = None) -> None:
+        self.header, self.frame = header, frame
+        groups = []
+        if frame is not None:
+            shared = header.get("SharedFunctionalGroupsSequence") or []
+            groups = [header.PerFrameFunctionalGroupsSequence[frame], *shared]
+        self._items = [item for group in groups for item in _macros(group)]
+        self._items += [header, *(header.get("RadiopharmaceuticalInformationSequence") or [])[:1]]
+
+    def get(self, name: str, default: Any = None) -> Any:
+        """Return an attribute, or `default` if it is absent or empty."""
+        found = (item.get(name) for item in self._items)
+        return next((value for value in found if value not in (None, "", [])), default)
+
+    def number(self, name: str) -> float:
+        """Return a numeric attribute, or NaN."""
+        return float(self.get(name, math.nan))
+
+    def words(self, name: str) -> list[str]:
+        """Return the values of a coded attribute, in capitals."""
+        value = self.get(name, [])
+        return [
+            str(each).strip().upper() for each in ([value] if isinstance(value, str) else value)
+        ]
+
+    def private(self, group: int, element: int, maker: str) -> str | None:
+        """Return a maker's private attribute as text. Anonymisers often drop its creator."""
+        creator = str(self.header[group, 0x10].value) if (group, 0x10) in self.header else ""
+        if maker not in f"{creator} {self.get('Manufacturer', '')}".upper():
+            return None
+        value = self.header[group, element].value if (group, element) in self.header else None
+        text = value.decode("latin-1") if isinstance(value, bytes) else str(value or "")
+        return text.strip("\0 ") or None
+
+    def clock(self, event: str) -> float:
+        """Return the time of an event such as `Series` in s, or NaN."""
+        if not math.isnan(moment := self.moment(self.get(f"{event}DateTime"))):
+            return moment
+        day, clock = (str(self.get(f"{event}{part}", "")) for part in ("Date", "Time"))
+        try:
+            return seconds_of(DA(day), TM(clock.replace(":", "")))
+        except ValueError:  # anonymisers leave dates such as 00000000
+            return math.nan
+
+    def moment(self, text: Any) -> float:
+        """Return a date with its time in s, in the file's own time zone, or NaN."""
+        if len(str(text or "")) < len("YYYYMMDDHHMM"):
+            return math.nan
+        try:
+            moment: Any = DT(str(text))
+        except ValueError:
+            return math.nan
+        if moment.tzinfo and (zone := self.get("TimezoneOffsetFromUTC")):
+            own: Any = DT(f"2000{zone}")
+            shift = (own.utcoffset() - moment.utcoffset()).total_seconds()
+            return seconds_of(moment.date(), moment.time()) + shift
+        return seconds_of(moment.date(), moment.time())
+
+    def identity(self) -> dict[str, str]:
+        """Return whose image this is, and in which frame of reference."""
+        return {name: str(self.get(name)) for name in _IDENTITY.split() if self.get(name)}
+
+
+def numbers_of(planes: np.ndarray | list[Plane], name: str) -> np.ndarray:
+    """Return a numeric attribute of each plane, with NaN where it is absent."""
+    return np.vectorize(lambda plane: plane.number(name), [float])(np.asarray(planes, object))
+
+
+def planes_of(headers: list[Any]) -> list[Plane]:
+    """Return the planes of some files. A file that is there twice counts once."""
+    planes = []
+    for header in {each.get("SOPInstanceUID", each.filename): each for each in headers}.values():
+        frames = int(header.get("NumberOfFrames") or 1)
+        described = len(header.get("PerFrameFunctionalGroupsSequence") or [])
+        if described != frames and (described or frames > 1):
+            raise InputError(
+                f"This DICOM file has {frames} frames, but gives the place of {described}. Export "
+                "it as an enhanced image, or as one file a slice. If it holds SPECT projections, "
+                "give it as the scan."
+            )
+        planes += [Plane(header, index) for index in range(described)] or [Plane(header)]
+    return planes
+
+
+def find_series(path: Path, notices: list[str]) -> list[Any]:
+    """Return the headers of the image series in a folder, or of the one that a file is part of."""
+    files = sorted(path.rglob("*") if path.is_dir() else path.parent.iterdir())
+    series = defaultdict(list)
+    for file in filter(Path.is_file, files):
+        header = read_header(file)
+        if header is not None and "Rows" in header:
+            series[header.get("SeriesInstanceUID")].append(header)
+    found = [
+        each
+        for each in series.values()
+        if path.is_dir() or any(Path(header.filename) == path for header in each)
+    ]
+    if not found:
+        raise InputError("There is no DICOM image here. Give the folder of one series.")
+    volumes = [each for each in found if _is_volume(each[0])]
+    if len(found) > len(volumes) == 1:
+        notices.append(f"Of {len(found)} series, the only volume is read: {_name(volumes[0])}.")
+        return volumes[0]
+    if len(found) > 1:
+        listed = "; ".join(map(_name, found))
+        raise InputError(f"There are {len(found)} series here: {listed}. Give a file of one.")
+    return found[0]
+
+
+def read_header(file: Path) -> Any:
+    """Return a file's data set without the pixels, or None if it is not DICOM."""
+    with parsing():
+        try:
+            return pydicom.dcmread(file, stop_before_pixels=True)
+        except InvalidDicomError:
+            return None
+
+
+def _macros(group: Any) -> Iterator[Any]:
+    yield group
+    for element in group:
+        if element.VR == "SQ" and element.keyword not in _NOT_THE_FRAME:
+            yield from element.value[:1]
+
+
+def _is_volume(header: Any) -> bool:
+    """Tell a volume from projections, a scout view or a screen capture."""
+    kind = Plane(header).words("ImageType")
+    placed = "ImagePositionPatient" in header or "PerFrameFunctionalGroupsSequence" in header
+    return "RECON TOMO" in kind or (placed and not {"LOCALIZER", "TOMO"} & set(kind))
+
+
+def _name(series: list[Any]) -> str:
+    return f"{series[0].get('SeriesDescription', 'unnamed')} ({series[0].filename})"
