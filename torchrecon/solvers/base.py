@@ -92,7 +92,10 @@ class Solver(Tunable, ABC, Generic[S]):
                 for callback in callbacks:
                     callback(Progress(state, self.iterations, records, recorded))
             result = self.finish(state, study)
-        return replace(result, history=records, converged=self._converged(records), state=state)
+        converged = self._converged(records)
+        return replace(
+            result, history=records, converged=converged, state=state, applied=study.applied
+        )
 
     def check(self, study: Study) -> None:
         """Refuse a study that this solver cannot reconstruct, before any work is done."""

@@ -74,6 +74,8 @@ class Result:
         curves: Time courses by name, `(count, frames)`: factors and tissue curves.
         weight_search: The search of `weight="auto"`.
         notices: What the user should know about this run, in sentences.
+        applied: The study's `applied`: among others, whether the image is calibrated, and whether
+            it is corrected for decay.
     """
 
     image: Tensor
@@ -85,3 +87,4 @@ class Result:
     curves: dict[str, Tensor] = field(default_factory=dict)
     weight_search: WeightSearch | None = None
     notices: tuple[str, ...] = ()
+    applied: dict[str, str] = field(default_factory=dict)

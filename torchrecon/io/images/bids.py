@@ -6,6 +6,7 @@ from typing import Any
 from torchrecon import __version__
 from torchrecon.io.arrays.hdf5 import as_numpy
 from torchrecon.io.atomic import write_json
+from torchrecon.io.decay import Decay
 from torchrecon.io.images.nifti import write_nifti
 from torchrecon.io.stored.results import as_volume
 from torchrecon.physics import Study
@@ -14,15 +15,15 @@ from torchrecon.solvers import Result
 
 def write_images(folder: Path, study: Study, result: Result, method: dict[str, Any]) -> None:
     """Write image.nii.gz, image.json and a NIfTI for each map. `method` is a name and options."""
-    volume = as_volume(as_numpy(result.image), study.fields())
+    volume = as_volume(as_numpy(result.image), study.fields(), study.applied)
     write_nifti(folder / "image.nii.gz", volume)
-    write_json(folder / "image.json", _sidecar(study, method))
+    write_json(folder / "image.json", _sidecar(study, volume.decay, method))
     for name, values in {**result.maps, "labels": result.labels}.items():
         if values is not None:
             write_nifti(folder / f"{name}.nii.gz", volume.with_map(values.cpu()))
 
 
-def _sidecar(study: Study, method: dict[str, Any]) -> dict[str, Any]:
+def _sidecar(study: Study, decay: Decay, method: dict[str, Any]) -> dict[str, Any]:
     """Return what is known of the PET-BIDS sidecar of a reconstructed image."""
     numbers = {key: value for key, value in method.items() if type(value) in (int, float)}
     fwhm = numbers.get("fwhm", 0)
@@ -31,6 +32,10 @@ def _sidecar(study: Study, method: dict[str, Any]) -> dict[str, Any]:
         "Units": study.units or "arbitrary",
         "FrameTimesStart": study.frame_start.tolist(),
         "FrameDuration": study.frame_duration.tolist(),
+        "ImageDecayCorrected": decay.corrected,
+        "ImageDecayCorrectionTime": decay.reference,
+        "RadionuclideHalfLife": decay.half_life,
+        "CorrectionsApplied": study.applied,
         "ReconMethodName": method["name"],
         "ReconMethodParameterLabels": list(numbers),
         "ReconMethodParameterUnits": ["mm" if key == "fwhm" else "none" for key in numbers],

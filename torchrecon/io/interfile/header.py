@@ -25,6 +25,11 @@ _NUMBER_FORMATS = {
     "short float": "f",
     "long float": "f",
 }
+_RESCALES = (
+    ("NUD/rescale slope", "NUD/rescale intercept"),  # MedCon
+    ("data rescale slope", "data rescale offset"),  # CASToR and PMOD
+    ("image slope", "image intercept"),  # Siemens
+)
 _BYTES = {"u": (1, 2, 4, 8), "i": (1, 2, 4, 8), "f": (4, 8)}
 # Some writers leave out the e of an exponent: +2.000000+00.
 _BARE_EXPONENT = re.compile(r"(?<=\d)(?=[+-]\d+$)")
@@ -66,6 +71,11 @@ class Header:
     def every(self, key: str) -> list[str]:
         """Return the value of each line with this key."""
         return self._values.get(_plain(key), [])
+
+    def starting(self, key: str) -> str | None:
+        """Return the first value of a key that may go on with a unit or an index, if it has one."""
+        pattern = re.compile(re.escape(_plain(key)) + r"([(\[].*)?")
+        return next((v[0] for name, v in self._values.items() if pattern.fullmatch(name)), None)
 
     def text(self, key: str, default: str | None = None) -> str:
         """Return a key's one value. Without a default, the key is required."""
@@ -144,7 +154,7 @@ class Header:
         return [f"{key} [{frame}]" for frame in range(1, frames + 1)]
 
     def _scaled(self, data: np.ndarray) -> np.ndarray:
-        """Apply STIR's factor for each frame or plane, and MedCon's slope and intercept."""
+        """Apply STIR's factor for each frame or plane, and the others' slope and intercept."""
         scales = []
         for frame in range(1, len(data) + 1):
             key = f"image scaling factor [{frame}]"
@@ -152,8 +162,8 @@ class Header:
             scales.append(self.numbers(key) if key in self else [1.0])
             if len(scales[-1]) not in (1, data.shape[1]):
                 raise InputError(f"'{key}' needs one number, or {data.shape[1]}: one a plane.")
-        slope = self.number("NUD/rescale slope", 1.0)
-        intercept = self.number("NUD/rescale intercept", 0.0)
+        keys = next((pair for pair in _RESCALES if any(key in self for key in pair)), _RESCALES[0])
+        slope, intercept = self.number(keys[0], 1.0) or 1.0, self.number(keys[1], 0.0)
         scale = slope * np.array(np.broadcast_arrays(*scales))
         unit = "quantification units"
         if (scale == 1).all() and re.fullmatch(r"[-+.,\de]+", self.word(unit)):

@@ -13,6 +13,7 @@ from torchrecon.io.scans.axes import axis_names, reorder_sinograms
 from torchrecon.io.volume import Volume
 from torchrecon.operators import Projector
 from torchrecon.physics import Study
+from torchrecon.physics.attenuation_checks import attenuation_notices
 from torchrecon.physics.conversion import as_length, as_tensor, as_vector
 
 SPACINGS = frozenset({"bin_size", "bin_positions"})
@@ -48,7 +49,9 @@ def assemble(
     _settle_precorrected(scan, stored.get("precorrected", False))
     if "system" in scan and not isinstance(scan["system"], Projector):
         _build_system(scan, names, system_order)
-    return Study(**scan)
+    study = Study(**scan)
+    doubts = attenuation_notices(study)
+    return study.replace(notices=(*study.notices, *doubts)) if doubts else study
 
 
 def _merged(stored: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:

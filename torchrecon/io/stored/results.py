@@ -1,5 +1,6 @@
 """The result.h5 of a reconstruction."""
 
+from collections.abc import Mapping
 from dataclasses import astuple, fields
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import torch
 
 from torchrecon.io.arrays.hdf5 import as_numpy, group_of, open_own, read_all, write_hdf5
+from torchrecon.io.decay import Decay
 from torchrecon.io.volume import Volume
 from torchrecon.kinetics import InputFunction
 from torchrecon.physics import Study
@@ -19,11 +21,13 @@ RESULT_VERSION = 1
 _GEOMETRY = ("pixel_size", "slice_thickness", "frame_start", "frame_duration", "units")
 _BLOOD = ("blood_time", "plasma", "blood")
 _FROM_STUDY = (*_GEOMETRY, *_BLOOD)
+# In a group, as a reader of version 1 takes any other name at the top for a map.
+_HALF_LIFE = "timing/half_life"
 _NOT_MAPS = ("image", "labels", "converged", "notices", *_FROM_STUDY)
 
 
 def save_result(result: Result, study: Study, path: str | Path) -> None:
-    """Write a result atomically, with the grid, frame times, unit and blood of its study."""
+    """Write a result atomically with the grid, frames, unit, corrections and blood of its study."""
     study = as_imaged(study, result.image)
     content = {
         **result.maps,
@@ -33,6 +37,8 @@ def save_result(result: Result, study: Study, path: str | Path) -> None:
         "notices": "\n".join(result.notices) or None,
         **{name: getattr(study, name) for name in _FROM_STUDY},
         **{f"curves/{name}": curves for name, curves in result.curves.items()},
+        **{f"applied/{name}": status for name, status in study.applied.items()},
+        _HALF_LIFE: study.half_life,
         **history_content(result.history),
     }
     if result.weight_search is not None:
@@ -56,15 +62,18 @@ def load_result(path: str | Path) -> Result:
         curves={name: torch.as_tensor(v) for name, v in group_of(stored, "curves").items()},
         weight_search=WeightSearch(**search) if search else None,
         notices=tuple(stored.get("notices", "").splitlines()),
+        applied=group_of(stored, "applied"),
     )
 
 
 def read_result_image(path: str | Path) -> Volume:
-    """Read the image of a result.h5, with its grid and frame times."""
+    """Read the image of a result.h5, with its grid, frame times and decay state."""
     with open_own(path, "result", RESULT_VERSION) as variables:
-        wanted = {name: variables[name] for name in ("image", *_GEOMETRY) if name in variables}
+        names = ("image", *_GEOMETRY, _HALF_LIFE)
+        wanted = {k: v for k, v in variables.items() if k in names or k.startswith("applied/")}
         stored = read_all(wanted, "image", *_GEOMETRY[:-1])
-        return as_volume(stored["image"], stored)
+        stored |= {"half_life": stored.get(_HALF_LIFE)}
+        return as_volume(stored["image"], stored, group_of(stored, "applied"))
 
 
 def read_result_blood(path: str | Path) -> InputFunction | None:
@@ -96,13 +105,21 @@ def history_of(stored: dict[str, Any]) -> tuple[Record, ...]:
     return tuple(Record(*row) for row in zip(*columns, strict=False))
 
 
-def as_volume(image: np.ndarray, geometry: dict[str, Any]) -> Volume:
+def as_volume(image: np.ndarray, geometry: dict[str, Any], applied: Mapping[str, str]) -> Volume:
     """Return a series with the grid, frame times and unit among the fields of its study."""
-    pixel = geometry["pixel_size"]
+    pixel, half_life = geometry["pixel_size"], geometry.get("half_life")
+    corrected = {"applied": True, "not applied": False}.get(applied.get("decay", ""))
+    decay = Decay(
+        corrected=corrected,
+        reference=0.0 if corrected else None,
+        half_life=None if half_life is None else float(half_life),
+    )
     return Volume(
         image[:, None] if image.ndim == 3 else image,
         (geometry["slice_thickness"], pixel, pixel),
         as_numpy(geometry["frame_start"]),
         as_numpy(geometry["frame_duration"]),
         geometry.get("units"),
+        decay=decay,
+        applied=applied,
     )

@@ -21,6 +21,7 @@ from torchrecon.io.units import same_unit, seconds_per
 from torchrecon.kinetics.frames import Frames
 
 _NO_UNIT = ("arbitrary", "arbitraryunits", "au", "unknown")
+_SPACED = {as_key("dead time"): "dead time"}
 _BIDS_DEPTH = 4
 # A string, which is kept; or a comment or a trailing comma, which editing by hand leaves behind.
 _NOT_JSON = re.compile(r'("(?:[^"\\]|\\.)*")|//[^\n]*|,(?=\s*[\]}])')
@@ -89,7 +90,7 @@ class Sidecar:
         none = (self.text("AttenuationCorrection") or "").lower() in ("none", "no", "nac")
         applied = statuses({"attenuation": False if none else None}, self.units)
         if isinstance(listed := self.get("CorrectionsApplied"), dict):
-            applied |= {name.replace("_", " "): str(state) for name, state in listed.items()}
+            applied |= {_SPACED.get(name, name): str(state) for name, state in listed.items()}
         return applied
 
     def decay(self, frames: Frames | None, notices: list[str]) -> Decay:
