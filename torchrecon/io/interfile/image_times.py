@@ -122,7 +122,7 @@ def _half_life(header: Header) -> float | None:
 def _decay_state(
     header: Header, zero: float, began: float, start: np.ndarray | None
 ) -> tuple[bool | None, float | None]:
-    """Return whether the image is corrected, and to when. The standard's is to the study's start."""
+    """Return whether the image is corrected, and to when: by default, to the study's start."""
     mode = header.word("decay correction")
     corrected = mode not in ("none", "no", "n") if mode else listed_corrections(header)["decay"]
     if not corrected:

@@ -1,0 +1,198 @@
+"""A fit of a series is right however its file counts time, decay and activity."""
+
+import json
+from dataclasses import replace
+
+import nibabel
+import numpy as np
+import pytest
+import torch
+
+import torchrecon as tr
+from tests.io import image_files as files
+from tests.io.image_files import HALF_LIFE, pet_series
+from torchrecon.io import Volume, read_image, save_result
+from torchrecon.io.images.bids import write_images
+from torchrecon.io.tables.curves import RegionCurves
+from torchrecon.kinetics import Frames, InputFunction
+
+TIME = np.arange(4500.0)
+PLASMA = 1e5 * TIME / 60 * np.exp(-TIME / 30) + 4000 * -np.expm1(-TIME / 30) * np.exp(-TIME / 6000)
+SAMPLED = np.r_[0:300:3, 300:4500:60]
+BLOOD = InputFunction(TIME[SAMPLED], PLASMA[SAMPLED], units="Bq/mL")
+START, DURATION = 1200 + 300 * np.arange(8), np.full(8, 300)
+FRAMES = Frames(START, DURATION)
+KI = np.array([0.05, 0.02])
+
+
+def tissue(start=START, duration=DURATION, washout=0.0, half_life=np.inf):
+    """The frame means of one tissue for each slice, by plain convolution. Rates are in 1/min."""
+    curve = np.convolve(PLASMA, np.exp(-washout * TIME / 60) / 60)[: len(TIME)]
+    curve = curve * 0.5 ** (TIME / half_life)
+    start = np.broadcast_to(np.reshape(start, (len(duration), -1)), (len(duration), 2))
+    means = [[curve[a : a + d].mean() for a in row] for row, d in zip(start, duration, strict=True)]
+    return KI * np.array(means)
+
+
+AT_START = tissue() * 0.5 ** (1200 / HALF_LIFE)
+DECAYING = tissue(half_life=HALF_LIFE)
+
+
+def planes(values):
+    return values[..., None, None] * np.ones((2, 2))
+
+
+def nifti(folder, values, **sidecar):
+    nibabel.Nifti1Image(planes(values).T, np.eye(4)).to_filename(folder / "a.nii")
+    usual = {"FrameTimesStart": (START - 1200).tolist(), "FrameDuration": 300, "Units": "Bq/mL"}
+    (folder / "a.json").write_text(json.dumps(usual | {"TracerRadionuclide": "C11"} | sidecar))
+    return folder / "a.nii"
+
+
+def ecat(folder, values, **options):
+    stored = planes(values[:, ::-1] / values[:, :1] * 10000).round()
+    return files.ecat_file(folder / "a.v", stored, values[:, 0] / 20000, START, DURATION, **options)
+
+
+def stir(folder):
+    keys = "number of time frames := 8\nimage duration (sec) := 300\ndecay corrected := Y\n"
+    keys += "relative time of tracer injection (sec) := -1200\nisotope name := ^11^Carbon\n"
+    return files.interfile_image(folder / "a.hv", planes(AT_START), keys)
+
+
+def influx(image, blood=BLOOD, **options):
+    return tr.fit("patlak", image=image, blood=blood, **options).maps["Ki"].data[:, 0, 0]
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda f: pet_series(f / "a", AT_START, START, DURATION),
+        lambda f: pet_series(f / "a", tissue(), START, DURATION, DecayCorrection="ADMIN"),
+        lambda f: pet_series(f / "a", DECAYING, START, DURATION, DecayCorrection="NONE"),
+        lambda f: files.enhanced_pet(f / "a.dcm", AT_START, START, DURATION, 1200),
+        lambda f: nifti(f, AT_START, InjectionStart=-1200, ImageDecayCorrectionTime=0),
+        lambda f: nifti(f, tissue(), InjectionStart=-1200, DecayCorrection="ADMIN"),
+        lambda f: nifti(f, DECAYING, InjectionStart=-1200, ImageDecayCorrected=False),
+        lambda f: nifti(f, AT_START, FrameTimesStart=START.tolist(), DecayCorrection="START"),
+        lambda f: ecat(f, AT_START),
+        lambda f: ecat(f, DECAYING, processing=3),
+        lambda f: files.siemens_series(f / "a", tissue(), START, DURATION),
+        stir,
+    ],
+)
+def test_a_late_start_gives_the_true_influx_in_every_format(tmp_path, write):
+    path = write(tmp_path)
+    for given in ({"image": path}, {"image": path, "frames": FRAMES}, {"image": read_image(path)}):
+        assert influx(**given) == pytest.approx(KI, rel=0.005)
+
+
+def test_a_series_that_is_not_corrected_gives_the_true_volume(tmp_path):
+    duration = np.repeat([30, 120, 300], [6, 6, 9])
+    start = duration.cumsum() - duration
+    values = 6 * tissue(start, duration, 0.05, HALF_LIFE)
+    path = pet_series(tmp_path / "a", values, start, duration, DecayCorrection="NONE")
+    found = tr.fit("1tcm", image=path, blood=BLOOD)
+    assert found.maps["VT"].data[:, 0, 0] == pytest.approx([6, 2.4], rel=0.005)
+
+
+@pytest.mark.parametrize("cure", [{"scan_start": 1200}, {"frames": FRAMES}])
+@pytest.mark.parametrize("typed", [None, "101500"])
+def test_a_missing_or_wrong_injection_time_can_be_given(tmp_path, cure, typed):
+    drug = {"RadiopharmaceuticalInformationSequence": files.drug(RadiopharmaceuticalStartTime=typed)}
+    path = pet_series(tmp_path / "a", AT_START, START, DURATION, **drug)
+    assert influx(path, **cure) == pytest.approx(KI, rel=0.005)
+
+
+@pytest.mark.parametrize("zero", [1200, -30])
+@pytest.mark.parametrize("named", [True, False])
+def test_bids_blood_counts_from_time_zero_like_its_image(tmp_path, zero, named):
+    """Without a radionuclide, the two still share one decay state."""
+    share = 0.5 ** (zero / HALF_LIFE)
+    sidecar = {"FrameTimesStart": (START - zero).tolist(), "InjectionStart": -zero}
+    sidecar |= {"ImageDecayCorrectionTime": 0} | ({} if named else {"TracerRadionuclide": None})
+    blood = replace(BLOOD.scaled(share), time=BLOOD.time - zero)
+    assert influx(nifti(tmp_path, tissue() * share, **sidecar), blood) == pytest.approx(KI, rel=0.005)
+
+
+def test_each_bed_is_fitted_at_its_own_times(tmp_path):
+    start, duration = 120 + 420 * np.arange(8)[:, None] + [0, 240], np.full(8, 60)
+    values = tissue(start, duration, half_life=HALF_LIFE)
+    path = pet_series(tmp_path / "a", values, start, duration, DecayCorrection="NONE")
+    assert influx(path) == pytest.approx(KI, rel=0.005)
+    labels = np.array([[[1, 1], [1, 2]], [[1, 3], [3, 3]]])
+    found = tr.fit("patlak", image=path, blood=BLOOD, labels=labels)
+    assert found["Ki"].tolist() == pytest.approx([KI @ [0.75, 0.25], *KI], rel=0.005)
+
+
+def test_gates_are_refused(tmp_path):
+    path = pet_series(tmp_path / "a", AT_START, [0] * 8, DURATION, SeriesType=["GATED", "IMAGE"])
+    with pytest.raises(tr.InputError, match="gated"):
+        influx(path, frames=FRAMES)
+
+
+def test_frames_and_sidecar_replace_a_sidecars_broken_times(tmp_path):
+    path = nifti(tmp_path, tissue(), FrameTimesStart=START.tolist(), FrameDuration=(START + 300).tolist())
+    (tmp_path / "good.json").write_text('{"FrameDuration": 300}')
+    for cure in ({"frames": FRAMES}, {"sidecar": tmp_path / "good.json"}):
+        assert influx(path, **cure) == pytest.approx(KI, rel=0.005)
+    with pytest.raises(tr.InputError, match="end times"):
+        influx(path)
+
+
+@pytest.mark.parametrize(("stretch", "told"), [(1, False), (1.2, True)])
+def test_gaps_between_frames_are_pointed_out(stretch, told):
+    frames = Frames(stretch * START, DURATION)
+    table = RegionCurves(("a", "b"), tissue(), frames, "Bq/mL", None, ())
+    notices = tr.fit("patlak", tacs=table, blood=BLOOD, extrapolate=True).notices
+    assert any("gap after 7 of the 8" in each for each in notices) == told
+
+
+def test_suv_is_fitted_with_blood_in_becquerels(tmp_path):
+    more = {"RadiopharmaceuticalInformationSequence": files.drug(RadionuclideTotalDose=4e8)}
+    values = tissue() * 80e3 / 4e8
+    path = pet_series(tmp_path / "a", values, START, DURATION, Units="GML", PatientWeight=80, **more)
+    assert influx(path) == pytest.approx(KI, rel=0.005)
+
+
+def test_a_mask_meets_a_series_that_keeps_the_gantrys_axes(tmp_path):
+    keys = "%patient orientation:=HFS\nnumber of time frames:=8\n"
+    path = files.interfile_image(tmp_path / "a.v.hdr", planes(tissue()), keys)
+    head = Volume(planes(np.array([0, 1])), (2, 2, 2), affine=np.diag([-2, -2, 2, 1.0]))
+    assert influx(path, frames=FRAMES, mask=head) == pytest.approx([KI[0], 0], rel=0.005)
+
+
+def reconstruction(folder, values, **fields):
+    """Store an image as that of a scan with these fields."""
+    times = {"frame_start": START, "frame_duration": DURATION}
+    study = tr.Study(counts=torch.ones(8, 2, 3, 2), bin_size=2.0, **times, **fields)
+    result = replace(tr.solvers.MLEM(1)(study), image=torch.from_numpy(planes(values)).float())
+    save_result(result, study, folder / "result.h5")
+    write_images(folder, study, result, {"name": "mlem"})
+    assert tr.io.load_result(folder / "result.h5").applied == result.applied == study.applied
+
+
+@pytest.mark.parametrize("name", ["result.h5", "image.nii.gz"])
+def test_raw_counts_are_known_to_be_uncalibrated_and_decaying(tmp_path, name):
+    reconstruction(tmp_path, 1e-6 * DECAYING)
+    for advice in ({}, {"units": "Bq/mL", "blood_units": "Bq/mL"}):
+        with pytest.raises(tr.InputError, match=r"not calibrated\. .*calibration=NUMBER"):
+            influx(tmp_path / name, **advice)
+    found = tr.fit("patlak", image=tmp_path / name, blood=BLOOD, calibration=1e6)
+    assert "did not correct for decay" in found.notices[0]
+    cured = influx(tmp_path / name, calibration=1e6, half_life=HALF_LIFE)
+    assert cured == pytest.approx(KI, rel=0.005)
+
+
+@pytest.mark.parametrize("name", ["result.h5", "image.nii.gz"])
+def test_a_result_that_is_corrected_is_not_corrected_twice(tmp_path, name):
+    reconstruction(tmp_path, tissue(), half_life=HALF_LIFE, units="Bq/mL")
+    assert read_image(tmp_path / name).decay.half_life == HALF_LIFE
+    assert influx(tmp_path / name, half_life=HALF_LIFE) == pytest.approx(KI, rel=0.005)
+
+
+def test_a_series_in_counts_names_its_calibration(tmp_path):
+    path = pet_series(tmp_path / "a", AT_START / 7, START, DURATION, Units="PROPCPS")
+    with pytest.raises(tr.InputError, match="not calibrated: it is in PROPCPS"):
+        influx(path)
+    assert influx(path, calibration=7) == pytest.approx(KI, rel=0.005)
