@@ -74,7 +74,7 @@ def pet_series(folder, values, start, duration, *, each=None, injection=INJECTIO
 
 
 def enhanced_pet(path, values, start, duration, reference, phases=None):
-    """Write `values`, (frames, slices), in one file, from the head down and the last frame first."""
+    """Write `values`, (frames, slices), in one file, with the planes in reverse order."""
     unit = [item(CodeValue="Bq/ml", CodingSchemeDesignator="UCUM")]
     groups = [
         item(
@@ -124,7 +124,7 @@ def ecat_file(path, stored, scales, start, duration, *, processing=512, position
     struct.pack_into(">14s32xhhh10xI8sf", main, 0, b"MATRIX72v", 72, 962, 7, 0, b"C-11", HALF_LIFE)
     struct.pack_into(">I", main, 62, 10**9 + int(start[0]))
     struct.pack_into(">fh", main, 144, 2.0, 1)
-    struct.pack_into(">h", main, 330, position)
+    struct.pack_into(">h22xh", main, 330, position, len(stored))
     struct.pack_into(">I8x32s", main, 454, 10**9, b"Bq/cc")
     directory[0] = 31 - len(stored), 2, 0, len(stored)
     for row, frame in enumerate(reversed(range(len(stored))), start=1):
@@ -168,7 +168,8 @@ def siemens_series(folder, values, start, duration):
         )
         keys += (
             "%decay correction:=reftime\nisotope name:=C-11\nquantification units:=Bq/ml\n"
-            f"relative time of tracer injection (sec):=0\n!image duration (sec):={duration[frame]}\n"
+            "relative time of tracer injection (sec):=0\n"
+            f"!image duration (sec):={duration[frame]}\n"
             f"!image relative start time (sec):={begin - start[0]}\n"
         )
         image = np.ones((2, 2)) * values[frame][:, None, None] * 0.5 ** (begin / HALF_LIFE)

@@ -35,7 +35,8 @@ def test_the_reference_objects_give_one_activity_at_the_injection():
     right = volumes[0].data * 2 ** (3600 / 6586.2)
     assert volumes[1].data.max() == volumes[0].data.max() == 14400
     for volume in volumes:
-        np.testing.assert_allclose(volume.at_injection().data, right, rtol=1e-3)
+        # They are stored as whole numbers, and only 3_4 fills the outermost slices.
+        np.testing.assert_allclose(volume.at_injection().data[1:-1], right[1:-1], atol=1.6)
 
 
 LATER = {"SeriesTime": "150000"}
@@ -64,7 +65,9 @@ LATER = {"SeriesTime": "150000"}
         (START[:, None], {}, lambda *_: {"DecayFactor": f"{1 / left(0):.6f}"}),
     ],
 )
-def test_the_reference_time_is_found_where_each_maker_puts_it(tmp_path, reference, attributes, each):
+def test_the_reference_time_is_found_where_each_maker_puts_it(
+    tmp_path, reference, attributes, each
+):
     stored = ACTIVITY * np.exp(-RATE * reference)
     path = pet_series(tmp_path / "a", stored, START, DURATION, each=each, **attributes)
     np.testing.assert_allclose(at_injection(path), ACTIVITY, rtol=1e-3)
@@ -87,7 +90,11 @@ def test_each_bed_keeps_its_times_and_is_corrected_by_them(tmp_path, orientation
         {"injection": datetime(2026, 1, 1, 23, 35)},
         {"injection": datetime(2026, 1, 1, 23, 35), "AcquisitionDate": None},
         {"injection": datetime(2026, 1, 1, 23, 35), "AcquisitionDate": None, "SeriesDate": None},
-        {"RadiopharmaceuticalInformationSequence": drug(RadiopharmaceuticalStartDateTime="19990101100000")},
+        {
+            "RadiopharmaceuticalInformationSequence": drug(
+                RadiopharmaceuticalStartDateTime="19990101100000"
+            )
+        },
         {
             "TimezoneOffsetFromUTC": "+0100",
             "RadiopharmaceuticalInformationSequence": drug(

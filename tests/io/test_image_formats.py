@@ -101,9 +101,15 @@ def test_an_sform_that_mirrors_the_qform_is_pointed_out(tmp_path):
 
 
 def test_a_sidecar_gives_the_decay_state_and_each_slices_times(tmp_path):
-    nibabel.Nifti1Image(np.ones((2, 2, 2, 2)), np.diag([2, 2, -2, 1.0])).to_filename(tmp_path / "a.nii")
+    nibabel.Nifti1Image(np.ones((2, 2, 2, 2)), np.diag([2, 2, -2, 1.0])).to_filename(
+        tmp_path / "a.nii"
+    )
     sidecar = {"FrameTimesStart": [0, 600], "FrameDuration": 60, "SliceTiming": [0, 100]}
-    sidecar |= {"InjectionStart": -HALF_LIFE, "DecayCorrection": "START", "TracerRadionuclide": "11C"}
+    sidecar |= {
+        "InjectionStart": -HALF_LIFE,
+        "DecayCorrection": "START",
+        "TracerRadionuclide": "11C",
+    }
     (tmp_path / "a.json").write_text(json.dumps(sidecar))
     volume = read_image(tmp_path / "a.nii")
     assert volume.slice_start.tolist() == [[100, 0], [700, 600]]

@@ -99,7 +99,9 @@ def test_a_series_that_is_not_corrected_gives_the_true_volume(tmp_path):
 @pytest.mark.parametrize("cure", [{"scan_start": 1200}, {"frames": FRAMES}])
 @pytest.mark.parametrize("typed", [None, "101500"])
 def test_a_missing_or_wrong_injection_time_can_be_given(tmp_path, cure, typed):
-    drug = {"RadiopharmaceuticalInformationSequence": files.drug(RadiopharmaceuticalStartTime=typed)}
+    drug = {
+        "RadiopharmaceuticalInformationSequence": files.drug(RadiopharmaceuticalStartTime=typed)
+    }
     path = pet_series(tmp_path / "a", AT_START, START, DURATION, **drug)
     assert influx(path, **cure) == pytest.approx(KI, rel=0.005)
 
@@ -112,7 +114,9 @@ def test_bids_blood_counts_from_time_zero_like_its_image(tmp_path, zero, named):
     sidecar = {"FrameTimesStart": (START - zero).tolist(), "InjectionStart": -zero}
     sidecar |= {"ImageDecayCorrectionTime": 0} | ({} if named else {"TracerRadionuclide": None})
     blood = replace(BLOOD.scaled(share), time=BLOOD.time - zero)
-    assert influx(nifti(tmp_path, tissue() * share, **sidecar), blood) == pytest.approx(KI, rel=0.005)
+    assert influx(nifti(tmp_path, tissue() * share, **sidecar), blood) == pytest.approx(
+        KI, rel=0.005
+    )
 
 
 def test_each_bed_is_fitted_at_its_own_times(tmp_path):
@@ -132,7 +136,9 @@ def test_gates_are_refused(tmp_path):
 
 
 def test_frames_and_sidecar_replace_a_sidecars_broken_times(tmp_path):
-    path = nifti(tmp_path, tissue(), FrameTimesStart=START.tolist(), FrameDuration=(START + 300).tolist())
+    path = nifti(
+        tmp_path, tissue(), FrameTimesStart=START.tolist(), FrameDuration=(START + 300).tolist()
+    )
     (tmp_path / "good.json").write_text('{"FrameDuration": 300}')
     for cure in ({"frames": FRAMES}, {"sidecar": tmp_path / "good.json"}):
         assert influx(path, **cure) == pytest.approx(KI, rel=0.005)
@@ -151,7 +157,9 @@ def test_gaps_between_frames_are_pointed_out(stretch, told):
 def test_suv_is_fitted_with_blood_in_becquerels(tmp_path):
     more = {"RadiopharmaceuticalInformationSequence": files.drug(RadionuclideTotalDose=4e8)}
     values = tissue() * 80e3 / 4e8
-    path = pet_series(tmp_path / "a", values, START, DURATION, Units="GML", PatientWeight=80, **more)
+    path = pet_series(
+        tmp_path / "a", values, START, DURATION, Units="GML", PatientWeight=80, **more
+    )
     assert influx(path) == pytest.approx(KI, rel=0.005)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchrecon.io.decay import mean_time
-from torchrecon.io.dicom.planes import Plane, numbers_of
+from torchrecon.io.dicom.planes import Plane, numbers_of, of_each
 from torchrecon.io.wall_clock import DAY, near
 
 _AGREE = 3.0  # s. Clock times are rounded, and makers differ on the mean time of a frame.
@@ -35,7 +35,7 @@ def reference_times(
     """Return the time to which each plane is corrected, on the clock of `start`; NaN if unknown."""
     if grid[0, 0].words("DecayCorrection") == ["ADMIN"]:
         return np.full(grid.shape, np.nan if injection is None else injection)
-    stated = np.vectorize(_stated_reference, [float])(grid)
+    stated = of_each(grid, _stated_reference)
     if not np.isnan(stated).any():
         # An anonymiser that shifts the dates leaves those of private attributes alone.
         wrong_day = (stated > start + DAY / 2) | (

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchrecon.io.decay import SAME_TIME, Decay, mean_time, settled_half_life
 from torchrecon.io.dicom.pet_decay import is_corrected, reference_times
-from torchrecon.io.dicom.planes import Plane, numbers_of
+from torchrecon.io.dicom.planes import Plane, numbers_of, of_each
 from torchrecon.io.wall_clock import DAY, clock_notice, injection_of, near
 
 _PHASES = (
@@ -116,7 +116,7 @@ def _acquired(planes: np.ndarray | list[Plane]) -> np.ndarray:
         series = plane.clock("Series")
         return near(moment, series) if moment < DAY <= series else moment
 
-    start = np.vectorize(began, [float])(np.asarray(planes, object))
+    start = of_each(planes, began)
     if np.ptp(start // DAY) == 0 and np.ptp(start) > DAY / 2:
         return start + DAY * (start % DAY < DAY / 2)
     return start

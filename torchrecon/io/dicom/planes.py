@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -93,9 +93,15 @@ class Plane:
         return {name: str(self.get(name)) for name in _IDENTITY.split() if self.get(name)}
 
 
+def of_each(planes: np.ndarray | list[Plane], number: Callable[[Plane], float]) -> np.ndarray:
+    """Return a number for each plane, in the shape of `planes`."""
+    grid = np.asarray(planes, object)
+    return np.array([number(plane) for plane in grid.ravel()]).reshape(grid.shape)
+
+
 def numbers_of(planes: np.ndarray | list[Plane], name: str) -> np.ndarray:
     """Return a numeric attribute of each plane, with NaN where it is absent."""
-    return np.vectorize(lambda plane: plane.number(name), [float])(np.asarray(planes, object))
+    return of_each(planes, lambda plane: plane.number(name))
 
 
 def planes_of(headers: list[Any]) -> list[Plane]:
