@@ -81,7 +81,7 @@ class Volume:
                 raise InputError(
                     f"The image has {len(self.series)} frames, but {name} has {len(times)} values."
                 )
-        shapes = {np.shape(self.slice_start), np.shape(self.slice_duration)}
+        shapes = {getattr(each, "shape", ()) for each in (self.slice_start, self.slice_duration)}
         if shapes not in ({()}, {self.series.shape[:2]}):
             raise InputError(
                 f"slice_start and slice_duration must both be {self.series.shape[:2]}: "

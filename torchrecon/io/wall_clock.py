@@ -1,6 +1,7 @@
 """Dates and times of day as headers give them, and the injection's place among them."""
 
 import math
+import re
 from datetime import date, time
 
 DAY = 86400.0
@@ -15,6 +16,12 @@ def seconds_of(day: date | None, moment: time | None) -> float:
         return math.nan
     clock = 3600 * moment.hour + 60 * moment.minute + moment.second + moment.microsecond / 1e6
     return DAY * (day.toordinal() - date(1800, 1, 1).toordinal() if day else 0) + clock
+
+
+def time_of_day(text: str) -> float:
+    """Return `hh:mm:ss`, `hh:mm` or `hhmmss` in s after midnight, or NaN."""
+    match = re.fullmatch(r"(\d\d?):?(\d\d)(?::?(\d\d?(?:\.\d*)?))?", text.strip())
+    return 3600 * int(match[1]) + 60 * int(match[2]) + float(match[3] or 0) if match else math.nan
 
 
 def near(moment: float, anchor: float) -> float:

@@ -43,7 +43,9 @@ def reference_times(
         )
         return np.where(wrong_day, stated + near(stated.min(), start.min()) - stated.min(), stated)
     if grid[0, 0].words("DecayCorrection") != ["START"]:
-        return np.full(grid.shape, np.nan)
+        notices.append(
+            "The file does not say to when it is corrected for decay: the start is taken."
+        )
     return np.broadcast_to(_scan_start(grid, start, duration, rate, notices), grid.shape)
 
 

@@ -18,7 +18,7 @@ def with_sidecar(volume: Volume, sidecar: Sidecar) -> Volume:
     )
     if volume.frame_start is not None and volume.frame_duration is not None:
         return volume
-    notices: list[str] = []
+    notices = scale_notices(sidecar)
     durations = sidecar.numbers("FrameDuration")
     # One volume, such as a mean or a mask, may lie beside the sidecar of its series.
     own = volume.data.ndim == 4 or (
@@ -29,6 +29,13 @@ def with_sidecar(volume: Volume, sidecar: Sidecar) -> Volume:
         volume = with_slice_timing(retimed(volume, frames), sidecar)
     decay = volume.decay | sidecar.decay(frames, notices)
     return replace(volume, decay=decay, notices=(*volume.notices, *notices))
+
+
+def scale_notices(sidecar: Sidecar) -> list[str]:
+    """Return a notice of a ScaleFactor, which converters record after they have applied it."""
+    if (sidecar.factors("ScaleFactor") == 1).all():
+        return []
+    return ["The sidecar's ScaleFactor is taken to be in the image's values already."]
 
 
 def retimed(volume: Volume, frames: Frames) -> Volume:

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchrecon.io.decay import Decay, settled_half_life
 from torchrecon.io.interfile.header import Header, parse_numbers
-from torchrecon.io.wall_clock import injection_of, seconds_of
+from torchrecon.io.wall_clock import injection_of, seconds_of, time_of_day
 
 _GATES = ("time windows", "gates", "respiratory gates", "cardiac gates")
 _HALF_LIVES = ("isotope gamma halflife", "radionuclide halflife", "isotope halflife")
@@ -34,15 +34,12 @@ def frames_of(header: Header) -> int:
 
 def wall_clock(header: Header, event: str) -> float:
     """Return the date and time of an event such as `study` in s, or NaN."""
-    day, clock = (
-        [int(each) for each in re.findall(r"\d+", header.starting(f"{event} {part}") or "")][:3]
-        for part in ("date", "time")
-    )
+    clock = time_of_day(header.starting(f"{event} time") or "")
     try:
-        day_known = date(*day) if len(day) == 3 and any(day) else None
-        return seconds_of(day_known, time(*clock) if len(clock) > 1 else None)
-    except ValueError:
-        return math.nan
+        year, month, day = map(int, re.findall(r"\d+", header.starting(f"{event} date") or ""))
+        return seconds_of(date(year, month, day), time()) + clock
+    except (ValueError, OverflowError):
+        return clock
 
 
 def time_fields(header: Header, frames: int, origin: float) -> dict[str, Any]:

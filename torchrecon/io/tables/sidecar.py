@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,10 +19,13 @@ from torchrecon.io.tables.headings import Column, as_key
 from torchrecon.io.tables.numerals import is_missing, parse_all
 from torchrecon.io.text import read_text
 from torchrecon.io.units import same_unit, seconds_per
+from torchrecon.io.wall_clock import injection_of, time_of_day
 from torchrecon.kinetics.frames import Frames
 
 _NO_UNIT = ("arbitrary", "arbitraryunits", "au", "unknown")
 _SPACED = {as_key("dead time"): "dead time"}
+_DECAY_FACTORS = ("DecayCorrectionFactor", "DecayFactor")
+_ZEROS = ("TimeZero", "SeriesTime", "AcquisitionTime")
 _BIDS_DEPTH = 4
 # A string, which is kept; or a comment or a trailing comma, which editing by hand leaves behind.
 _NOT_JSON = re.compile(r'("(?:[^"\\]|\\.)*")|//[^\n]*|,(?=\s*[\]}])')
@@ -58,6 +62,12 @@ class Sidecar:
             raise self._wrong(key, "a number or a list of numbers")
         return np.array(values)
 
+    def factors(self, key: str) -> np.ndarray:
+        """Return factors that only inform. A converter may have left them empty."""
+        value = self.get(key)
+        items = value if isinstance(value, list) else [value]
+        return np.array([each for each in items if isinstance(each, int | float)])
+
     def flag(self, key: str) -> bool | None:
         """Return an entry that is true or false."""
         if (value := self.get(key)) is None:
@@ -90,7 +100,9 @@ class Sidecar:
         none = (self.text("AttenuationCorrection") or "").lower() in ("none", "no", "nac")
         applied = statuses({"attenuation": False if none else None}, self.units)
         if isinstance(listed := self.get("CorrectionsApplied"), dict):
-            applied |= {_SPACED.get(name, name): str(state) for name, state in listed.items()}
+            applied |= {
+                _SPACED.get(name) or str(name): str(state) for name, state in listed.items()
+            }
         return applied
 
     def decay(self, frames: Frames | None, notices: list[str]) -> Decay:
@@ -103,7 +115,13 @@ class Sidecar:
         corrected = self.flag("ImageDecayCorrected")
         if corrected is None and event in ("NONE", "START", "ADMIN"):
             corrected = event != "NONE"
-        injection = self._moment("InjectionStart")
+        if corrected is None and any((self.factors(key) > 1).any() for key in _DECAY_FACTORS):
+            corrected = True
+        injection = self._injection(notices)
+        if self._frames_lag():
+            notices.append(
+                "FrameTimesStart begins before ScanStart, and is taken to count from it."
+            )
         reference = self._moment("ImageDecayCorrectionTime")
         if reference is None and event == "ADMIN":
             reference = injection
@@ -128,6 +146,7 @@ class Sidecar:
         with naming(self.sources["frameduration"]):
             if start is None:
                 return Frames.consecutive(duration, self._moment("ScanStart") or 0.0)
+            start = start + self._frames_lag()
             return Frames(start, duration.repeat(len(start)) if len(duration) == 1 else duration)
 
     def column_unit(self, column: Column, names: tuple[str, ...] = ()) -> str | None:
@@ -143,6 +162,21 @@ class Sidecar:
                 f"but the table gives it in {column.unit}. Correct one of them."
             )
         return column.unit or declared
+
+    def _frames_lag(self) -> float:
+        """Return ScanStart if the frames count from it, as no frame begins before the scan."""
+        scan = self._moment("ScanStart") or 0.0
+        return scan if scan > 1 and self._moment("FrameTimesStart") == 0 else 0.0
+
+    def _injection(self, notices: list[str]) -> float | None:
+        """Return InjectionStart, or else what the times of day that converters copy make of it."""
+        if (stated := self._moment("InjectionStart")) is not None:
+            return stated
+        zeros = (time_of_day(str(self.get(key))) for key in _ZEROS)
+        zero = next((each for each in zeros if not math.isnan(each)), math.nan)
+        typed = time_of_day(str(self.get("RadiopharmaceuticalStartTime")))
+        injection = injection_of(typed, zero, math.inf, self.half_life, notices)
+        return None if injection is None else injection - zero
 
     def _half_life(self, notices: list[str]) -> float | None:
         stated = self._moment("RadionuclideHalfLife")

@@ -54,7 +54,12 @@ def _blood_is_concentration(options: FitOptions) -> bool:
     unit = options.blood_units
     if not unit and isinstance(options.blood, InputFunction):
         unit = options.blood.units
-    if not unit and isinstance(options.blood, str):
+    if not unit and isinstance(options.blood, str | list):
         with suppress(InputError):  # the blood's own step reports it
-            unit = read_blood(options.blood)[0].units
+            unit = read_blood(
+                options.blood,
+                columns=options.blood_columns,
+                select=options.select,
+                decay_corrected=True,
+            )[0].units
     return is_concentration(unit or "")

@@ -43,8 +43,8 @@ class Clock:
 
     def blood(self, blood: InputFunction, corrected: bool) -> tuple[InputFunction, tuple[str, ...]]:
         """Return measured blood from the injection and corrected to it, and what was assumed."""
-        zero, notices = self.time_zero, ()
-        if zero:
+        notices: tuple[str, ...] = ()
+        if zero := self.time_zero:
             apart = f"The files count from {zero:+g} s after the injection (TimeZero)"
             if self._counts_from_time_zero(blood):
                 origin, blood = "that time", replace(blood, time=blood.time + zero)
@@ -76,6 +76,12 @@ def clock_of(frames: Frames, decay: Decay, options: FitOptions, *, time_zero: fl
     if options.scan_start is not None:
         decay = replace(decay, injection=first - options.scan_start)
     injection = decay.injection or 0.0
+    open_ended = decay.corrected and decay.reference is None and options.decay_corrected is None
+    if open_ended and first - injection - time_zero > _LONG_BEFORE:
+        notices.append(
+            "The files do not say to which time the tissue is corrected for decay: it is taken to "
+            "be the blood's. If it is the scan's start, say so in ImageDecayCorrectionTime."
+        )
     if options.decay_corrected is not None:
         known = decay.corrected and decay.half_life is not None
         reference = decay.reference if known else None

@@ -9,7 +9,7 @@ import numpy as np
 from torchrecon.errors import InputError
 from torchrecon.io import Volume
 from torchrecon.io.decay import SAME_TIME, Decay
-from torchrecon.io.images.sidecars import retimed, with_slice_timing
+from torchrecon.io.images.sidecars import retimed, scale_notices, with_slice_timing
 from torchrecon.io.tables.frame_files import frames_beside
 from torchrecon.io.tables.sidecar import Sidecar
 from torchrecon.kinetics import Frames
@@ -30,7 +30,7 @@ _LEFT_TO_DECAY = (
 
 def image_times(volume: Volume, sidecar: Sidecar, options: FitOptions) -> tuple[Volume, Clock]:
     """Return the series with the frames that hold for it, and their clock."""
-    notices: list[str] = []
+    notices = scale_notices(sidecar)
     own = _own_frames(volume)
     frames = _chosen_frames(volume, sidecar, options, notices)
     declared = sidecar.decay(frames, notices)

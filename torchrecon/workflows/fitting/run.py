@@ -110,7 +110,7 @@ def _delayed(
 ) -> tuple[InputFunction, tuple[str, ...]]:
     if delay != "auto":
         return blood.delayed(delay), ()
-    largest = max(tissue.beds or [tissue], key=lambda each: each.curves.shape[1])
+    largest = max(tissue.beds, key=lambda bed: bed.curves.shape[1], default=tissue)
     mean, model = largest.curves.nanmean(1), model if model in RATES else "2tcm"
     found = fit_delay(mean, blood, largest.frames, model=model, within=_DELAY_RANGE)
     edge = " That is the limit of the search: check the times." * (abs(found) >= _DELAY_RANGE)
