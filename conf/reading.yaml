@@ -33,7 +33,7 @@ study:
   hole_length: null  # SPECT: mm
   intrinsic_resolution: null  # SPECT: the crystal's FWHM at 140 keV, in mm
   photopeak: null  # SPECT: keV; by default the middle of energy_range
-  energy_range: null  # SPECT: [lower,upper] keV of the counts' window
+  energy_range: null  # SPECT and 3D PET: [lower,upper] keV of the counts' window
   scatter_windows: null  # SPECT: [LOWER,UPPER] files of the windows beside it, or an array
   scatter_ranges: null  # SPECT: their limits in keV, such as [[114,126],[154,160]]
   camera_sensitivity: null  # SPECT: counts a second for each MBq, of one head; gives Bq/mL
@@ -44,7 +44,7 @@ study:
   pinhole_distance: null  # SPECT: axis to pinhole, in mm
   pinhole_diameter: null  # SPECT: mm
   row_size: null  # SPECT: the spacing of detector rows, in mm
-  slices: null  # SPECT: the slices of the image
+  slices: null  # SPECT and 3D PET: the slices of the image
   view_start: null  # dynamic SPECT: s, one a view
   view_duration: null  # SPECT: s
   blood_time: null  # s
@@ -54,4 +54,24 @@ study:
   truth: null  # for metrics only
   units: null  # the image's unit, such as kBq/mL
   precorrected: null  # true if the data are corrected, and may be negative
+  events: null  # list mode: (prompts,2) rows of crystals
+  event_time: null  # s
+  event_tof: null  # ps, t_first - t_second
+  delayed: null  # the delayed coincidences, as events or as a sinogram
+  delayed_time: null  # s
+  scanner: null  # 3D: mmr, mct, vision, signa or small
+  crystals: null  # 3D: (crystals,3) in mm, in place of scanner
+  span: null  # of a named scanner's sinogram
+  layout: null  # the order of a 3D sinogram, as its header gives it
+  fov_radius: null  # 3D: mm; pairs beyond it are not recorded
+  max_ring_difference: null  # 3D: likewise
+  tof_resolution: null  # ps, FWHM
+  coincidence_window: null  # ps, the full width
+  energy_resolution: null  # 3D: FWHM as a share of 511 keV
+  image_offset: null  # 3D: [x,y,z] of the image's centre, in mm
+  efficiency: null  # 3D: one a crystal; 0 for a gap or a dead one
+  normalisation: null  # 3D: the scanner's own file, such as a Siemens .n
+  crystal_area: null  # 3D: mm^2; with it the image is in Bq/mL
+  singles: null  # 3D: (frames,crystals); a pair's randoms are their product
+  scatter: null  # 3D: none leaves out a stored estimate
   system: null  # a sparse system matrix, in place of the projector

@@ -214,7 +214,7 @@ class SinogramLayout:
         returns the quantity in that shape, after any leading axes. Gaps are among them.
         """
         count = self.scanner.detectors
-        return self._sum(
+        return self.sum_over_blocks(
             lambda rings, ends: function(*(rings.T[..., None, None] * count + ends[:, None])), views
         )
 
@@ -231,7 +231,7 @@ class SinogramLayout:
             )
             return first * second
 
-        return self._sum(products, views)
+        return self.sum_over_blocks(products, views)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Return the layout and its scanner as named arrays, for a file."""
@@ -295,7 +295,7 @@ class SinogramLayout:
         index = ring[..., 1].add(ring[..., 0], alpha=rings).mul_(2).add_(swapped)
         return planes.take(index), line, swapped
 
-    def _sum(self, function: Callable[[Tensor, Tensor], Tensor], views: Views) -> Tensor:
+    def sum_over_blocks(self, function: Callable[[Tensor, Tensor], Tensor], views: Views) -> Tensor:
         """Sum `function(ring pairs (n, 2), positions (2, views, bins))` into planes and views."""
         views = self.check_views(views)
         pairs, planes = self.ring_pairs

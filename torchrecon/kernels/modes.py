@@ -15,6 +15,8 @@ from torch._C import _functorch
 from torch._functorch import pyfunctorch
 from torch.autograd import forward_ad
 
+from torchrecon.errors import InputError
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -89,6 +91,16 @@ def varies(*values: object) -> bool:
 def is_tracked(*values: object) -> bool:
     """Tell whether any of these varies, and that matters now: under `no_grad` it may not."""
     return (torch.is_grad_enabled() or is_transformed()) and varies(*values)
+
+
+def check_constant(name: str, value: T) -> T:
+    """Return `value`, unless it asks for a derivative that it cannot get."""
+    if varies(*value) if isinstance(value, list | tuple) else varies(value):
+        raise InputError(
+            f"{name} needs a gradient, but it is a constant here and cannot get one. "
+            f"Pass {name}.detach()."
+        )
+    return value
 
 
 def _requires_grad(tensor: Tensor) -> bool:

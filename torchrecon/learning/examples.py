@@ -32,9 +32,9 @@ class Example:
     held_out: Study | None = None
 
     def loss(self, image: Tensor) -> Tensor:
-        """Return the error against the truth, or the held-out counts' Poisson term for a bin."""
+        """Return the error against the truth, or the held-out Poisson term of a bin or event."""
         if self.held_out is not None:
-            return held_out_deviance(image, self.held_out).mean()
+            return held_out_deviance(image, self.held_out) / self.held_out.data.size
         truth = as_imaged(self.study, image).truth
         if truth is None or not truth.any():
             raise InputError("An example needs a truth that is not all 0, or held-out counts.")

@@ -62,11 +62,12 @@ def as_length(name: str, value: Any, *, or_zero: bool = False) -> float:
     return as_number(name, value, "mm", or_zero=or_zero)
 
 
-def as_sizes(name: str, value: Any, length: int) -> tuple[int, ...]:
-    """Return `length` positive whole numbers."""
+def as_sizes(name: str, value: Any, length: int, least: int = 1) -> tuple[int, ...]:
+    """Return `length` whole numbers, of at least 1 or at least 0."""
     values = as_vector(name, value)
-    if len(values) != length or (values < 1).any() or (values != values.round()).any():
-        raise InputError(f"{name} must be {length} positive whole numbers, not {values.tolist()}.")
+    if len(values) != length or (values < least).any() or (values != values.round()).any():
+        kind = "positive whole numbers" if least else "whole numbers from 0"
+        raise InputError(f"{name} must be {length} {kind}, not {values.tolist()}.")
     return tuple(int(each) for each in values)
 
 

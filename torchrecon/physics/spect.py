@@ -3,18 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchrecon.physics.parts.timing import ViewTiming
 from torchrecon.physics.study import Study
-
-
-def expected_counts(study: Study, image: Tensor) -> Tensor:
-    """Return `model.mean(image)`, where each view of a SPECT series sees its own frame alone."""
-    model = study.binned_model
-    if study.modality == "pet" or len(image) == 1:
-        return model.mean(image)
-    mean = torch.empty_like(model.counts)
-    for frame, views in enumerate(views_of_frames(study)):
-        mean[:, views] = model.subset(views).mean(image[frame, None])
-    return mean
 
 
 def as_imaged(study: Study, image: Tensor) -> Study:
@@ -40,14 +30,7 @@ def time_mean(series: Tensor, study: Study) -> Tensor:
     return torch.tensordot(shares.to(series), series, dims=1)[None]
 
 
-def views_of_frames(study: Study) -> list[Tensor]:
-    """Return the indices of the views that were acquired in each frame."""
-    frames = frame_of_view(study)
-    return [(frames == frame).nonzero()[:, 0] for frame in range(len(study.frame_start))]
-
-
 def frame_of_view(study: Study) -> Tensor:
     """Return the index of the frame in which each view was acquired."""
-    if study.view_start is None:
-        return torch.zeros(len(study.angles), dtype=torch.int64)
-    return torch.searchsorted(study.frame_start, study.view_start)
+    assert isinstance(study.timing, ViewTiming)
+    return study.timing.frame_of_view()

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from torch import Tensor
 
+from torchrecon.geometry import RingScanner, SinogramLayout
 from torchrecon.operators.base import Projector
 from torchrecon.operators.cache import Cache
+from torchrecon.physics.coincidences.terms import Normalisation, Scatter
+from torchrecon.physics.count_fit import CountFit
 from torchrecon.physics.kinds import Scan, scan_of
+from torchrecon.physics.kinds.binned import ViewScan
 from torchrecon.physics.models.binned import EmissionModel
 from torchrecon.physics.models.poisson import PoissonModel
 from torchrecon.physics.parts.base import Data, Geometry
@@ -51,7 +55,7 @@ class Study:
             Gaussian sigma against the distance from the detector.
         pinhole_distance, pinhole_diameter: SPECT: axis to pinhole, and its opening.
         row_size: SPECT: the spacing of detector rows; by default `bin_size`.
-        slices: Pinhole SPECT: the slices of the image; by default one a detector row.
+        slices: SPECT and 3D PET: the slices of the image; by default what the detector covers.
         view_start, view_duration: SPECT: one a view. Heads that acquire together share a start.
         blood_time, plasma, blood: Parent plasma and whole blood, in the image's unit.
         labels: A region map on the image grid, 0 outside.
@@ -74,9 +78,27 @@ class Study:
             of the one above, as `(windows, views, rows, bins)`; their limits in keV.
         scatter_method: How `background` was estimated, where it is known to be scatter.
         corrected_for: SPECT: the corrections that the counts came with, such as `decay, scatter`.
+
+    Fully 3D PET has `events` in place of `counts`, or counts of the shape `(frames, [tof bins,]
+    planes, views, bins)`. Times of flight are `t_first - t_second` in ps. Events stay on the CPU,
+    and images take the device and dtype of `factors`, which is one number or one a frame.
+
+    Attributes of 3D PET:
+        events, event_time, event_tof: `(prompts, 2)` rows of `crystals`, and their times.
+        delayed, delayed_time: The delayed coincidences, as events or as a sinogram.
+        scanner, crystals: A `RingScanner` or its name; or the `(x, y, z)` of each crystal.
+        layout, span: The order of a sinogram; or the span of a named scanner's own.
+        fov_radius, max_ring_difference: Pairs beyond them are not recorded.
+        tof_resolution, coincidence_window: A FWHM; the full width over which randoms spread.
+        energy_range, energy_resolution: In keV; the FWHM as a share of 511 keV.
+        image_offset: The `(x, y, z)` of the image's centre.
+        efficiency, normalisation: One number a crystal; or the scanner's own file.
+        crystal_area: In mm^2. With it the image is in Bq/mL.
+        singles: `(frames, crystals)`: a pair's randoms are their product, in place of `delayed`.
+        scatter: What `corrections.estimate_scatter` found.
     """
 
-    counts: Tensor
+    counts: Tensor = None  # type: ignore[assignment]
     modality: str = "pet"
     angles: Tensor = None  # type: ignore[assignment]
     bin_size: float | None = None
@@ -120,6 +142,26 @@ class Study:
     scatter_ranges: Tensor | None = None
     scatter_method: str | None = None
     corrected_for: str | None = None
+    events: Tensor | None = None
+    event_time: Tensor | None = None
+    event_tof: Tensor | None = None
+    delayed: Tensor | None = None
+    delayed_time: Tensor | None = None
+    scanner: RingScanner | str | None = None
+    crystals: Tensor | None = None
+    layout: SinogramLayout | None = None
+    span: int | None = None
+    fov_radius: float | None = None
+    max_ring_difference: int | None = None
+    tof_resolution: float | None = None
+    coincidence_window: float | None = None
+    energy_resolution: float | None = None
+    image_offset: tuple[float, float, float] | None = None
+    efficiency: Tensor | None = None
+    normalisation: Normalisation | None = None
+    crystal_area: float | None = None
+    singles: Tensor | None = None
+    scatter: Scatter | None = None
     _scan: Scan = field(init=False)
     _models: Cache = field(init=False, default_factory=Cache)
 
@@ -144,6 +186,11 @@ class Study:
     def to(self, *arguments: Any, **options: Any) -> Study:
         """Return the study on another device or in another dtype; as `Tensor.to`."""
         return self.replace(**self.data.moved(*arguments, **options))
+
+    @property
+    def parts(self) -> Scan:
+        """All the parts, as the kind of scan that they make up."""
+        return self._scan
 
     @property
     def geometry(self) -> Geometry:
@@ -197,9 +244,13 @@ class Study:
     @property
     def binned_model(self) -> EmissionModel:
         """The model with a value for every bin, which least squares needs."""
-        model = self.model
-        assert isinstance(model, EmissionModel)
-        return model
+        if isinstance(self._scan, ViewScan):
+            return cast(EmissionModel, self.model)
+        return self._kept("binned model", self._scan.binned_model)
+
+    def count_fit(self, image: Tensor) -> CountFit:
+        """Return the measured counts beside those that an image predicts."""
+        return self._scan.count_fit(self.model, image)
 
     def _kept(self, name: str, build: Callable[[], T]) -> T:
         """Build something once, unless the data or their corrections need gradients."""

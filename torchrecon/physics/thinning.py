@@ -4,9 +4,12 @@ import torch
 from torch import Tensor
 
 from torchrecon.errors import InputError
+from torchrecon.physics.kinds.binned import ViewScan
 from torchrecon.physics.likelihood import poisson_deviance
-from torchrecon.physics.spect import expected_counts
+from torchrecon.physics.models.binned import EmissionModel
 from torchrecon.physics.study import Study
+
+_FLOOR = 1e-3
 
 
 def split_counts(
@@ -35,9 +38,14 @@ def split_counts(
 
 
 def held_out_deviance(image: Tensor, held_out: Study) -> Tensor:
-    """Return each bin's `poisson_deviance`, for counts that the image was not made from."""
-    model = held_out.binned_model
+    """Return the Poisson data term of counts that the image was not made from.
+
+    It is in float64, and so on the CPU: Apple's GPUs have no float64.
+    """
+    model, scan = held_out.model, held_out.parts
     # Without background, one stray count in a bin predicted empty would outweigh all the rest.
-    floor = 1e-3 * model.counts.mean() * (model.gain > 0)
-    mean = expected_counts(held_out, image).clamp_min(0) + floor
-    return poisson_deviance(mean.double(), model.counts.double())
+    if not (isinstance(model, EmissionModel) and isinstance(scan, ViewScan)):
+        return model.deviance(image.clamp_min(0) + _FLOOR * model.flat_image()).cpu().double()
+    floor = _FLOOR * model.counts.mean() * (model.gain > 0)
+    mean = scan.expected_counts(model, image).clamp_min(0) + floor
+    return poisson_deviance(mean.cpu().double(), model.counts.cpu().double()).sum()

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchrecon.kinetics.result import PARAMETER_UNITS
 from torchrecon.physics import Study
-from torchrecon.physics.spect import as_imaged, expected_counts, time_mean
+from torchrecon.physics.count_fit import CountFit
+from torchrecon.physics.spect import as_imaged, time_mean
 from torchrecon.report.charts import Series, line_chart
 from torchrecon.report.page import Section, render_page, settings_list, table
 from torchrecon.report.summary import summarize
@@ -18,6 +19,7 @@ from torchrecon.report.viewer import image_viewer, thumbnails
 from torchrecon.solvers import Result
 
 _MOST_CURVES = 10
+_BACKGROUNDS = {"randoms_counts": "Randoms", "scatter_counts": "Scatter"}
 
 
 def reconstruction_report(
@@ -29,6 +31,7 @@ def reconstruction_report(
     metrics: Mapping[str, Any] | None = None,
     settings: Mapping[str, Any] | None = None,
     regions: Mapping[str, int] | None = None,
+    counts: CountFit | None = None,
 ) -> str:
     """Return one self-contained HTML page.
 
@@ -36,10 +39,13 @@ def reconstruction_report(
         metrics: What `summarize` gives, if it has been called already.
         settings: Listed at the end.
         regions: The label of each region of `study.labels`, by name.
+        counts: What `study.count_fit` gives, if it has been called already.
     """
-    metrics = metrics or summarize(study, result)
+    study = as_imaged(study, result.image)
+    counts = counts or study.count_fit(result.image)
+    metrics = metrics or summarize(study, result, counts)
     names = {str(label): name for name, label in (regions or {}).items()}
-    run = _Run(as_imaged(study, result.image), result, metrics, names)
+    run = _Run(study, result, counts, metrics, names)
     sections = [
         run.images(),
         run.maps(),
@@ -55,11 +61,10 @@ def reconstruction_report(
 
 def _bin_by_bin(measured: Tensor, fitted: Tensor) -> list[Markup]:
     """Chart the mean count of groups of bins with about the same fitted value."""
-    stride = 1 + fitted.numel() // 200_000 * 2
-    fitted, order = fitted.flatten()[::stride].sort()
+    fitted, order = fitted.sort()
     x, y = (
         [float(group.mean()) for group in values.tensor_split(min(40, len(order)))]
-        for values in (fitted, measured.flatten()[::stride][order])
+        for values in (fitted, measured[order])
     )
     series = [Series("Bins, grouped by their fit", x, y, "dots"), Series("Equal", x, x)]
     return [line_chart("Bin by bin", series, "Fitted counts", "Measured counts")]
@@ -71,6 +76,7 @@ class _Run:
 
     study: Study
     result: Result
+    fit: CountFit
     metrics: Mapping[str, Any]
     region_names: Mapping[str, str]
 
@@ -158,23 +164,24 @@ class _Run:
         return Section("Against the truth", charts)
 
     def counts(self) -> Section:
-        study, frames = self.study, self.metrics["frames"]
+        frames = self.metrics["frames"]
         totals = [
             ("Measured", frames["measured_counts"], "dots"),
             ("Fitted", frames["fitted_counts"]),
+            *((name, frames[key]) for key, name in _BACKGROUNDS.items() if key in frames),
         ]
         charts = self._over_frames("Counts in each frame", totals, "Counts", log_y=True)
-        data = study.binned_model.counts, expected_counts(study, self.result.image)
-        view_axis = -3 if study.modality == "spect" else -2
-        profiles = [
-            ("Counts along the detector", -1, study.bin_positions, "Position (mm)"),
-            ("Counts in each view", view_axis, np.arange(len(study.angles)), "View"),
-        ]
-        for title, axis, x, x_label in profiles:
-            measured, fitted = (each.movedim(axis, 0).flatten(1).sum(1) for each in data)
-            series = [Series("Measured", x, measured, "dots"), Series("Fitted", x, fitted)]
-            charts.append(line_chart(title, series, x_label, "Counts"))
-        charts += _bin_by_bin(*data)
+        fit = self.fit
+        if fit.sinogram is not None and fit.positions is not None:
+            profiles = [
+                ("Counts along the detector", 1, fit.positions, "Position (mm)"),
+                ("Counts in each view", 2, np.arange(fit.sinogram.shape[1]), "View"),
+            ]
+            for title, summed, x, x_label in profiles:
+                measured, fitted = fit.sinogram.sum(summed)
+                series = [Series("Measured", x, measured, "dots"), Series("Fitted", x, fitted)]
+                charts.append(line_chart(title, series, x_label, "Counts"))
+        charts += [] if fit.bins is None else _bin_by_bin(*fit.bins)
         note = "The fit is the final image projected through the model, background included."
         if (deviance := self.metrics.get("deviance_per_bin")) is not None:
             note += (

@@ -3,22 +3,22 @@
 from dataclasses import asdict
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchrecon import metrics
 from torchrecon.physics import Study
-from torchrecon.physics.likelihood import poisson_deviance
-from torchrecon.physics.spect import as_imaged, expected_counts, views_of_frames
+from torchrecon.physics.count_fit import CountFit
+from torchrecon.physics.spect import as_imaged
 from torchrecon.solvers import Result
 
 METRICS_VERSION = 1
 
 
-def summarize(study: Study, result: Result) -> dict[str, Any]:
+def summarize(study: Study, result: Result, counts: CountFit | None = None) -> dict[str, Any]:
     """Return the run's figures as plain values: the fit to the counts, and to any truth.
 
-    `frames` holds one value a frame of each figure, and `regions` the curve of each label.
+    `frames` holds one value a frame of each figure, and `regions` the curve of each label. `counts`
+    is `study.count_fit` of the image, if that has been called already.
     """
     study = as_imaged(study, result.image)
     last = result.history[-1] if result.history else None
@@ -31,13 +31,12 @@ def summarize(study: Study, result: Result) -> dict[str, Any]:
     }
     frames = {"start": study.frame_start, "duration": study.frame_duration}
     frames["total_activity"] = result.image.flatten(1).sum(1)
-    measured, fitted = study.binned_model.counts, expected_counts(study, result.image)
-    for name, counts in (("measured_counts", measured), ("fitted_counts", fitted)):
-        frames[name] = _frame_totals(study, counts)
-        summary[name] = float(frames[name].sum())
-    if not study.precorrected:
-        deviance = 2 * poisson_deviance(fitted.clamp_min(0), measured).sum(dtype=torch.float64)
-        summary["deviance_per_bin"] = float(deviance / (study.binned_model.gain > 0).sum())
+    counts = counts or study.count_fit(result.image)
+    totals = {"measured": counts.frames[0], "fitted": counts.frames[1]}
+    for name, values in (totals | counts.backgrounds).items():
+        frames[f"{name}_counts"], summary[f"{name}_counts"] = values, float(values.sum())
+    if counts.deviance_per_bin is not None:
+        summary["deviance_per_bin"] = counts.deviance_per_bin
     if study.truth is not None and study.truth.any():
         summary |= truth_figures(result.image, study.truth)
         frames["relative_l2_error"] = metrics.relative_l2_error(
@@ -58,13 +57,6 @@ def truth_figures(image: Tensor, truth: Tensor) -> dict[str, float]:
     """Return the figures that compare a whole series with its truth."""
     figures = metrics.relative_l2_error, metrics.ssim, metrics.psnr
     return {figure.__name__: float(figure(image, truth)) for figure in figures}
-
-
-def _frame_totals(study: Study, counts: Tensor) -> Tensor:
-    """Return the sum of the counts that were acquired in each frame."""
-    if len(counts) == len(study.frame_start):
-        return counts.flatten(1).sum(1, dtype=torch.float64)
-    return torch.stack([counts[:, views].sum() for views in views_of_frames(study)]).double()
 
 
 def _regions(study: Study, result: Result) -> dict[str, dict[str, Any]]:

@@ -49,8 +49,14 @@ def gate_study(study: Study, cycle: Any, phases: int = 10) -> Study:
     """Return a PET scan with one frame a phase, which holds the counts of all its frames."""
     if study.modality != "pet":
         raise InputError("Only PET frames can be gated: SPECT views are not frames.")
+    if study.angles is None:
+        raise InputError("Only 2D sinograms can be gated. Rebin them with physics.rebin_slices.")
     frames = Frames(study.frame_start, study.frame_duration)
     membership = _membership(frames, cycle, phases)
+    factors = study.factors.expand_as(study.counts)
+    if study.half_life is not None:
+        left = (study.timing.exposure / study.frame_duration).to(factors)
+        factors = factors * left.view(-1, *[1] * (factors.ndim - 1))
     duration, live = membership @ frames.duration, study.factors > 0
     counts, background = (
         torch.tensordot(membership.to(data), (data * live).expand_as(study.counts), dims=1)
@@ -59,7 +65,8 @@ def gate_study(study: Study, cycle: Any, phases: int = 10) -> Study:
     return study.replace(
         counts=counts,
         background=background,
-        factors=gate_series(study.factors.expand_as(study.counts), frames, cycle, phases),
+        factors=gate_series(factors, frames, cycle, phases),
+        half_life=None,
         frame_start=duration.cumsum(0) - duration,
         frame_duration=duration,
         truth=None if study.truth is None else gate_series(study.truth, frames, cycle, phases),

@@ -44,7 +44,8 @@ def assemble(
         reorder_sinograms(scan, names, modality)
     precision = check_choice("dtype", str(dtype).removeprefix("torch."), ("float32", "float64"))
     like = torch.empty(0, dtype=getattr(torch, precision))
-    scan["counts"] = as_tensor("counts", scan["counts"], like)
+    carrier = "counts" if "counts" in scan else "factors"  # events have no dtype of their own
+    scan[carrier] = as_tensor(carrier, scan.get(carrier, 1.0), like)
     _convert_units(scan, angle_unit, mu_unit)
     _settle_precorrected(scan, stored.get("precorrected", False))
     if "system" in scan and not isinstance(scan["system"], Projector):
@@ -61,11 +62,27 @@ def _merged(stored: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]
     scan = {name: value for name, value in scan.items() if value is not None}
     outdated = tuple(f"No {name} w" for name in overrides)
     scan["notices"] = [each for each in scan.get("notices", ()) if not each.startswith(outdated)]
-    if "counts" not in scan:
+    if "events" in scan:
+        _reframe(scan, stored, overrides)
+    elif "counts" not in scan:
         raise InputError("counts is missing: give the sinograms or projections.")
     if "units" in scan:
         scan["units"] = str(scan["units"])
     return scan
+
+
+def _reframe(scan: dict[str, Any], stored: dict[str, Any], overrides: dict[str, Any]) -> None:
+    """Drop what belongs to the stored frames, where the events are cut into others."""
+    if not overrides.keys() & {"frame_start", "frame_duration"}:
+        return
+    if "frame_start" not in overrides and stored.get("frame_start") is not None:
+        scan["frame_start"] = as_vector("frame_start", stored["frame_start"])[:1]
+    if "frame_duration" not in overrides:
+        scan.pop("frame_duration", None)
+    scan["notices"] = [each for each in scan["notices"] if "The events run from" not in each]
+    for name in ("truth", "scatter"):
+        if name not in overrides and scan.pop(name, None) is not None:
+            scan["notices"].append(f"Left out, as it is of other frames: {name}.")
 
 
 def _leave_out_off_grid(scan: dict[str, Any], names: Sequence[str]) -> None:
@@ -98,7 +115,7 @@ def _settle_precorrected(scan: dict[str, Any], stored: Any) -> None:
     if not (isinstance(flag, str) and flag == "auto"):
         scan["precorrected"] = _is_set(flag)
         return
-    negative = bool((scan["counts"] < 0).any())
+    negative = "counts" in scan and bool((scan["counts"] < 0).any())
     scan["precorrected"] = negative or _is_set(stored)
     if negative and not _is_set(stored):
         scan["notices"].append("counts has negative values, so it is taken as pre-corrected data.")
@@ -118,9 +135,10 @@ def _place_image(scan: dict[str, Any], name: str, volume: Volume) -> None:
     """Put an image into the scan. It sets the grid if the scan has none, and else must be on it."""
     thickness, width = volume.voxel_size[0], volume.pixel_size()
     slices, rows, cols = volume.data.shape[-3:]
+    has_own_slices = scan["modality"] == "spect" or scan.keys() & {"events", "scanner", "layout"}
     grid: dict[str, Any] = {"image_shape": (rows, cols), "pixel_size": width}
     grid |= {"slice_thickness": thickness} if slices > 1 else {}
-    grid |= {"slices": slices} if slices > 1 and scan["modality"] == "spect" else {}
+    grid |= {"slices": slices} if slices > 1 and has_own_slices else {}
     if taken := [key for key in grid if key not in scan]:
         scan["notices"].append(f"Taken from {name}: {', '.join(taken)}.")
     for key, value in grid.items():

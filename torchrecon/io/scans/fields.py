@@ -10,6 +10,7 @@ from torchrecon.io.arrays.containers import (
     require_variable,
 )
 from torchrecon.io.arrays.variables import Variables, check_version, describe
+from torchrecon.io.scans.objects import take_objects
 from torchrecon.physics import Study
 
 SCAN_VERSION = 2
@@ -17,7 +18,7 @@ FIELDS = tuple(each.name for each in fields(Study) if each.init)
 # Version 1 ends at notices. In a file of its kinds, a variable with a later name may mean anything.
 FIRST_FIELDS = FIELDS[: FIELDS.index("notices") + 1]
 TEXT_FIELDS: tuple[str, ...] = ("modality", "units", "notices", "precorrected")
-TEXT_FIELDS += ("frame_of_reference", "scatter_method", "corrected_for")
+TEXT_FIELDS += ("frame_of_reference", "scatter_method", "corrected_for", "scanner")
 BOOKKEEPING = ("format", "format_version", "written_by")
 
 
@@ -27,12 +28,15 @@ def fields_of(variables: Variables, renamed: dict[str, str], skipped: set[str]) 
     `renamed` gives the variables that hold some of the fields.
     """
     is_saved = _is_saved_scan(variables)
+    objects, variables = take_objects(variables) if is_saved else ({}, variables)
     paths = {name: require_variable(variables, path) for name, path in renamed.items()}
     notices = []
-    if "counts" not in paths and "counts" not in skipped:
-        paths["counts"] = find_variable(variables, "counts") or _only_array(variables)
-    group = paths.get("counts", "").rpartition("/")[0]
-    for name in FIELDS if is_saved else FIRST_FIELDS:
+    if not {"counts", "events"} & {*paths, *skipped}:
+        name = "events" if _has(variables, "events") and not _has(variables, "counts") else "counts"
+        paths[name] = find_variable(variables, name) or _only_array(variables)
+    group = paths.get("counts", paths.get("events", "")).rpartition("/")[0]
+    is_3d = _is_3d(variables, {*paths, *skipped})
+    for name in FIELDS if is_saved or is_3d else FIRST_FIELDS:
         if name not in paths and name not in skipped:
             path = find_variable(variables, f"{group}/{name}") if group else None
             if found := path or find_variable(variables, name):
@@ -44,11 +48,23 @@ def fields_of(variables: Variables, renamed: dict[str, str], skipped: set[str]) 
     scan = {
         name: variables[path].read(path)
         for name, path in paths.items()
-        if name == "counts" or 0 not in variables[path].shape  # MATLAB's [] means absent
+        if name in ("counts", "events")
+        or 0 not in variables[path].shape  # MATLAB's [] means absent
     }
     if is_saved:
         scan["system_order"] = "C"  # however the matrix was first given
+        scan |= {name: value for name, value in objects.items() if name not in skipped}
     return {**scan, "notices": [*str(scan.get("notices", "")).splitlines(), *notices]}
+
+
+def _has(variables: Variables, name: str) -> bool:
+    return any(_leaf(path) == name for path in variables)
+
+
+def _is_3d(variables: Variables, given: set[str]) -> bool:
+    """Tell whether the scan has events, or names its scanner in place of the spacing of bins."""
+    found = {name for name in FIELDS if name in given or _has(variables, name)}
+    return "events" in given or ("scanner" in found and not found & {"bin_size", "bin_positions"})
 
 
 def version_of(content: dict[str, Any]) -> int:
@@ -74,7 +90,7 @@ def _only_array(variables: Variables) -> str:
     if len(variables) == 1:
         return next(iter(variables))
     raise InputError(
-        f"There is no variable counts; the file holds {describe(variables)}. "
+        f"There is no variable counts or events; the file holds {describe(variables)}. "
         "Name the one with the sinograms: variable=NAME."
     )
 

@@ -22,6 +22,7 @@ from torchrecon.io.scans.field_files import read_field
 from torchrecon.io.scans.fields import FIELDS, TEXT_FIELDS, fields_of, version_of
 from torchrecon.io.scans.interfile_images import suited_to_scan
 from torchrecon.io.scans.nifti_scan import read_nifti_scan
+from torchrecon.io.scans.objects import with_groups
 from torchrecon.io.volume import Volume
 from torchrecon.operators import MatrixProjector
 from torchrecon.physics import Study
@@ -97,7 +98,7 @@ def override(study: Study, **options: Any) -> Study:
         options.get("angle_unit", "radians") if "angles" in overrides else "radians",
         options.get("mu_unit", "1/mm") if "mu_map" in overrides else "1/mm",
         options.get("system_order"),
-        options.get("dtype", study.counts.dtype),
+        options.get("dtype", study.data.like.dtype),
     )
 
 
@@ -109,7 +110,7 @@ def save(study: Study, path: str | Path) -> None:
         content["bin_positions"] = None
     if study.modality == "spect":
         content["counts"] = study.counts[0]
-    else:
+    elif study.angles is not None:
         content["slices"] = None
     if isinstance(study.system, MatrixProjector):
         content |= matrix_parts(study.system)
@@ -117,12 +118,14 @@ def save(study: Study, path: str | Path) -> None:
         raise InputError(
             f"A {type(study.system).__name__} cannot be stored. Save study.replace(system=None)."
         )
+    # Events hardly shrink, and compressing them takes longer than reconstructing them.
+    version, content, packed = version_of(content), with_groups(content), study.events is None
     if suffix != ".npz":
-        return write_hdf5(path, "scan", version_of(content), content, packed=True)
-    content |= {"format": "torchrecon scan", "format_version": version_of(content)}
+        return write_hdf5(path, "scan", version, content, packed=packed)
+    content |= {"format": "torchrecon scan", "format_version": version}
     arrays: Any = {name: as_numpy(value) for name, value in content.items() if value is not None}
     with atomic_path(path) as partial, partial.open("wb") as stream:
-        np.savez_compressed(stream, **arrays)
+        (np.savez_compressed if packed else np.savez)(stream, **arrays)
 
 
 def _read_overrides(overrides: dict[str, Any], scan: dict[str, Any]) -> dict[str, Any]:

@@ -6,9 +6,11 @@ from typing import Any
 from torchrecon.errors import InputError, check_choice
 from torchrecon.physics.kinds.base import Scan
 from torchrecon.physics.kinds.binned import CameraScan, SinogramScan
+from torchrecon.physics.kinds.list_mode import EventScan
+from torchrecon.physics.kinds.sinograms_3d import RingScan
 
 # The first that claims a study's fields takes them.
-KINDS: tuple[type[Scan], ...] = (CameraScan, SinogramScan)
+KINDS: tuple[type[Scan], ...] = (CameraScan, EventScan, RingScan, SinogramScan)
 
 
 def scan_of(given: Mapping[str, Any]) -> Scan:

@@ -5,8 +5,12 @@ from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from typing import Any, ClassVar
 
+from torch import Tensor
+
 from torchrecon.operators.base import Projector
 from torchrecon.operators.cache import Cache
+from torchrecon.physics.count_fit import CountFit
+from torchrecon.physics.models.binned import EmissionModel
 from torchrecon.physics.models.poisson import PoissonModel
 from torchrecon.physics.parts.base import Data, Geometry, Part
 from torchrecon.physics.parts.corrections import Corrections, Status
@@ -49,6 +53,18 @@ class Scan(ABC):
     @abstractmethod
     def model(self) -> PoissonModel:
         """Return a new model of the counts."""
+
+    @abstractmethod
+    def binned_model(self) -> EmissionModel:
+        """Return a new model that has all the bins at hand."""
+
+    @abstractmethod
+    def count_fit(self, model: Any, image: Tensor) -> CountFit:
+        """Compare the counts with those that this scan's `model` expects of an image."""
+
+    @abstractmethod
+    def memory(self) -> float:
+        """Return the bytes that the data and their model take during a reconstruction."""
 
     @classmethod
     def field_names(cls) -> set[str]:

@@ -1,11 +1,14 @@
 """2D PET sinograms and SPECT projections."""
 
+from abc import abstractmethod
 from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
 from torchrecon.operators.projectors.matrix import MatrixProjector
+from torchrecon.physics.count_fit import CountFit, some_bins, sum_of_bins, total_deviance
 from torchrecon.physics.kinds.base import Scan
 from torchrecon.physics.models.binned import EmissionModel
 from torchrecon.physics.models.scales import dispersion
@@ -19,8 +22,13 @@ from torchrecon.physics.parts.subject import Subject
 from torchrecon.physics.parts.timing import FrameTiming, ViewTiming
 from torchrecon.physics.parts.views import ViewGeometry
 
+_DATA_COPIES = 12
+_MOST_MATRIX_BYTES = 3e9
 
-class _ViewScan(Scan):
+
+class ViewScan(Scan):
+    """Counts in bins, all of which are at hand."""
+
     data: Counts
     geometry: ViewGeometry
 
@@ -42,6 +50,36 @@ class _ViewScan(Scan):
         missing = (name for name in hidden if applied[name] is Status.NOT_APPLIED)
         return applied | dict.fromkeys(missing, Status.UNKNOWN)
 
+    @abstractmethod
+    def model(self) -> EmissionModel: ...
+
+    def binned_model(self) -> EmissionModel:
+        return self.model()
+
+    def expected_counts(self, model: EmissionModel, image: Tensor) -> Tensor:
+        """Return the mean counts of an image."""
+        return model.mean(image)
+
+    def count_fit(self, model: Any, image: Tensor) -> CountFit:
+        data = model.counts, self.expected_counts(model, image)
+        live = int((model.gain > 0).sum())
+        return CountFit(
+            frames=torch.stack([self._frame_totals(each.detach().cpu()) for each in data]),
+            sinogram=sum_of_bins(*data, view_axis=model.projector.view_axis),
+            positions=self.geometry.bin_positions,
+            bins=some_bins(*data),
+            deviance_per_bin=None if self.data.precorrected else total_deviance(*data) / live,
+        )
+
+    def memory(self) -> float:
+        geometry = self.geometry
+        rays = len(geometry.angles) * len(geometry.bin_positions)
+        matrix = min(16.0 * rays * max(geometry.image_shape), _MOST_MATRIX_BYTES)
+        return _DATA_COPIES * self.data.size * self.data.like.element_size() + matrix
+
+    def _frame_totals(self, counts: Tensor) -> Tensor:
+        return counts.flatten(1).sum(1, dtype=torch.float64)
+
     def _model(self, gain: Tensor) -> EmissionModel:
         data = self.data.counts, gain, self.corrections.background
         if self.data.precorrected:
@@ -50,7 +88,7 @@ class _ViewScan(Scan):
         return EmissionModel(self.projector, *data, self.geometry.voxel_size, self.geometry.angles)
 
 
-class SinogramScan(_ViewScan):
+class SinogramScan(ViewScan):
     """2D PET: `mean = factors * exposure * exp(-A mu) * A(image) + background`."""
 
     name, cure = "2D PET sinograms", "give those as counts"
@@ -78,7 +116,7 @@ class SinogramScan(_ViewScan):
         return self._model(gain)
 
 
-class CameraScan(_ViewScan):
+class CameraScan(ViewScan):
     """SPECT: `mean = factors * calibration * exposure * A(image) + background`; `A` attenuates."""
 
     name, cure = "a SPECT camera", "set modality=spect"
@@ -110,3 +148,16 @@ class CameraScan(_ViewScan):
     def model(self) -> EmissionModel:
         seconds = self.corrections.calibration * self.timing.view_exposure.view(-1, 1, 1)
         return self._model(self.corrections.factors * seconds.to(self.data.counts))
+
+    def expected_counts(self, model: EmissionModel, image: Tensor) -> Tensor:
+        """Each view of a series sees its own frame alone."""
+        if len(image) == 1:
+            return model.mean(image)
+        mean = torch.empty_like(model.counts)
+        for frame, views in enumerate(self.timing.views_of_frames()):
+            mean[:, views] = model.subset(views).mean(image[frame, None])
+        return mean
+
+    def _frame_totals(self, counts: Tensor) -> Tensor:
+        frames = self.timing.views_of_frames()
+        return torch.stack([counts[:, views].sum(dtype=torch.float64) for views in frames])

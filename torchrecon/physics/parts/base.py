@@ -47,6 +47,11 @@ class Data(Part, ABC):
 
     @property
     @abstractmethod
+    def size(self) -> int:
+        """The number of bins, or of events."""
+
+    @property
+    @abstractmethod
     def can_split(self) -> bool:
         """Whether the data are whole numbers of events, which splitting needs."""
 

@@ -41,6 +41,10 @@ class Counts(Data):
         return self.counts
 
     @property
+    def size(self) -> int:
+        return self.counts.numel()
+
+    @property
     def can_split(self) -> bool:
         whole = (self.counts >= 0) & (self.counts == self.counts.round())
         return bool(whole.all()) and not self.precorrected
@@ -62,7 +66,7 @@ class SliceCounts(Counts):
 
     def _with_frames(self, counts: Tensor) -> Tensor:
         if counts.ndim not in (2, 3, 4):
-            rebin = " Rebin a fully 3D or time-of-flight sinogram to 2D slices first."
+            rebin = " A 3D or time-of-flight sinogram needs its scanner, as in study.scanner=mct."
             raise InputError(
                 "PET counts must be (views, bins), (frames, views, bins) or "
                 f"(frames, slices, views, bins), not {tuple(counts.shape)}."

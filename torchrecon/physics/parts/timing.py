@@ -93,7 +93,7 @@ class ViewTiming(Timing):
     data: InitVar[Counts]
 
     def __post_init__(self, data: Counts) -> None:
-        views = data.counts.shape[1]
+        views = self._views = data.counts.shape[1]
         if self.view_duration is not None:
             self.view_duration = as_positive_vector(
                 "view_duration", self.view_duration, views, "view"
@@ -111,6 +111,17 @@ class ViewTiming(Timing):
         if self.view_start is None:
             return duration * self._left(self.frame_start, self.frame_duration)
         return duration * self._left(self.view_start, duration)
+
+    def frame_of_view(self) -> Tensor:
+        """Return the index of the frame in which each view was acquired."""
+        if self.view_start is None:
+            return torch.zeros(self._views, dtype=torch.int64)
+        return torch.searchsorted(self.frame_start, self.view_start)
+
+    def views_of_frames(self) -> list[Tensor]:
+        """Return the indices of the views that were acquired in each frame."""
+        frames = self.frame_of_view()
+        return [(frames == frame).nonzero()[:, 0] for frame in range(len(self.frame_start))]
 
     def _make_frames(self, view_start: Tensor) -> None:
         starts, frame = view_start.unique(return_inverse=True)

@@ -12,7 +12,10 @@ from torchrecon.errors import InputError, check_choice, check_count, check_posit
 from torchrecon.geometry.grid import centred_positions
 from torchrecon.operators.projectors.camera import cell_response
 from torchrecon.operators.projectors.matrix import MatrixProjector
+from torchrecon.physics.coincidences.detectors import RingDetectors
 from torchrecon.physics.likelihood import safe_ratio
+from torchrecon.physics.parts.scanner import ScannerGeometry
+from torchrecon.physics.rebinning import rebin_slices, slice_centres
 from torchrecon.physics.study import Study
 from torchrecon.solvers.base import Solver
 from torchrecon.solvers.classical.chang import chang_corrected
@@ -27,6 +30,8 @@ _WINDOWS: Mapping[str, Callable[[Tensor], Tensor]] = {
     "hann": lambda f: 0.5 + 0.5 * torch.cos(math.pi * f),
 }
 _VIEWS_AT_ONCE = 16
+# Rebinning smears a point 100 mm from the axis by up to 10 mm along it, at this angle.
+_STEEPEST_LINE = math.radians(6)
 # Shares of the gain below which a bin is dead: of the frame's largest, which a metre of water
 # would leave, and of the bins on both sides of a narrow gap.
 _DEAD_IN_FRAME, _DEAD_IN_GAP, _WIDEST_GAP = 1e-4, 0.02, 8
@@ -37,6 +42,7 @@ class FBP(Solver[State]):
 
     Dead bins are filled from their neighbours, and uneven bins and angles are allowed for. SPECT
     with a `mu_map` gets Chang's correction. It models no blur, and its image may be negative.
+    3D data are first rebinned to slices, from the lines within 6 degrees of one.
 
     Args:
         filter: `ramp`, `shepp-logan`, `cosine`, `hamming` or `hann`.
@@ -56,22 +62,30 @@ class FBP(Solver[State]):
 
     def check(self, study: Study) -> None:
         if not has_parallel_rays(study):
-            raise InputError("fbp needs parallel rays, not a pinhole or a system matrix. Use osem.")
+            raise InputError(
+                "fbp needs parallel rays, not a pinhole, a system matrix or crystals that form no "
+                "rings. Use osem."
+            )
 
     def init(self, study: Study) -> State:
-        return State(image=study.counts.new_zeros(len(study.counts), *study.grid_shape))
+        frames = len(study.frame_start if study.counts is None else study.counts)
+        return State(image=study.data.like.new_zeros(frames, *study.grid_shape))
 
     def step(self, state: State, study: Study) -> State:
         image = filtered_back_projection(study, self.filter, self.cutoff, self.chang_iterations)
         return state.advance(image=image)
 
     def objective(self, state: State, study: Study) -> Tensor:
-        """Half the squared distance between the measured and the fitted counts."""
+        """Half the squared distance of the fitted from the measured counts; in 3D, the deviance."""
+        if isinstance(study.geometry, ScannerGeometry):
+            return study.model.deviance(state.image.clamp_min(0))
         return (study.binned_model.mean(state.image) - study.binned_model.counts).square().sum() / 2
 
 
 def has_parallel_rays(study: Study) -> bool:
     """Tell whether the scan's geometry is one that FBP inverts."""
+    if isinstance(study.geometry, ScannerGeometry):
+        return isinstance(study.geometry.detectors, RingDetectors)
     known = study.pinhole_distance is None and not isinstance(study.system, MatrixProjector)
     return known and len(study.bin_positions) > 1
 
@@ -80,19 +94,35 @@ def filtered_back_projection(
     study: Study, window: str, cutoff: float, chang_iterations: int = 0
 ) -> Tensor:
     """Return the image, `(frames, [slices,] rows, cols)`."""
-    model = study.binned_model
-    live = _live_bins(model.gain)
-    integrals = safe_ratio(model.counts - model.background, model.gain * live)
+    if isinstance(study.geometry, ScannerGeometry):
+        return _after_rebinning(study, study.geometry, window, cutoff)
+    integrals, live = _line_integrals(study)
     if study.modality == "pet":
         return _invert(integrals, live, study, window, cutoff)
 
     def invert(projections: Tensor) -> Tensor:
         rows = _invert(projections.transpose(1, 2), live.transpose(1, 2), study, window, cutoff)
-        return _rows_to_slices(rows, study)
+        height = study.row_size or study.slice_thickness
+        return _onto_slices(rows, centred_positions(rows.shape[1], height), height, study)
 
     if study.mu_map is None:
         return invert(integrals)
     return chang_corrected(invert, integrals, study, chang_iterations)
+
+
+def _after_rebinning(study: Study, geometry: ScannerGeometry, window: str, cutoff: float) -> Tensor:
+    diameter = 2 * float(geometry.detectors.positions[:, :2].norm(dim=1).mean())
+    flat = rebin_slices(study, int(diameter * math.tan(_STEEPEST_LINE) / geometry.pitch[1]))
+    x, y, z = geometry.grid.offset
+    image = _invert(*_line_integrals(flat), flat, window, cutoff, centre=(x, y))
+    return _onto_slices(image, slice_centres(study) - z, flat.slice_thickness, study)
+
+
+def _line_integrals(study: Study) -> tuple[Tensor, Tensor]:
+    """Return the corrected data, and which of their bins measure."""
+    model = study.binned_model
+    live = _live_bins(model.gain)
+    return safe_ratio(model.counts - model.background, model.gain * live), live
 
 
 def _live_bins(gain: Tensor) -> Tensor:
@@ -104,26 +134,33 @@ def _live_bins(gain: Tensor) -> Tensor:
     return (gain > _DEAD_IN_FRAME * largest) & (gain > _DEAD_IN_GAP * bridged)
 
 
-def _rows_to_slices(image: Tensor, study: Study) -> Tensor:
-    """Give each slice the mean of the detector rows' images that it overlaps, or else 0."""
-    height, thickness = study.row_size or study.slice_thickness, study.slice_thickness
-    if image.shape[1:] == study.grid_shape and height == thickness:
-        return image
-    rows = centred_positions(image.shape[1], height)
+def _onto_slices(image: Tensor, rows: Tensor, height: float, study: Study) -> Tensor:
+    """Give each slice the mean of the images that it overlaps, or else 0. They lie at `rows`."""
+    thickness = study.slice_thickness
     slices = centred_positions(study.grid_shape[0], thickness)
+    if height == thickness and torch.equal(rows, slices):
+        return image
     overlap = cell_response(rows, height, slices, thickness, sigma=rows.new_zeros(1))
     shares = safe_ratio(overlap, overlap.sum(1, keepdim=True))
     return torch.einsum("sr,fryx->fsyx", shares.to(image), image)
 
 
-def _invert(sinograms: Tensor, live: Tensor, study: Study, window: str, cutoff: float) -> Tensor:
+def _invert(
+    sinograms: Tensor,
+    live: Tensor,
+    study: Study,
+    window: str,
+    cutoff: float,
+    centre: tuple[float, float] = (0.0, 0.0),
+) -> Tensor:
     """Return the image of line integrals, `(..., views, bins)`, of which the `live` ones count."""
     views_seen = live.any(-1)
 
     # An even grid out to the image's corners, and as far again so that the filter cannot wrap.
     positions = study.bin_positions
     spacing = float(positions.diff().abs().median())
-    reach = max(math.hypot(*study.image_shape) * study.pixel_size / 2, float(positions.abs().max()))
+    corner = math.hypot(*study.image_shape) * study.pixel_size / 2 + math.hypot(*centre)
+    reach = max(corner, float(positions.abs().max()))
     bins = 2 * math.ceil(2 * reach / spacing + 2) + len(positions) % 2
     even = _resample(_fill_dead_bins(sinograms, live), positions, centred_positions(bins, spacing))
 
@@ -132,7 +169,7 @@ def _invert(sinograms: Tensor, live: Tensor, study: Study, window: str, cutoff: 
     filtered = torch.fft.irfft(torch.fft.rfft(even) * response, n=bins)
     weights = _view_weights(study.angles).to(even) * views_seen
     weights = math.pi * safe_ratio(weights, weights.sum(-1, keepdim=True))
-    return _back_project(filtered * weights[..., None], study, spacing)
+    return _back_project(filtered * weights[..., None], study, spacing, centre)
 
 
 def _fill_dead_bins(sinograms: Tensor, live: Tensor) -> Tensor:
@@ -177,11 +214,14 @@ def _view_weights(angles: Tensor) -> Tensor:
     return ((gaps + gaps.roll(1)) / 2 / repeats)[which]
 
 
-def _back_project(filtered: Tensor, study: Study, spacing: float) -> Tensor:
+def _back_project(
+    filtered: Tensor, study: Study, spacing: float, centre: tuple[float, float]
+) -> Tensor:
     """Sum the views at each pixel's centre, interpolating between bins."""
     *leading, views, bins = filtered.shape
     table = filtered.reshape(-1, views * bins).T.contiguous()
     y, x = (centred_positions(n, study.pixel_size / spacing).to(table) for n in study.image_shape)
+    x, y = x + centre[0] / spacing, y + centre[1] / spacing
     image = table.new_zeros(())
     for chunk in torch.arange(views).split(_VIEWS_AT_ONCE):
         angles = study.angles[chunk].to(table)

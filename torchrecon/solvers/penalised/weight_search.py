@@ -37,7 +37,7 @@ def search_weight(
 
     def score(power: int) -> float:
         trial = solver.replace(weight=start * _FACTOR**power, iterations=iterations, tolerance=0.0)
-        return float(held_out_deviance(trial(fitted, state=warm).image, held_out).sum())
+        return float(held_out_deviance(trial(fitted, state=warm).image, held_out))
 
     bracket = Bracket(score, _MOST_TRIALS)
     powers, scores = zip(*sorted(bracket.scores.items()), strict=True)

@@ -1,0 +1,117 @@
+"""The events of one frame, in the form in which they are traced."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchrecon.operators.cache import Cache
+from torchrecon.operators.projectors.lines import LineProjector
+from torchrecon.physics.coincidences.background import Background
+from torchrecon.physics.coincidences.pairs import Pairs
+from torchrecon.physics.coincidences.response import USUAL_SUBSETS, Response
+from torchrecon.physics.likelihood import safe_ratio
+
+_EVENTS_AT_ONCE = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class EventList:
+    """Recorded events, sorted by their usual subset and then so that neighbours are near.
+
+    Attributes:
+        pairs: `(events, 2)` crystal numbers.
+        offset: Each event's background over its gain, which adds to its projection; or one 0.
+        sizes: How many events each of the usual subsets has.
+    """
+
+    response: Response
+    pairs: Tensor
+    tof: Tensor | None
+    tof_resolution: float | None
+    offset: Tensor
+    sizes: tuple[int, ...] = ()
+    _cache: Cache = field(init=False, default_factory=Cache)
+
+    @classmethod
+    def of(
+        cls,
+        rows: Tensor,
+        tof: Tensor | None,
+        tof_resolution: float | None,
+        background: Background,
+        frame: int,
+    ) -> EventList:
+        """Return the list of a frame's events, whose crystals are `rows` of the scan's table."""
+        response = background.response
+        detectors, grid = response.detectors, response.grid
+        pairs, resolution = detectors.numbered(rows), None if tof is None else tof_resolution
+        subset = torch.cat([_usual_subset(response, some) for some in pairs.split(_EVENTS_AT_ONCE)])
+        where = detectors.positions, pairs, grid.shape, grid.voxel_size, tof, resolution
+        order = LineProjector.best_order(*where, offset=grid.offset)
+        parts = [order[subset[order] == k] for k in range(USUAL_SUBSETS)]
+        events = cls(response, pairs, tof, resolution, response.crystals.new_zeros(()))
+        events = replace(events._select(torch.cat(parts)), sizes=tuple(map(len, parts)))
+        if background.is_zero or not len(events):
+            return events
+        starts = range(0, len(events), _EVENTS_AT_ONCE)
+        chunks = (events._select(slice(start, start + _EVENTS_AT_ONCE)) for start in starts)
+        return replace(
+            events, offset=torch.cat([each._offset(background, frame) for each in chunks])
+        )
+
+    def __len__(self) -> int:
+        return len(self.pairs)
+
+    @cached_property
+    def projector(self) -> LineProjector:
+        """The projector along the events. It shares their memory."""
+        timing = self.tof, self.tof_resolution
+        detectors = self.response.detectors
+        return self.response.grid.along_lines(detectors, self.pairs, *timing, presorted=True)
+
+    def means(self, image: Tensor) -> Tensor:
+        """Return each event's expected counts over its gain."""
+        return self.projector(image) + self._offset_for(image)
+
+    def back_project_ratio(self, image: Tensor, smallest: float) -> Tensor:
+        """Return the back-projection of 1 over `means`."""
+        return self.projector.back_project_ratio(image, self._offset_for(image), smallest)
+
+    def subsets(self, count: int) -> list[EventList]:
+        """Return the events of `count` interleaved groups of views."""
+        if count == 1:
+            return [self]
+        if count == len(self.sizes):
+            ends = torch.tensor(self.sizes).cumsum(0).tolist()
+            return [self._select(slice(*span)) for span in zip([0, *ends], ends, strict=False)]
+        subset = self.response.detectors.views_of(self.pairs) % count
+        return [self._select(subset == k) for k in range(count)]
+
+    def _select(self, which: Tensor | slice) -> EventList:
+        tof = None if self.tof is None else self.tof[which]
+        offset = self.offset[which] if self.offset.ndim else self.offset
+        return replace(self, pairs=self.pairs[which], tof=tof, offset=offset, sizes=())
+
+    def _offset(self, background: Background, frame: int) -> Tensor:
+        response, pairs = self.response, Pairs(self.response.detectors, self.pairs)
+        efficiency = response.efficiency(pairs)
+        lines = response.grid.along_lines(response.detectors, self.pairs, presorted=True)
+        gain = float(background.exposure[frame]) * efficiency * response.surviving(lines)
+        return safe_ratio(background.at_events(frame, pairs, self.tof, efficiency), gain)
+
+    def _offset_for(self, like: Tensor) -> Tensor:
+        return self._cache.get((like.device, like.dtype), lambda: self.offset.to(like))
+
+
+def _usual_subset(response: Response, numbers: Tensor) -> Tensor:
+    """Return the subset of each event, or -1 where the scanner cannot have recorded it."""
+    views = response.detectors.views_of(numbers)
+    pairs = Pairs(response.detectors, numbers)
+    recorded = (views >= 0) & (pairs.product(response.crystals) > 0)
+    if response.normalisation is not None:
+        recorded &= response.normalisation.of_pairs(pairs) > 0
+    return torch.where(recorded, views % USUAL_SUBSETS, -1).to(torch.int8)

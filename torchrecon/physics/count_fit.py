@@ -1,0 +1,80 @@
+"""The measured counts beside those that an image predicts."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchrecon.physics.likelihood import poisson_deviance
+
+# A profile misses if its error is this share of it, and its variance this many times the noise's.
+_NOTABLE_MISS, _FAR_BEYOND_NOISE = 0.08, 4.0
+_MOST_SAMPLED_BINS = 100_000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CountFit:
+    """Each tensor's first axis holds the measured and then the fitted counts, in float64.
+
+    Attributes:
+        frames: `(2, frames)`.
+        sinogram: `(2, views, bins)`, summed over all other axes; None without rings.
+        positions: Of its bins, in mm.
+        bins: `(2, some)`: single bins; None for events.
+        deviance_per_bin: About 1 for a good fit to high counts; None for events.
+        backgrounds: The fitted `randoms` and `scatter` of each frame, where they are modelled.
+    """
+
+    frames: Tensor
+    sinogram: Tensor | None = None
+    positions: Tensor | None = None
+    bins: Tensor | None = None
+    deviance_per_bin: float | None = None
+    backgrounds: dict[str, Tensor] = field(default_factory=dict)
+
+    def notices(self) -> list[str]:
+        """Return a warning if the fit misses the views or the bins by far more than noise."""
+        if self.sinogram is None:
+            return []
+        causes = {
+            "view": (-1, "The normalisation, the attenuation or the geometry may be wrong."),
+            "radial bin": (-2, "A correction may be missing, or activity lie outside the image."),
+        }
+        for name, (other, cause) in causes.items():
+            if (miss := _miss(*self.sinogram.sum(other))) > _NOTABLE_MISS:
+                return [
+                    f"The measured counts of a {name} differ from the fitted ones by {miss:.0%} "
+                    f"(root mean square), far more than noise. {cause}"
+                ]
+        return []
+
+
+def sum_of_bins(measured: Tensor, fitted: Tensor, view_axis: int) -> Tensor:
+    """Return the `sinogram` of a `CountFit`."""
+    sums = (
+        each.detach().movedim(view_axis, -2).flatten(0, -3).sum(0) for each in (measured, fitted)
+    )
+    return torch.stack([each.cpu().double() for each in sums])
+
+
+def some_bins(measured: Tensor, fitted: Tensor, share: float = 1.0) -> Tensor:
+    """Return the `bins` of a `CountFit`, or this share of them."""
+    stride = 1 + int(fitted.numel() / (2 * _MOST_SAMPLED_BINS * share)) * 2
+    return torch.stack([each.detach().flatten()[::stride].cpu() for each in (measured, fitted)])
+
+
+def total_deviance(measured: Tensor, fitted: Tensor) -> float:
+    """Return twice the Poisson data term."""
+    terms = poisson_deviance(fitted.detach().clamp_min(0), measured.detach())
+    return 2 * float(terms.cpu().sum(dtype=torch.float64))
+
+
+def _miss(measured: Tensor, fitted: Tensor) -> float:
+    """Return the relative error of a profile beyond its noise, whatever its scale."""
+    if not (measured.sum() > 0 and fitted.sum() > 0):
+        return 0.0
+    fitted = fitted * (measured.sum() / fitted.sum())
+    squares, noise = float((measured - fitted).square().sum()), float(measured.abs().sum())
+    if squares < _FAR_BEYOND_NOISE * noise:
+        return 0.0
+    return ((squares - noise) / float(fitted.square().sum())) ** 0.5

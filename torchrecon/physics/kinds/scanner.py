@@ -1,0 +1,165 @@
+"""What list-mode scans and 3D sinograms share: the model of a pair of crystals."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+from torch import Tensor
+
+from torchrecon.errors import InputError
+from torchrecon.geometry.sinogram_layout import SinogramLayout
+from torchrecon.physics.coincidences.background import Background
+from torchrecon.physics.coincidences.randoms import fit_singles
+from torchrecon.physics.coincidences.response import Response
+from torchrecon.physics.kinds.base import Scan
+from torchrecon.physics.models.binned import EmissionModel
+from torchrecon.physics.parts.corrections import Status
+from torchrecon.physics.parts.pair_corrections import PairCorrections
+from torchrecon.physics.parts.scanner import ScannerGeometry
+
+_BQ_PER_ML = {"bq/ml": 1.0, "kbq/ml": 1e3, "mbq/ml": 1e6, "nci/ml": 37.0, "uci/ml": 37e3}
+_USUAL_ENERGIES = {"energy_range": (430.0, 610.0), "energy_resolution": 0.12}
+ModelOfViews = Callable[[Tensor], EmissionModel]
+
+
+class ScannerScan(Scan):
+    """Fully 3D PET. The image is in Bq/mL where the scan gives `crystal_area`."""
+
+    geometry: ScannerGeometry
+    corrections: PairCorrections
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        super().__init__(given)
+        self._settle_units()
+        if self.timing.half_life is None:
+            self.timing.notices.append("No half_life was given: decay is not corrected.")
+
+    @abstractmethod
+    def _delayed_sums(self) -> Tensor | None:
+        """Return each crystal's delayed events, `(frames, numbers)`, if the scan has any."""
+
+    @abstractmethod
+    def sinogram(self) -> tuple[SinogramLayout, ModelOfViews]:
+        """Return a layout that the counts can be had in, and what gives the model of some views."""
+
+    def outdated_by(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        # The scatter is in the image's unit, and belongs to its frames.
+        rescaling = {"frame_start", "frame_duration", "half_life", "units", "mu_map"}
+        stale = changes.keys() & {*rescaling, *self.corrections.in_tables}
+        return {"scatter": None} if stale else {}
+
+    def applied(self) -> dict[str, Status]:
+        applied = super().applied()
+        if self.subject.units and applied["calibration"] is Status.NOT_APPLIED:
+            applied["calibration"] = Status.UNKNOWN
+        return applied
+
+    @property
+    def response(self) -> Response:
+        """What does not change with time. It keeps the sensitivity, which is slow to trace."""
+
+        def build() -> Response:
+            geometry, corrections = self.geometry, self.corrections
+            crystals = corrections.of_crystals(geometry.detectors).to(self.data.like.dtype)
+            return Response(
+                geometry.detectors,
+                geometry.grid,
+                crystals,
+                corrections.crystal_area or math.prod(geometry.pitch),
+                corrections.normalisation,
+                None if corrections.mu_map is None else corrections.mu_map.cpu(),
+                geometry.resolution,
+            )
+
+        return self.tables.get(("response", self.data.like.dtype), build)
+
+    @cached_property
+    def exposure(self) -> Tensor:
+        """Each frame's exposure, times the image's unit and any `factors` common to all bins."""
+        factors = self.corrections.factors.cpu().double()
+        in_bins = self._factors_of_bins is not None
+        return self.timing.exposure * self._unit * (1.0 if in_bins else factors.flatten())
+
+    @cached_property
+    def background(self) -> Background:
+        """The randoms and the scatter."""
+        response, given = self.response, self.corrections.singles
+        singles = None if given is None else response.detectors.by_number(given)
+        if singles is None and (sums := self._delayed_sums()) is not None:
+            singles = fit_singles(sums, response.detectors, response.crystals)
+        window, scatter = self.geometry.coincidence_window, self.corrections.scatter
+        return Background(response, self.exposure, singles, window, scatter)
+
+    def energies(self) -> tuple[dict[str, Any], list[str]]:
+        """Return `energy_range` and `energy_resolution`, and a notice of each that is assumed."""
+        given = {name: getattr(self.geometry, name) for name in _USUAL_ENERGIES}
+        usual = {name: value for name, value in _USUAL_ENERGIES.items() if given[name] is None}
+        return given | usual, [f"No {name} was given: {value}." for name, value in usual.items()]
+
+    @property
+    def _factors_of_bins(self) -> Tensor | None:
+        """`factors`, unless it is one number, or one for each frame."""
+        return None
+
+    def _binned(
+        self, layout: SinogramLayout, counts_of: Callable[[Tensor], Tensor]
+    ) -> ModelOfViews:
+        """Return what gives the model of some views of a sinogram of this scan."""
+        geometry, response, like = self.geometry, self.response, self.data.like
+        timing = geometry.tof_resolution if layout.tof_bins else None
+        projector = geometry.grid.into_bins(layout, fwhm=geometry.resolution, tof_resolution=timing)
+        plain = geometry.grid.into_bins(layout.replace(tof=False))
+        exposure = self.exposure.to(like.dtype).view(-1, *[1] * len(layout.shape))
+        static: dict[tuple[int, ...], tuple[Tensor, Tensor]] = {}
+
+        def model_of(views: Tensor) -> EmissionModel:
+            key = tuple(views.tolist())
+            if key not in static:
+                static[key] = (
+                    self._efficiency(layout, views),
+                    response.surviving(plain.subset(views)),
+                )
+            efficiency, surviving = static[key]
+            gain = exposure * efficiency
+            if self._factors_of_bins is not None:
+                gain = gain * of_views(self._factors_of_bins, views).cpu()
+            background = self.background.at_bins(layout, views, gain).to(like)
+            background = background + of_views(self.corrections.background, views)
+            data = counts_of(views), (gain * surviving).to(like), background
+            return EmissionModel(projector.subset(views), *data, geometry.voxel_size)
+
+        return model_of
+
+    def _efficiency(self, layout: SinogramLayout, views: Tensor) -> Tensor:
+        return self.response.efficiency_of_bins(layout, views)
+
+    def _settle_units(self) -> None:
+        subject, self._unit = self.subject, 1.0
+        if self.corrections.is_calibrated:
+            subject.units = subject.units or "Bq/mL"
+            known = subject.units.lower().replace("cc", "ml").replace(" ", "")
+            if known not in _BQ_PER_ML:
+                raise InputError(
+                    f"With crystal_area the image is an activity concentration, not "
+                    f"{subject.units}. Give units as Bq/mL or kBq/mL, or leave them out."
+                )
+            self._unit = _BQ_PER_ML[known]
+        elif not (self.corrections.factors != 1).any() and not self._is_precorrected:
+            subject.units = None
+            cause = "The normalisation file has no calibration"
+            if self.corrections.crystal_area is None and self.corrections.normalisation is None:
+                cause = "No crystal_area was given"
+            subject.notices.append(f"{cause}: the image is uncalibrated, and has no unit.")
+
+    @property
+    def _is_precorrected(self) -> bool:
+        return False
+
+
+def of_views(values: Tensor, views: Tensor) -> Tensor:
+    """Return some views of what broadcasts to a sinogram."""
+    if values.ndim < 2 or values.shape[-2] == 1:
+        return values
+    return values.index_select(-2, views.to(values.device))

@@ -1,0 +1,151 @@
+"""Fully 3D sinograms, with or without time bins."""
+
+import math
+from collections.abc import Iterable, Mapping
+from functools import cached_property, partial
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchrecon.errors import InputError
+from torchrecon.geometry.sinogram_layout import SinogramLayout
+from torchrecon.physics.coincidences.randoms import sums_of_sinogram
+from torchrecon.physics.count_fit import CountFit, some_bins, sum_of_bins, total_deviance
+from torchrecon.physics.kinds.base import Scan
+from torchrecon.physics.kinds.scanner import ModelOfViews, ScannerScan, of_views
+from torchrecon.physics.models.binned import EmissionModel
+from torchrecon.physics.models.chunked import ChunkedModel
+from torchrecon.physics.models.scales import dispersion
+from torchrecon.physics.models.volume import Footprint
+from torchrecon.physics.parts.base import Part
+from torchrecon.physics.parts.corrections import Status
+from torchrecon.physics.parts.pair_corrections import PairCorrections
+from torchrecon.physics.parts.ring_counts import RingCounts
+from torchrecon.physics.parts.scanner_data import RingGeometry
+from torchrecon.physics.parts.subject import Subject
+from torchrecon.physics.parts.timing import FrameTiming
+
+_SAMPLED_VIEWS = 16
+
+
+class RingScan(ScannerScan):
+    """Each bin sums its pairs of crystals, unless the user's `factors` hold the normalisation."""
+
+    name, cure = "3D PET", "give events or name the scanner"
+    parts: ClassVar[Mapping[str, type[Part]]] = {
+        "data": RingCounts,
+        "geometry": RingGeometry,
+        "timing": FrameTiming,
+        "corrections": PairCorrections,
+        "subject": Subject,
+    }
+
+    data: RingCounts
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        super().__init__(given)
+        of_crystals = "efficiency", "normalisation", "crystal_area", "singles", "delayed"
+        named = [name for name in of_crystals if given[name] is not None]
+        if named and (self.data.layout.bin_size or self.data.precorrected):
+            raise InputError(
+                f"{named[0]} describes crystals, but the bins of an arc-corrected or precorrected "
+                "sinogram are no pairs of crystals. Give the corrections as factors and background."
+            )
+        self._sums_pairs = not self.data.precorrected and (
+            self._factors_of_bins is None or any(name in named for name in of_crystals[:3])
+        )
+        if self._factors_of_bins is not None and not self._sums_pairs:
+            self.corrections.notices.append(
+                "factors is taken as the whole normalisation: it must hold the gaps, and the "
+                "number of crystal pairs in each bin."
+            )
+
+    @staticmethod
+    def claims(given: Mapping[str, Any]) -> bool:
+        described = given["layout"] is not None or given["scanner"] is not None
+        return described and given["modality"] == "pet"
+
+    def has_tables_of(self, other: Scan, changed: Iterable[str]) -> bool:
+        same_bins = isinstance(other, RingScan) and other.data.layout is self.data.layout
+        return same_bins and super().has_tables_of(other, changed)
+
+    def applied(self) -> dict[str, Status]:
+        applied = super().applied()
+        if not self.data.precorrected:
+            return applied
+        missing = (name for name in applied if applied[name] is Status.NOT_APPLIED)
+        return applied | {name: Status.UNKNOWN for name in missing if name != "resolution"}
+
+    def model(self) -> ChunkedModel:
+        layout, counts = self.data.layout, self.data.counts
+        timing = (self.geometry.tof_resolution, layout.tof_bin_width) if layout.tof_bins else ()
+        footprint = Footprint(self.response, *timing)
+        return ChunkedModel(self._model_of, tuple(counts.shape), footprint, counts)
+
+    def binned_model(self) -> EmissionModel:
+        return self._model_of(torch.arange(self.data.layout.views))
+
+    def sinogram(self) -> tuple[SinogramLayout, ModelOfViews]:
+        return self.data.layout, self._model_of
+
+    def count_fit(self, model: Any, image: Tensor) -> CountFit:
+        frames, deviance, live = torch.zeros(2, len(image), dtype=torch.float64), 0.0, 0
+        sinograms, bins = [], []
+        for chunk in model.chunks():
+            data = chunk.counts, chunk.mean(image)
+            frames += torch.stack([each.flatten(1).sum(1).cpu() for each in data])
+            sinograms.append(sum_of_bins(*data, view_axis=-2))
+            bins.append(some_bins(*data, share=chunk.counts.numel() / self.data.size))
+            deviance, live = deviance + total_deviance(*data), live + int((chunk.gain > 0).sum())
+        return CountFit(
+            frames=frames,
+            sinogram=torch.cat(sinograms, 1),
+            positions=self.data.layout.bin_positions,
+            bins=torch.cat(bins, 1),
+            deviance_per_bin=None if self.data.precorrected else deviance / live,
+            backgrounds=self.background.totals if self._sums_pairs else {},
+        )
+
+    def memory(self) -> float:
+        layout = self.data.layout
+        return self.data.like.element_size() * (
+            2 * self.data.size + 4 * math.prod(layout.shape[-3:])
+        )
+
+    @cached_property
+    def _model_of(self) -> ModelOfViews:
+        model_of = self._binned(self.data.layout, partial(of_views, self.data.counts))
+        if not self.data.precorrected:
+            return model_of
+        sample = model_of(torch.arange(min(self.data.layout.views, _SAMPLED_VIEWS)))
+        unit = dispersion(sample.counts, sample.gain, sample.background)
+
+        def in_counts(views: Tensor) -> EmissionModel:
+            model = model_of(views)
+            data = model.counts / unit, model.gain / unit, model.background / unit
+            return EmissionModel(model.projector, *data, model.voxel_size)
+
+        return in_counts
+
+    @property
+    def _is_precorrected(self) -> bool:
+        return self.data.precorrected
+
+    @property
+    def _factors_of_bins(self) -> Tensor | None:
+        factors = self.corrections.factors
+        by_frame = factors.ndim == self.data.counts.ndim and factors.numel() == len(factors)
+        return None if by_frame or factors.numel() == 1 else factors
+
+    def _efficiency(self, layout: SinogramLayout, views: Tensor) -> Tensor:
+        dtype = self.data.like.dtype
+        if not self._sums_pairs:
+            return torch.ones((), dtype=dtype)
+        if layout.bin_size:
+            return layout.ring_pairs[1].bincount().to(dtype).view(-1, 1, 1)
+        return super()._efficiency(layout, views)
+
+    def _delayed_sums(self) -> Tensor | None:
+        delayed = self.data.delayed
+        return None if delayed is None else sums_of_sinogram(delayed.cpu(), self.data.layout)
