@@ -148,6 +148,7 @@ def test_a_sif_file_beside_an_image_gives_its_frames_and_isotope(saved, tmp_path
         ("a.kmData", "# DATA\ntime\tplasma\n0\t1\n# DATA\nstart\tend\n0\t1\n", "several '# DATA'"),
         ("a.csv", "time,A\n0,1\n60,2\n", "not the middles of frames"),
         ("a.csv", "roi,time,max\nA,5,1\nB,5,2\n", "columns.value"),
+        ("a.csv", "roi,start,end,weight,mean\nA,0,5,1,1\nB,0,5,2,1\n", "'weight' differs"),
         ("a.csv", BLOOD, "holds blood samples"),
         ("a.csv", "roi,time,mean\nA,5,1\nA,5,2\n", "second value"),
     ],

@@ -12,6 +12,7 @@ _CONTINUOUS_SPACING, _CONTINUOUS_COUNT = 10.0, 30  # an autosampler's: at most s
 _MISMATCH = 0.1  # between an autosampler and manual samples, beyond which the user is told
 _ARRIVED = 0.1  # of the peak. Before blood reaches it, a ratio to blood is noise.
 _BOLUS = 45.0  # s. A bolus can pass unseen between samples that are further apart.
+_LATEST_BOLUS = 600.0  # s. A later peak is that of an infusion.
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,16 +92,18 @@ def missed_peak(blood: InputFunction) -> tuple[str, ...]:
     """Return a notice if the samples are too few to show the peak of the plasma."""
     time, plasma = blood.time.numpy(), blood.plasma.detach().numpy()
     top = int(plasma.argmax())
-    high = int(np.argmax(plasma >= plasma[top] / 2))
-    before = max(time[high - 1], 0) if high else 0
-    jumps = high == 0 or plasma[high - 1] < _ARRIVED * plasma[top]
+    high = int(np.argmax((plasma >= plasma[top] / 2) & (time > 0)))
+    since = np.concatenate([[0], time[:-1].clip(min=0)])  # where the gap before each sample begins
+    jumps = since[high] == 0 or plasma[high - 1] < _ARRIVED * plasma[top]
     after = time[min(top + 1, len(time) - 1)]
     if top == 0:
         finding = f"The first blood sample, at {time[0]:g} s, is the highest"
-    elif jumps and time[high] - before > _BOLUS:
-        finding = f"The plasma rises between {before:g} and {time[high]:g} s, with no sample there"
+    elif jumps and time[high] - since[high] > _BOLUS:
+        finding = f"No blood sample lies between {since[high]:g} and {time[high]:g} s"
+    elif time[top] <= _LATEST_BOLUS and time[top] - since[top] > 2 * _BOLUS:
+        finding = f"No blood sample lies between {since[top]:g} and {time[top]:g} s"
     elif jumps and top == high and after - time[top] > 2 * _BOLUS:
-        finding = f"No blood sample follows the rise at {time[top]:g} s until {after:g} s"
+        finding = f"No blood sample lies between {time[top]:g} and {after:g} s"
     else:
         return ()
     return (

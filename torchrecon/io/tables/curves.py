@@ -85,7 +85,8 @@ def read_curves(
     assert clock is not None
     long = long_columns(table, clock)
     labels = keep_one_scan(table, select, [clock, *long[:1]])
-    stacked = unstack(table, clock, *long) if long else None
+    of_frame = [column for column in map(table.find, (_WEIGHTS, END, DURATION)) if column]
+    stacked = unstack(table, clock, long, of_frame) if long else None
 
     until = math.inf if until is None else check_positive("until", until)
     if start is None:
@@ -95,7 +96,7 @@ def read_curves(
     else:
         raise InputError(f"{path} has its own frames. Leave out frames=.")
     weights = table.find(_WEIGHTS)
-    others = [clock, weights, *labels, *map(table.find, (END, DURATION))]
+    others: list[Column | None] = [clock, *labels, *of_frame]
     if stacked is not None:
         note_other_statistics(table, [*others, *long], long[1])
         names, values = chosen_curves(table, clock, stacked, regions)
@@ -140,7 +141,8 @@ def _region_columns(table: Table, others: list[Column | None]) -> list[Column]:
     for column in (each for each in table.columns if each not in others):
         cells = [row[column.index] for row in table.rows if not is_missing(row[column.index])]
         is_text = cells and not any(is_number(cell) or cell[0].isdigit() for cell in cells)
-        is_region = not is_text and column.key and not _is_bookkeeping(table, column, cells)
+        is_other = is_text or table.is_assigned(column) or _is_bookkeeping(table, column, cells)
+        is_region = column.key and not is_other
         (regions if is_region else skipped).append(column)
     if skipped:
         names = ", ".join(column.heading for column in skipped)

@@ -31,8 +31,12 @@ def long_columns(table: Table, clock: Column) -> list[Column]:
     return [region, value] if value else []
 
 
-def unstack(table: Table, clock: Column, region: Column, value: Column) -> Curves:
-    """Return each region's values by their time, and keep one row of the table for each time."""
+def unstack(table: Table, clock: Column, long: list[Column], of_frame: list[Column]) -> Curves:
+    """Return each region's values by their time, and keep one row of the table for each time.
+
+    `long` is what `long_columns` returns. The columns `of_frame` must agree among the regions.
+    """
+    region, value = long
     if unnamed := [row.line for row in table.rows if not row[region.index]]:
         table.notices.append(
             f"{table.path}: {len(unnamed)} rows, from line {unnamed[0]}, name no region, and were "
@@ -49,6 +53,14 @@ def unstack(table: Table, clock: Column, region: Column, value: Column) -> Curve
                 f"time {time:g}. Give each region its own name, or choose with select=."
             )
         curve[time] = number
+    for column in of_frame:
+        if len(set(zip(times, table.numbers(column, complete=True), strict=True))) > len(
+            set(times)
+        ):
+            raise InputError(
+                f"{table.path}: {column.heading!r} differs between the regions of one frame. "
+                "Make it the same, or save each region in a file of its own."
+            )
     rows = dict(zip(times, table.rows, strict=True))
     table.rows = [rows[time] for time in sorted(rows)]
     return curves
