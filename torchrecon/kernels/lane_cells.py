@@ -114,7 +114,7 @@ def store_paired(_: Any, array: Any, start: Any, left: Any, right: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         lanes = (ITEMS.index(item) + side for item in range(LANES) for side in (0, LANES))
         place = _pointer(context, builder, signature.args[0], values[0], values[1])
-        _store(builder, place, _shuffle(builder, *values[2:], lanes))
+        _store(builder, place, _shuffle(builder, values[2], values[3], lanes))
 
     return types.void(array, types.intp, left, right), emit
 

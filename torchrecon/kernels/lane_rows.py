@@ -48,7 +48,7 @@ def store_whole(_: Any, indices: Any, start: Any, lanes: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         vector = ir.VectorType(_INT32, LANES)
-        place = _pointer(context, builder, indices, *values[:2], vector)
+        place = _pointer(context, builder, indices, values[0], values[1], vector)
         builder.store(builder.fptosi(values[2], vector), place, align=4)
 
     return types.void(indices, types.intp, lanes), emit

@@ -60,8 +60,8 @@ def trace_lines(
     offsets = np.zeros(vectors * LANES, np.uint32)
     table = offsets, scratch(values, 2 * vectors), scratch(values, 2 * vectors)
     plan, items = scratch(np.empty(0), rows.ROWS), scratch(values, 1)
-    for lane in range(LANES):
-        items[lane] = ITEMS[lane]
+    for k in range(LANES):
+        items[k] = ITEMS[k]
     image = source if len(source) else target
     for run in range(thread * RUN, len(values), threads * RUN):
         for line in range(run, min(run + RUN, len(values))):
@@ -91,14 +91,14 @@ def trace_lines(
 
 
 @inlined
-def _entry(plan: np.ndarray, name: int, lane: int) -> float:
+def _entry(plan: np.ndarray, name: int, lane: np.uint64) -> float:
     return plan[np.uint64(name * LANES) + lane]
 
 
 @inlined
 def _tabulate(
     plan: np.ndarray,
-    lane: int,
+    lane: np.uint64,
     steps: int,
     timed: bool,
     series: Any,

@@ -41,6 +41,7 @@ class LineProjector(Projector):
     """
 
     view_axis = -1
+    _lines: Lines
 
     def __init__(
         self,
@@ -127,6 +128,8 @@ class LineProjector(Projector):
         self._leading_axes(image, self.input_shape)
         if not torch.finfo(image.dtype).tiny <= check_positive("smallest", smallest):
             raise InputError(f"smallest is {smallest}, too small for {image.dtype}. Raise it.")
+        if isinstance(background, int | float):  # filled on the device, with no transfer
+            background = image.new_full((), background)
         background = torch.as_tensor(background, dtype=image.dtype, device=image.device)
         shape = (*image.shape[:-3], *self.output_shape)
         try:
