@@ -139,6 +139,12 @@ def test_a_network_gives_the_image_that_it_gave():
     assert_holds(image, np.reshape(expected, (2, 3, 4)), rtol=1e-3)
 
 
+def test_the_last_checkpoint_of_a_training_run_agrees_with_its_metrics():
+    stored = json.loads((V1 / "train_metrics.json").read_text("utf-8"))
+    assert (stored["format_version"], stored["method"], stored["best"]["step"]) == (1, "dct", 4)
+    assert_holds(load_network(V1 / "last.ckpt").learned_numbers(), stored["numbers"], rtol=1e-5)
+
+
 def test_a_state_resumes_to_the_image_of_the_unbroken_run(tmp_path, capsys):
     shutil.copy(V1 / "state.h5", tmp_path)
     method = "method=dct", "method.patch=[2,2,2]", "method.iterations=5"

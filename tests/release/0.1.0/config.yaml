@@ -1,0 +1,81 @@
+out: finished
+overwrite: false
+max_memory_gb: null
+variable: null
+axes: null
+angle_unit: radians
+mu_unit: 1/mm
+raw_shape: null
+raw_dtype: null
+raw_offset: 0
+energy_window: null
+system_order: null
+dtype: float64
+study:
+  counts: null
+  modality: null
+  angles: null
+  bin_size: null
+  bin_positions: null
+  image_shape: null
+  pixel_size: null
+  slice_thickness: null
+  frame_start: null
+  frame_duration: null
+  factors: null
+  background: null
+  mu_map: null
+  resolution: null
+  radius: null
+  blur: null
+  pinhole_distance: null
+  pinhole_diameter: null
+  row_size: null
+  slices: null
+  view_start: null
+  view_duration: null
+  blood_time: null
+  plasma: null
+  blood: null
+  labels: null
+  truth: null
+  units: null
+  precorrected: null
+  system: null
+method:
+  name: osem
+  iterations: 4
+  subsets: 8
+  fwhm: 0.0
+  step_size: 1.0
+  tolerance: 0.0
+projector:
+  name: builtin
+phantom:
+  name: brain
+  field_of_view: 256.0
+  subject: 0
+  variation: 1.0
+  tracer: fdg
+  lesions: 3
+scanner:
+  name: brain
+  size: 128
+  views: null
+  bins: null
+  slices: null
+  schedule: 6x5 3x10 3x20 2x30 2x60 2x150 10x300
+  frames: null
+  counts: 10000000.0
+  scatter_fraction: 0.29
+  randoms_fraction: 0.02
+  resolution: 4.0
+  half_life: 6586.0
+  attenuation: true
+  oversampling: 2
+scan: pet.h5
+checkpoint: null
+device: cpu
+seed: 0
+resume: false
+save_every: 20
