@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from torchrecon.simulation import simulate
     from torchrecon.solvers import Result
     from torchrecon.workflows.fitting.run import fit
+    from torchrecon.workflows.reconstruction.run import reconstruct
 
 __version__ = "0.1.0"
 
@@ -46,6 +47,7 @@ __all__ = [
     "metrics",
     "operators",
     "physics",
+    "reconstruct",
     "regularizers",
     "report",
     "save",
@@ -62,6 +64,7 @@ _HOMES = {
     "Study": "physics",
     "fit": "workflows.fitting.run",
     "load": "io",
+    "reconstruct": "workflows.reconstruction.run",
     "save": "io",
     "simulate": "simulation",
     "unroll": "learning",

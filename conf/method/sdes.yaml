@@ -1,4 +1,5 @@
-name: sdes  # direct estimation of kinetics with segmentation; the scan needs blood
+# Direct estimation of kinetics with segmentation; the scan needs blood
+name: sdes
 weight: 1.0  # of total variation; a number, or auto
 iterations: 150
 coupling: 1.0  # how closely the activity must follow the kinetic model

@@ -7,7 +7,7 @@ from rich.console import Console
 
 from torchrecon.cli import console
 from torchrecon.cli.common_options import applicable
-from torchrecon.cli.output import OutputFolder
+from torchrecon.cli.output import output_of
 from torchrecon.cli.settings import plain
 from torchrecon.io.stored.results import result_in
 from torchrecon.kinetics.fitting import options_of
@@ -18,7 +18,7 @@ from torchrecon.workflows.fitting.run import fit
 
 def run(config: DictConfig) -> None:
     """Fit one model to a table or a series, and write the results."""
-    output = OutputFolder(config)
+    output = output_of(config)
     settings = plain(config)
     options = applicable("model", settings["model"], options_of(config.model.name))
     model = options.pop("name")

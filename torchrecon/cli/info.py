@@ -12,7 +12,6 @@ from omegaconf import DictConfig
 
 from torchrecon import io
 from torchrecon.cli import console
-from torchrecon.cli.memory import estimate_memory
 from torchrecon.cli.scans import study_of
 from torchrecon.errors import InputError
 from torchrecon.io.arrays.containers import format_of, is_container, open_variables
@@ -20,6 +19,8 @@ from torchrecon.io.arrays.hdf5 import as_numpy
 from torchrecon.io.arrays.variables import describe
 from torchrecon.io.files import reading
 from torchrecon.io.images.reading import is_image
+from torchrecon.solvers.memory import estimate_memory
+from torchrecon.solvers.methods import methods_for
 
 Description = tuple[str, dict[str, Any], Sequence[str]]
 _LENGTHS = "bin_size bin_positions pixel_size slice_thickness resolution radius row_size voxel_size"
@@ -87,6 +88,7 @@ def _scan(path: Path, config: DictConfig) -> Description:
     fields["system"] = study.system and type(study.system).__name__
     totals = {"total counts": f"{float(study.counts.double().sum()):,.0f}"}
     totals["dead bins"] = f"{float((study.factors == 0).float().mean()):.1%}"
+    totals["methods"] = " ".join(methods_for(study))
     memory = float(f"{estimate_memory(study, {'name': 'osem'}) / 1e9:.2g}")
     return f"a {study.modality.upper()} scan", fields | totals | {"memory": memory}, study.notices
 

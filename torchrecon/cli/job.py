@@ -15,6 +15,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from torchrecon.cli import console
+from torchrecon.cli.defaults import complete
 from torchrecon.errors import InputError
 
 _EXPECTED = (InputError, FloatingPointError, OmegaConfBaseException)
@@ -49,6 +50,7 @@ class Job:
     def _call(self, config: DictConfig) -> None:
         from torchrecon.io.limits import memory_limit
 
+        complete(self.command, config)
         with memory_limit(config.get("max_memory_gb")):
             import_module(f"torchrecon.cli.{self.command}").run(config)
 

@@ -7,8 +7,9 @@ from omegaconf import DictConfig
 
 from torchrecon.cli.settings import plain
 from torchrecon.errors import InputError
-from torchrecon.io.scans.scan import LOAD_OPTIONS, load, override
+from torchrecon.io.scans.scan import LOAD_OPTIONS, override
 from torchrecon.physics import Study
+from torchrecon.workflows.reconstruction import run
 
 
 def study_of(config: DictConfig, *, allow_negative: bool = False) -> Study:
@@ -27,10 +28,7 @@ def read_scan(
     config: DictConfig, path: str | Path, *, allow_negative: bool, **fields: Any
 ) -> Study:
     """Return a scan file as the settings say to read it. `fields` override those too."""
-    options = _load_options(config) | fields
-    if allow_negative:
-        options.setdefault("precorrected", "auto")
-    return load(path, **options)
+    return run.read_scan(path, _load_options(config) | fields, allow_negative=allow_negative)
 
 
 def _load_options(config: DictConfig) -> dict[str, Any]:

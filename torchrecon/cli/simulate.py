@@ -5,7 +5,7 @@ import math
 from omegaconf import DictConfig
 
 from torchrecon.cli import console
-from torchrecon.cli.output import OutputFolder
+from torchrecon.cli.output import output_of
 from torchrecon.cli.settings import plain
 from torchrecon.io.files import reading
 from torchrecon.io.limits import check_memory
@@ -28,7 +28,7 @@ _BYTES_A_NUMBER = 24  # float32, in several copies
 
 def run(config: DictConfig) -> None:
     """Simulate one scan, and write it as scan.h5."""
-    output = OutputFolder(config, ["scan.h5"], "scan.yaml")
+    output = output_of(config, ["scan.h5"], "scan.yaml")
     study = simulated(config)
     with output.publish() as folder:
         save(study, folder / "scan.h5")

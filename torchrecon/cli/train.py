@@ -9,12 +9,14 @@ from omegaconf import DictConfig
 
 from torchrecon import learning
 from torchrecon.cli import console
-from torchrecon.cli.output import resumable_folder
+from torchrecon.cli.defaults import packaged_defaults
+from torchrecon.cli.output import folder_of, output_of
 from torchrecon.cli.settings import decisive, flag, plain
 from torchrecon.cli.train_examples import examples_of
 from torchrecon.io.atomic import write_json
 from torchrecon.learning.journal import BEST, LAST, Validation
 from torchrecon.solvers.methods import create, defaults
+from torchrecon.workflows.output import holds_run
 
 _METRICS_VERSION = 1
 # One scan has less to teach than endless phantoms, and each of its steps is of the full size.
@@ -23,8 +25,11 @@ _ON_ONE_SCAN = {"steps": 40, "validate_every": 10, "patience": 3}
 
 def run(config: DictConfig) -> None:
     """Train one network, and write its checkpoints."""
-    output = resumable_folder(config, LAST, "a training run")
-    folder = output.path
+    folder, resume = folder_of(config), flag(config, "resume")
+    begun = holds_run(folder, LAST, "a training run", resume, flag(config, "overwrite"))
+    output = output_of(config, replace=begun and resume)
+    if resume and not begun:
+        console.notice(f"There is no {LAST} in {folder}: starting from the beginning.")
     network, plan = _network_of(config), _plan_of(config)
     examples, digest = examples_of(config, network)
     size = sum(each.numel() for each in network.parameters())
@@ -38,9 +43,10 @@ def run(config: DictConfig) -> None:
             examples,
             folder,
             plan,
-            resume=flag(config, "resume"),
+            resume=resume,
             overwrite=output.overwrite,
             config=decisive(config) | {"scan_digest": digest},
+            config_defaults=packaged_defaults("train", config),
             on_validation=partial(_announce, plan.steps),
         )
     except KeyboardInterrupt:

@@ -1,6 +1,5 @@
 """The examples that `torchrecon train` is asked for: of one scan, of a folder, or of phantoms."""
 
-import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,19 +8,17 @@ from omegaconf import DictConfig
 
 from torchrecon import learning
 from torchrecon.cli import console
-from torchrecon.cli.memory import estimate_memory
 from torchrecon.cli.scans import read_scan
 from torchrecon.cli.settings import plain
 from torchrecon.cli.simulate import phantom_of
 from torchrecon.errors import InputError
 from torchrecon.io.files import reading
-from torchrecon.io.limits import check_memory
-from torchrecon.io.stored.saved_state import fingerprint
+from torchrecon.io.stored.fingerprints import fingerprint
+from torchrecon.learning.needs import check_target, check_trainable
 from torchrecon.physics import Study
 from torchrecon.simulation import create_scanner
 
 _SCAN_SUFFIXES = (".h5", ".hdf5", ".npz", ".npy", ".mat", ".hs", ".dcm")
-_COPIES_A_STEP = 70  # of the image series, kept for the backward pass
 
 
 def examples_of(
@@ -65,7 +62,7 @@ def _simulated(config: DictConfig, network: learning.Unrolled) -> learning.Examp
     examples = learning.from_phantoms(phantoms, scanner, seed=config.seed, **options)
     studies = [example.study for example in examples.validation]
     largest = max(studies, key=lambda study: study.counts.numel())
-    _check_fit(network, largest)
+    check_trainable(network, largest)
     console.say(f"Learning from simulated scans of {config.phantom.name}, such as {largest}")
     return examples
 
@@ -84,25 +81,6 @@ def _read(config: DictConfig, path: object, network: learning.Unrolled, use_trut
     signed = network.solver.accepts_precorrected
     study = read_scan(config, str(path), allow_negative=signed, **fields)
     with reading(str(path)):
-        if study.truth is None and not (study.data.can_split and study.counts.any()):
-            raise InputError(
-                "Training without a truth splits the counts, but these data are corrected, "
-                "fractional, negative or all 0. Give the raw prompts as counts, with factors and "
-                "background."
-            )
-        if study.truth is not None and not study.truth.any():
-            raise InputError("Its truth is 0 everywhere. Leave this scan out.")
-        _check_fit(network, study)
+        check_target(study)
+        check_trainable(network, study)
     return study
-
-
-def _check_fit(network: learning.Unrolled, study: Study) -> None:
-    """Refuse a scan that the method cannot take, or whose backward pass would not fit in memory."""
-    network.solver.check(study)
-    steps = min(network.options["truncate"] or network.iterations, network.iterations)
-    held = 2 + steps / 8 if network.checkpointing else 1 + steps
-    hidden = network.options["channels"] * (network.options["layers"] + 3) * bool(network.block)
-    series = len(study.frame_start) * math.prod(study.grid_shape) * study.counts.element_size()
-    copies = held * (_COPIES_A_STEP + hidden)
-    cure = "" if network.checkpointing else " without network.checkpointing=true"
-    check_memory(estimate_memory(study, network.method or {}) + copies * series, f"Training{cure}")

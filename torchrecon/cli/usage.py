@@ -41,24 +41,29 @@ def command_help(command: str, arguments: Sequence[str]) -> str:
     summary, usage = COMMANDS[command]
     chosen = {key: value for key, _, value in (each.partition("=") for each in arguments)}
     parts = [f"{summary}.\n\nusage: torchrecon {command} {usage}"]
-    groups: dict[str, str] = {}
-    texts = []
-    pending = [command]
-    for name in pending:
-        text = _config_text(name)
-        listed = "".join(_DEFAULTS_LIST.findall(text))
-        pending += re.findall(r"- ([a-z]\w*) *(?:#.*)?$", listed, re.MULTILINE)
-        groups |= dict(re.findall(r"- (?:optional )?(\w+): (\S+)", listed))
-        texts.append(_body(text))
-    parts.append("Options, with their defaults:\n\n" + "\n\n".join(filter(None, texts)))
+    texts, groups = config_files(command)
+    bodies = filter(None, map(_body, texts))
+    parts.append("Options, with their defaults:\n\n" + "\n\n".join(bodies))
     for group, default in groups.items():
         if names := choices(group):
             followed = default.removeprefix("${").removesuffix("}")  # as in scanner: ${phantom}
             name = chosen.get(group) or chosen.get(followed) or groups.get(followed) or default
             parts.append(fill(f"{group}= {' '.join(names)}", 100, subsequent_indent="  "))
-            if name in names and (body := _body(_config_text(f"{group}/{name}"))):
+            if name in names and (body := _body(config_text(f"{group}/{name}"))):
                 parts.append(f"With {group}={name}, as {group}.OPTION=VALUE:\n{body}")
     return "\n\n".join([*parts, f"Flags:\n{_FLAGS}"])
+
+
+def config_files(command: str) -> tuple[list[str], dict[str, str]]:
+    """Return the text of a command's file and of those that it includes, and its default groups."""
+    groups: dict[str, str] = {}
+    texts, pending = [], [command]
+    for name in pending:
+        texts.append(config_text(name))
+        listed = "".join(_DEFAULTS_LIST.findall(texts[-1]))
+        pending += re.findall(r"- ([a-z]\w*) *(?:#.*)?$", listed, re.MULTILINE)
+        groups |= dict(re.findall(r"- (?:optional )?(\w+): (\S+)", listed))
+    return texts, groups
 
 
 def choices(group: str) -> list[str]:
@@ -68,7 +73,8 @@ def choices(group: str) -> list[str]:
     return sorted(name.removesuffix(".yaml") for name in names if name.endswith(".yaml"))
 
 
-def _config_text(name: str) -> str:
+def config_text(name: str) -> str:
+    """Return a packaged configuration file, or nothing if there is none of that name."""
     file = files("torchrecon.conf") / f"{name}.yaml"
     return file.read_text(encoding="utf-8") if file.is_file() else ""
 

@@ -12,7 +12,7 @@ from torchrecon.errors import InputError
 from torchrecon.io.atomic import atomic_path
 from torchrecon.io.files import first_bytes, parsing, reading, user_path
 from torchrecon.learning.network import Unrolled
-from torchrecon.learning.recipes import describe, plain
+from torchrecon.learning.recipes import describe, plain, usual_settings
 from torchrecon.solvers import Solver, create
 
 FORMAT = "torchrecon network"
@@ -109,7 +109,8 @@ def _rebuilt(content: dict[str, Any], solver: Solver | None) -> Unrolled:
             "in Python as before, and call load_network(path, solver)."
         )
     else:
-        network, saved = Unrolled(solver, **content["network"]), content["solver"]
+        network = Unrolled(solver, **content["network"])
+        saved = usual_settings(solver) | content["solver"]
     given = saved if solver is None else describe(solver)
     for name in {**saved, **given}:
         if saved.get(name) != given.get(name):

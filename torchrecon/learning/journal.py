@@ -11,6 +11,7 @@ from torch import Tensor
 from torchrecon.errors import InputError
 from torchrecon.io.atomic import write_errors
 from torchrecon.io.files import reading
+from torchrecon.io.stored.settings import first_change, flattened
 from torchrecon.learning.checkpoints import (
     content_of,
     read_checkpoint,
@@ -19,6 +20,8 @@ from torchrecon.learning.checkpoints import (
 )
 from torchrecon.learning.network import Unrolled
 from torchrecon.learning.plan import Plan
+from torchrecon.learning.recipes import plain, usual_settings
+from torchrecon.solvers.methods import defaults, defaults_of
 
 BEST, LAST, EVENTS = "model.ckpt", "last.ckpt", "tensorboard"
 
@@ -35,7 +38,12 @@ class Journal:
     """The history, the best weights and the optimiser's state. `last.ckpt` holds all three."""
 
     def __init__(
-        self, folder: Path, network: Unrolled, plan: Plan, config: Mapping[str, Any] | None
+        self,
+        folder: Path,
+        network: Unrolled,
+        plan: Plan,
+        config: Mapping[str, Any] | None,
+        config_defaults: Mapping[str, Any] | None = None,
     ) -> None:
         self.folder, self.last = folder, folder / LAST
         self.network, self.plan = network, plan
@@ -43,6 +51,7 @@ class Journal:
         self.best_weights: dict[str, Tensor] = {}
         self.optimizer: dict[str, Any] | None = None
         self._content = content_of(network, config) | {"plan": asdict(plan)}
+        self._config_defaults = plain(config_defaults or {})
 
     @property
     def step(self) -> int:
@@ -94,27 +103,31 @@ class Journal:
             if "progress" not in saved:
                 raise InputError("It holds no run to resume. Start afresh with overwrite=true.")
             earlier, now = _settings(saved), _settings(self._content)
-            for name in {**earlier, **now}:
-                if earlier.get(name) != now.get(name):
-                    raise InputError(
-                        f"This run had {name}={earlier.get(name)}, not {now.get(name)}. Resume "
-                        "with the same settings, or start afresh with resume=false overwrite=true."
-                    )
+            if change := first_change(earlier, now, _settings(self._usual_content())):
+                raise InputError(
+                    f"This run had {change}. Resume with the same settings, or start afresh with "
+                    "resume=false overwrite=true."
+                )
         self.network.load_state_dict(saved["weights"])
         self.history = tuple(Validation(**each) for each in saved["progress"]["history"])
         self.best_weights = saved["progress"]["best"]
         self.optimizer = saved["progress"]["optimizer"]
 
+    def _usual_content(self) -> dict[str, Any]:
+        """Return the default of every setting."""
+        method = self._content["method"]
+        return {
+            "method": method and plain(defaults(method["name"])),
+            "solver": None if method else usual_settings(self.network.solver),
+            "network": plain(defaults_of(type(self.network))),
+            "plan": defaults_of(type(self.plan)),
+            "config": self._config_defaults,
+        }
+
 
 def _settings(content: Mapping[str, Any]) -> dict[str, Any]:
     """Return, by dotted name, all that decides the weights: where they are computed does not."""
     parts = {name: content.get(name) for name in ("method", "solver", "network")}
-    flat = _flattened({**content["config"], **parts, **content["plan"]})
+    flat = flattened({**content["config"], **parts, **content["plan"]})
     incidental = "processes", "accelerator", "network.checkpointing"
     return {name: value for name, value in flat.items() if name not in incidental}
-
-
-def _flattened(node: Any, path: str = "") -> dict[str, Any]:
-    if not isinstance(node, Mapping):
-        return {path.removesuffix("."): node}
-    return {k: v for key in node for k, v in _flattened(node[key], f"{path}{key}.").items()}

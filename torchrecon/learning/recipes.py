@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchrecon import solvers
 from torchrecon.errors import InputError
-from torchrecon.solvers.methods import defaults
+from torchrecon.solvers.methods import defaults, defaults_of
 
 # A network has its own depth, and never stops early.
 _UNUSED = ("training", "iterations", "tolerance", "recipe")
@@ -35,6 +35,19 @@ def describe(solver: nn.Module) -> dict[str, Any]:
         for name, value in vars(module).items():
             if not name.startswith("_") and name not in _UNUSED:
                 settings[f"{path}.{name}".lstrip(".")] = plain(value)
+    return settings
+
+
+def usual_settings(solver: nn.Module) -> dict[str, Any]:
+    """Return `describe(solver)` as it would be with every argument at its default.
+
+    It stands in for the settings that a description lacks, because they were added after it.
+    """
+    settings = describe(solver)
+    for path, module in solver.named_modules():
+        for name, default in defaults_of(type(module)).items():
+            if (key := f"{path}.{name}".lstrip(".")) in settings:
+                settings[key] = plain(default)
     return settings
 
 

@@ -43,6 +43,7 @@ def train(
     overwrite: bool = False,
     config: Mapping[str, Any] | None = None,
     on_validation: Callable[[Validation], None] | None = None,
+    config_defaults: Mapping[str, Any] | None = None,
 ) -> Outcome:
     """Train with Lightning, and leave the network on the CPU with its best weights.
 
@@ -53,10 +54,11 @@ def train(
         overwrite: Replace an earlier run in the folder.
         config: Settings to keep in the checkpoints. A resumed run must have the same.
         on_validation: Called after each. With several processes it must be picklable.
+        config_defaults: What a saved run is taken to have had for the settings that it lacks.
     """
     from torchrecon.learning.fitting import fit
 
-    journal = Journal(user_path(folder), network, plan or Plan(), config)
+    journal = Journal(user_path(folder), network, plan or Plan(), config, config_defaults)
     check_writable(journal.folder)
     _check_start(network.cpu(), examples)
     if resume and journal.last.exists():

@@ -1,10 +1,13 @@
 """The methods by name, as the command line and checkpoints know them."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any
 
 from torchrecon.errors import InputError, check_choice, nearest_names
+from torchrecon.physics.study import Study
 from torchrecon.regularizers import (
     Hyperbolic,
     NonlocalLowRank,
@@ -30,6 +33,9 @@ from torchrecon.solvers.penalised.fppg import FPPG
 from torchrecon.solvers.penalised.plh_io import PLHIO
 from torchrecon.solvers.penalised.poisson_tv import PoissonTV
 from torchrecon.solvers.penalised.split_bregman import SplitBregman
+
+PET, STATIC_SPECT, DYNAMIC_SPECT = "PET", "static SPECT", "dynamic SPECT"
+USUAL_COPIES = 33
 
 
 def _space_time_tv(
@@ -61,29 +67,80 @@ def _low_rank_and_tv(
     return low_rank * groups + TotalVariation(tv)
 
 
-# Each method is a solver and, if it is penalised, the maker of its regularizer.
-_METHODS: Mapping[str, tuple[Callable[..., Solver], Callable[..., Regularizer] | None]] = {
-    "fbp": (FBP, None),
-    "mlem": (MLEM, None),
-    "osem": (OSEM, None),
-    "kem": (KEM, None),
-    "dct": (FPPG, PatchDCT),
-    "tnn": (FPPG, PatchTNN),
-    "ls_tv": (LSTV, TotalVariation),
-    "poisson_tv": (PoissonTV, TotalVariation),
-    "ist_tv": (ISTTV, TotalVariation),
-    "pwls": (PWLS, Quadratic),
-    "tv_al": (TVAL, TotalVariation),
-    "plh_io": (PLHIO, Hyperbolic),
-    "st_tv": (SplitBregman, _space_time_tv),
-    "nonlocal": (SplitBregman, _low_rank_and_tv),
-    "de": (DE, None),
-    "sdes": (SDES, None),
-    "spline": (Spline, None),
-    "fads": (FADS, None),
-    "sifads": (SIFADS, None),
+@dataclass(frozen=True)
+class Method:
+    """All that the rest of the project knows about a method.
+
+    Attributes:
+        description: One line. Its configuration file begins with the same.
+        solver, regularizer: Their makers, whose arguments are the method's options.
+        takes: The kinds of scan, as `kind_of` names them.
+        needs_bins: It works on the value of every bin, which a list of events does not have.
+        copies: Peak memory in copies of the image series, as measured with the default options.
+        copies_a_subset: What each subset of the views adds to that.
+    """
+
+    description: str
+    solver: Callable[..., Solver]
+    regularizer: Callable[..., Regularizer] | None = None
+    _: KW_ONLY
+    takes: tuple[str, ...] = (PET, STATIC_SPECT, DYNAMIC_SPECT)
+    needs_bins: bool = False
+    copies: int = USUAL_COPIES
+    copies_a_subset: int = 0
+
+    @property
+    def is_for_dynamic_spect(self) -> bool:
+        """Whether it takes nothing else."""
+        return self.takes == (DYNAMIC_SPECT,)
+
+
+_least_squares = partial(Method, needs_bins=True)
+_kinetic = partial(Method, takes=(PET,))
+_factors = partial(Method, takes=(DYNAMIC_SPECT,), copies=8)
+
+REGISTRY = {
+    "fbp": Method("Filtered back-projection", FBP, needs_bins=True, copies=5),
+    "mlem": Method("Maximum-likelihood EM", MLEM, copies=8),
+    "osem": Method("Ordered-subsets EM", OSEM, copies=8, copies_a_subset=3),
+    "kem": Method("Kernel EM from composite frames", KEM, copies=44),
+    "dct": Method("Patch DCT (Häggström et al.)", FPPG, PatchDCT, copies=65),
+    "tnn": Method("Patch tensor nuclear norm (Häggström et al.)", FPPG, PatchTNN, copies=55),
+    "ls_tv": _least_squares(
+        "Least squares with TV, by alternating directions (Yu et al.)", LSTV, TotalVariation
+    ),
+    "poisson_tv": Method(
+        "Poisson likelihood with TV, by alternating directions (Yu et al.)",
+        PoissonTV,
+        TotalVariation,
+    ),
+    "ist_tv": _least_squares(
+        "Least squares with TV, by iterative shrinkage", ISTTV, TotalVariation
+    ),
+    "pwls": _least_squares(
+        "Weighted least squares with a quadratic penalty", PWLS, Quadratic, copies=17
+    ),
+    "tv_al": _least_squares(
+        "Weighted least squares with TV, by augmented Lagrangian", TVAL, TotalVariation
+    ),
+    "plh_io": Method(
+        "Hyperbolic potential, by incremental optimisation transfer", PLHIO, Hyperbolic
+    ),
+    "st_tv": Method("TV in space and time, by split Bregman", SplitBregman, _space_time_tv),
+    "nonlocal": Method(
+        "Nonlocal low-rank tensors with TV (Xie et al.)", SplitBregman, _low_rank_and_tv, copies=115
+    ),
+    "de": _kinetic("Direct estimation of kinetics; the scan needs blood", DE),
+    "sdes": _kinetic("Direct estimation of kinetics with segmentation; the scan needs blood", SDES),
+    "spline": _factors("Dynamic SPECT on fixed B-splines (Abdalah et al. 2015)", Spline),
+    "fads": _factors(
+        "Factor analysis of dynamic SPECT, from a uniform start (Abdalah et al. 2015)", FADS
+    ),
+    "sifads": _factors(
+        "Spline-initialised factor analysis of dynamic SPECT (Abdalah et al. 2015)", SIFADS
+    ),
 }
-METHODS = tuple(_METHODS)
+METHODS = tuple(REGISTRY)
 
 
 def create(name: str, **options: Any) -> Solver:
@@ -92,8 +149,8 @@ def create(name: str, **options: Any) -> Solver:
     for option in options:
         if option not in known:
             raise InputError(f"{name} has no option {option!r}. {nearest_names(option, known)}")
-    make_solver, make_regularizer = _METHODS[name]
-    own = {key: value for key, value in options.items() if key in _defaults_of(make_solver)}
+    make_solver, make_regularizer = REGISTRY[name].solver, REGISTRY[name].regularizer
+    own = {key: value for key, value in options.items() if key in defaults_of(make_solver)}
     rest = {key: value for key, value in options.items() if key not in own}
     solver = (
         make_solver(make_regularizer(**rest), **own) if make_regularizer else make_solver(**own)
@@ -104,10 +161,26 @@ def create(name: str, **options: Any) -> Solver:
 
 def defaults(name: str) -> dict[str, Any]:
     """Return every option of a named method, with its default."""
-    solver, regularizer = _METHODS[check_choice("method", name, METHODS)]
-    return _defaults_of(solver) | (_defaults_of(regularizer) if regularizer else {})
+    method = REGISTRY[check_choice("method", name, METHODS)]
+    return defaults_of(method.solver) | (
+        defaults_of(method.regularizer) if method.regularizer else {}
+    )
 
 
-def _defaults_of(maker: Callable[..., Any]) -> dict[str, Any]:
+def methods_for(study: Study) -> list[str]:
+    """Return the methods for a kind of scan. `Solver.check` may ask for more, such as blood."""
+    return [name for name, method in REGISTRY.items() if kind_of(study) in method.takes]
+
+
+def kind_of(study: Study) -> str:
+    """Return which of the kinds of scan that a method may take a study is."""
+    if study.modality == "pet":
+        return PET
+    return DYNAMIC_SPECT if len(study.frame_start) > 1 else STATIC_SPECT
+
+
+def defaults_of(maker: Callable[..., Any]) -> dict[str, Any]:
+    """Return the arguments of a class or function that have defaults, but for a regularizer."""
     parameters = inspect.signature(maker).parameters.values()
-    return {each.name: each.default for each in parameters if each.name != "regularizer"}
+    optional = (each for each in parameters if each.default is not each.empty)
+    return {each.name: each.default for each in optional if each.name != "regularizer"}

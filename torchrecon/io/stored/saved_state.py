@@ -1,37 +1,16 @@
 """The state of an unfinished run, from which it can go on."""
 
-import hashlib
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import torch
 
 from torchrecon.errors import InputError
-from torchrecon.io.arrays.hdf5 import as_numpy, group_of, open_own, read_all, write_hdf5
-from torchrecon.io.arrays.system_matrix import matrix_parts
+from torchrecon.io.arrays.hdf5 import group_of, open_own, read_all, write_hdf5
 from torchrecon.io.stored.results import history_content, history_of
-from torchrecon.operators import MatrixProjector
-from torchrecon.physics import Study
 from torchrecon.solvers import Progress, Record
 from torchrecon.solvers.state import Leaf
 
 STATE_VERSION = 1
-
-
-def fingerprint(study: Study, settings: dict[str, Any]) -> str:
-    """Return a digest of everything that decides the image: the scan's values and the settings."""
-    content = {**study.fields(), "truth": None, "notices": None}
-    content["system"] = type(study.system).__name__
-    if isinstance(study.system, MatrixProjector):
-        content |= matrix_parts(study.system)
-    digest = hashlib.sha256(repr(sorted(settings.items())).encode())
-    for name, value in content.items():
-        if value is not None:
-            array = np.ascontiguousarray(as_numpy(value))
-            digest.update(f"{name}{array.shape}".encode())
-            digest.update(array.data)
-    return digest.hexdigest()
 
 
 def save_state(path: Path, progress: Progress, digest: str) -> None:

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import torch
 
-from torchrecon.cli import console
 from torchrecon.errors import InputError
 from torchrecon.io.stored.saved_state import load_state, save_state
 from torchrecon.physics import Study
 from torchrecon.solvers import Progress, Result, Solver
 from torchrecon.solvers.base import Callback
+from torchrecon.workflows.reconstruction.watcher import Watcher
 
 STATE_FILE = "state.h5"
 
@@ -53,16 +53,22 @@ class StateSaver:
 
 
 def solve(
-    solver: Solver, study: Study, saver: StateSaver, callbacks: Sequence[Callback], *, resume: bool
+    solver: Solver,
+    study: Study,
+    saver: StateSaver,
+    callbacks: Sequence[Callback],
+    watcher: Watcher,
+    *,
+    resume: bool,
 ) -> Result:
-    """Run a solver, from the saved state if `resume` and there is one."""
+    """Run a solver, from the saved state if `resume`."""
     callbacks = [saver, *callbacks]
-    if not (resume and saver.path.exists()):
+    if not resume:
         return solver(study, callbacks=callbacks)
     leaves, history = load_state(saver.path, saver.digest)
     with torch.no_grad():
         state = solver.init(study).restore(leaves)
     if state.iteration > solver.iterations:
         raise InputError(f"The saved run is past iteration {solver.iterations}. Ask for more.")
-    console.say(f"Resuming after iteration {state.iteration}.")
+    watcher.resumed(state.iteration)
     return solver(study, callbacks=callbacks, state=state, history=history)

@@ -1,0 +1,44 @@
+"""What a network needs of a scan, and of the machine's memory."""
+
+from torchrecon.errors import InputError
+from torchrecon.io.limits import check_memory
+from torchrecon.learning.network import Unrolled
+from torchrecon.physics import Study
+from torchrecon.solvers.memory import estimate_memory, frame_bytes
+
+# In copies of the image series.
+_COPIES_A_CHANNEL = 5
+_COPIES_A_STEP = 70  # kept for the backward pass
+
+
+def block_channels(network: Unrolled) -> int:
+    """Return the channels of the network's block, or 0 if it has none."""
+    return 0 if network.block is None else network.options["channels"]
+
+
+def inference_memory(network: Unrolled, study: Study) -> float:
+    """Return the bytes that the network needs to reconstruct a scan."""
+    return estimate_memory(study, network.method or {}, _COPIES_A_CHANNEL * block_channels(network))
+
+
+def check_target(study: Study) -> None:
+    """Refuse a scan that has neither a truth nor counts that can be split."""
+    if study.truth is None and not (study.data.can_split and study.counts.any()):
+        raise InputError(
+            "Training without a truth splits the counts, but these data are corrected, "
+            "fractional, negative or all 0. Give the raw prompts as counts, with factors and "
+            "background."
+        )
+    if study.truth is not None and not study.truth.any():
+        raise InputError("Its truth is 0 everywhere. Leave this scan out.")
+
+
+def check_trainable(network: Unrolled, study: Study) -> None:
+    """Refuse a scan that the method cannot take, or whose backward pass would not fit in memory."""
+    network.solver.check(study)
+    steps = min(network.options["truncate"] or network.iterations, network.iterations)
+    held = 2 + steps / 8 if network.checkpointing else 1 + steps
+    hidden = block_channels(network) * (network.options["layers"] + 3)
+    backward = held * (_COPIES_A_STEP + hidden) * len(study.frame_start) * frame_bytes(study)
+    cure = "" if network.checkpointing else " without network.checkpointing=true"
+    check_memory(estimate_memory(study, network.method or {}) + backward, f"Training{cure}")

@@ -1,0 +1,123 @@
+"""The folder of a reconstruction: its saved state while it runs, and its files at the end."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torchrecon.errors import InputError, check_positive
+from torchrecon.io.atomic import write_errors, write_json, write_text
+from torchrecon.io.images.bids import write_images
+from torchrecon.io.stored.fingerprints import fingerprint
+from torchrecon.io.stored.results import RESULT_FILE, load_result, save_result
+from torchrecon.physics import Study
+from torchrecon.physics.spect import as_imaged
+from torchrecon.report import TensorBoard, reconstruction_report, summarize
+from torchrecon.solvers import Result, Solver
+from torchrecon.solvers.base import Callback
+from torchrecon.workflows.output import OutputFolder, holds_run
+from torchrecon.workflows.reconstruction.choice import Choice
+from torchrecon.workflows.reconstruction.resuming import STATE_FILE, StateSaver, solve
+from torchrecon.workflows.reconstruction.watcher import Watcher
+
+_FINISHED_FILE = ".fingerprint"
+
+
+@dataclass(frozen=True)
+class Account:
+    """What the files say about how a run was asked for.
+
+    Attributes:
+        subject: The scan, as the report names it.
+        settings: Those that the report lists.
+        config: The text of config.yaml.
+        regions: Returns the names of the labels, if they have any.
+    """
+
+    subject: str
+    settings: Mapping[str, Any]
+    config: str
+    regions: Callable[[], dict[str, int] | None] = lambda: None
+
+
+class RunFolder:
+    """`out`, checked at once so that no work is done in vain."""
+
+    def __init__(
+        self, path: Path, account: Account, *, overwrite: bool, resume: bool, save_every: float
+    ) -> None:
+        self.path, self.account, self.resume = path, account, resume
+        self.interval = check_positive("save_every", save_every, or_zero=True)
+        started = holds_run(path, STATE_FILE, "an unfinished run", resume, overwrite)
+        self.resuming = started and resume
+        # The run that saved the state was allowed to write here, and so is its continuation.
+        self._overwrite = overwrite or self.resuming
+        # Only the scan can tell whether a finished result is this run's own.
+        self._may_be_done = resume and not started and (path / _FINISHED_FILE).is_file()
+        self._output = None if self._may_be_done else self._opened()
+
+    def run(self, solver: Solver, choice: Choice, study: Study, watcher: Watcher) -> Result:
+        """Solve from the saved state if there is one, save as it goes, and write the files."""
+        digest = fingerprint(study, choice.decisive())
+        finished = f"{digest} {solver.iterations}"
+        if self._may_be_done and self._holds(finished):
+            watcher.found_finished(self.path)
+            return load_result(self.path / RESULT_FILE)
+        output = self._output or self._opened()
+        if self.resume and not self.resuming:
+            watcher.notice(f"There is no {STATE_FILE} in {self.path}: starting from the beginning.")
+        saver = StateSaver(self.path / STATE_FILE, digest, self.interval)
+        events = self._events_folder(output)
+        started = time.perf_counter()
+        try:
+            with write_errors(events), TensorBoard(events, study) as board:
+                with watcher.iterations(choice.name) as callbacks:
+                    every: Sequence[Callback] = [board, *callbacks]
+                    result = solve(solver, study, saver, every, watcher, resume=self.resuming)
+                board.finish(result)
+            study = as_imaged(study, result.image)
+            metrics = {"method": choice.name, **summarize(study, result)}
+            metrics["seconds"] = max(time.perf_counter() - started, metrics["seconds"])
+            with output.publish() as folder:
+                write_images(folder, study, result, choice.method)
+                self._write_report(folder, study, result, metrics)
+                save_result(result, study, folder / RESULT_FILE)
+                write_text(folder / _FINISHED_FILE, finished)
+        except (KeyboardInterrupt, InputError) as reason:
+            saver.rescue(reason)
+            raise
+        saver.path.unlink(missing_ok=True)
+        watcher.written(result, metrics, self.path)
+        return result
+
+    def _opened(self) -> OutputFolder:
+        return OutputFolder(self.path, self.account.config, overwrite=self._overwrite)
+
+    def _holds(self, finished: str) -> bool:
+        same = (self.path / _FINISHED_FILE).read_bytes() == finished.encode()
+        return same and (self.path / RESULT_FILE).is_file()
+
+    def _events_folder(self, output: OutputFolder) -> Path:
+        events = self.path / "tensorboard"
+        output.remove_leftovers()
+        if output.overwrite and not self.resuming:
+            (self.path / STATE_FILE).unlink(missing_ok=True)
+            for file in events.glob("events.out.tfevents.*"):
+                file.unlink()
+        return events
+
+    def _write_report(
+        self, folder: Path, study: Study, result: Result, metrics: dict[str, Any]
+    ) -> None:
+        page = reconstruction_report(
+            study,
+            result,
+            title=f"Reconstruction with {metrics['method']}",
+            subtitle=self.account.subject,
+            metrics=metrics,
+            regions=self.account.regions(),
+            settings=self.account.settings,
+        )
+        write_json(folder / "metrics.json", metrics)
+        write_text(folder / "report.html", page)

@@ -1,0 +1,156 @@
+"""From a scan to its image, in one call."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+import yaml
+
+from torchrecon.errors import InputError, check_choice, check_flag
+from torchrecon.io.files import naming, user_path
+from torchrecon.io.limits import check_memory, memory_limit
+from torchrecon.io.scans.fields import FIELDS
+from torchrecon.io.scans.scan import LOAD_OPTIONS, load, override
+from torchrecon.learning import Unrolled
+from torchrecon.learning.recipes import plain
+from torchrecon.physics import Study
+from torchrecon.solvers import Result, Solver
+from torchrecon.solvers.base import Callback
+from torchrecon.workflows.hardware import Hardware
+from torchrecon.workflows.reconstruction.choice import Choice, choose
+from torchrecon.workflows.reconstruction.files import Account, RunFolder
+from torchrecon.workflows.reconstruction.watcher import Watcher
+
+
+def reconstruct(
+    scan: str | Path | Study,
+    method: str | Solver | Unrolled | None = None,
+    *,
+    checkpoint: str | Path | None = None,
+    reading: Mapping[str, Any] | None = None,
+    device: str | torch.device = "auto",
+    projector: str = "builtin",
+    max_memory_gb: float | None = None,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    save_every: float = 20,
+    callbacks: Sequence[Callback] = (),
+    **options: Any,
+) -> Result:
+    """Reconstruct a scan, as `torchrecon reconstruct` does.
+
+    For example, `reconstruct("scan.npz", "osem", subsets=4, reading={"bin_size": 2.0})`. It prints
+    nothing: the result's `notices` say what was assumed, about the scan too.
+
+    Args:
+        scan: A file that `load` reads, or a study.
+        method: One of `solvers.METHODS`, a solver or an unrolled network; by default `dct`.
+        checkpoint: The file of a trained network, in place of the method.
+        reading: The arguments of `load`: how to read the file, and fields to supply or replace.
+        device: Where to work, and where the image is. `auto` is CUDA where there is one.
+        projector: `builtin` or `torch_radon`.
+        max_memory_gb: Refuse work that needs more; by default 80% of the machine's memory.
+        out: A folder for the command's files and its saved state. Without it nothing is written.
+        overwrite: Replace an earlier result in `out`.
+        resume: Go on from the state in `out`. If that run has finished, read its result.
+        save_every: The seconds between saved states.
+        callbacks: Each is called with a `Progress` after every iteration.
+        options: Those of a method that is given by name, such as `weight="auto"`.
+    """
+    overwrite, resume = check_flag("overwrite", overwrite), check_flag("resume", resume)
+    if not isinstance(scan, str | Path | Study):
+        raise InputError(f"scan must be a file or a Study, not a {type(scan).__name__}.")
+    if out == "" or (resume and out is None):
+        raise InputError("out is empty: give the folder for the results.")
+    reading = dict(reading or {})
+    for name in reading:
+        check_choice("reading option", name, (*FIELDS, *LOAD_OPTIONS))
+    with memory_limit(max_memory_gb):
+        hardware, choice = Hardware(device, projector), choose(method, checkpoint, options)
+        folder = None
+        if out is not None:
+            account = _account(scan, reading, choice, checkpoint, hardware)
+            folder = RunFolder(
+                user_path(out), account, overwrite=overwrite, resume=resume, save_every=save_every
+            )
+        read = partial(read_scan, scan, reading)
+        return run(read, str(scan), choice, hardware, folder, Watcher(callbacks))
+
+
+def run(
+    read: Callable[..., Study],
+    subject: str,
+    choice: Choice,
+    hardware: Hardware,
+    folder: RunFolder | None,
+    watcher: Watcher,
+) -> Result:
+    """Take the steps of a reconstruction, for `reconstruct` and the command alike.
+
+    `read(allow_negative=...)` returns the scan, and `subject` names it in a refusal.
+    """
+    study = read(allow_negative=choice.solver.accepts_precorrected)
+    with naming(subject):
+        series = len(study.frame_start), *study.grid_shape
+        check_memory(choice.memory(study), f"Reconstructing an image of shape {series}")
+        choice.solver.check(study)
+    study = _prepared(study, hardware)
+    watcher.started(choice.name, study)
+
+    solver = choice.solver_on(hardware.device)
+    if folder is None:
+        with watcher.iterations(choice.name) as callbacks:
+            result = solver(study, callbacks=callbacks)
+    else:
+        result = folder.run(solver, choice, study, watcher)
+    notices = tuple(dict.fromkeys([*study.notices, *result.notices]))
+    return replace(result, image=result.image.to(hardware.device), notices=notices)
+
+
+def _prepared(study: Study, hardware: Hardware) -> Study:
+    """Return the study as the solver gets it. Each step here takes a study and returns one."""
+    return hardware.place(study)
+
+
+def read_scan(
+    scan: str | Path | Study, options: Mapping[str, Any], *, allow_negative: bool = False
+) -> Study:
+    """Return a file's scan or a given one, with the options of `load` applied."""
+    if isinstance(scan, Study):
+        return override(scan, **options) if options else scan
+    return load(scan, **({"precorrected": "auto"} if allow_negative else {}) | dict(options))
+
+
+def _account(
+    scan: str | Path | Study,
+    reading: Mapping[str, Any],
+    choice: Choice,
+    checkpoint: str | Path | None,
+    hardware: Hardware,
+) -> Account:
+    """Describe a call by the names of the command's options. An array is given by its shape."""
+    given = {name: _brief(value) for name, value in reading.items()}
+    settings = plain(
+        {
+            "scan": str(scan),
+            "method": choice.method,
+            "checkpoint": checkpoint,
+            "projector": {"name": hardware.projector},
+            "device": str(hardware.device),
+            **{name: value for name, value in given.items() if name in LOAD_OPTIONS},
+            "study": {name: value for name, value in given.items() if name in FIELDS},
+        }
+    )
+    return Account(str(scan), settings, yaml.safe_dump(settings, sort_keys=False))
+
+
+def _brief(value: Any) -> Any:
+    if isinstance(value, torch.dtype):
+        return str(value).removeprefix("torch.")
+    if shape := tuple(getattr(value, "shape", ())):
+        return f"an array of shape {shape}"
+    return "none" if value is None else value
