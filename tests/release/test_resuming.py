@@ -127,7 +127,8 @@ def test_training_resumes_after_options_are_added(release, inside, later_options
 
 @each_release
 def test_saved_settings_serve_after_options_are_added(release, inside, later_options, capsys):
-    assert main(["reconstruct", "--config-dir", ".", "--config-name", "config", "out=b"]) == 0
+    saved = str(release)
+    assert main(["reconstruct", "--config-dir", saved, "--config-name", "config", "out=b"]) == 0
     assert_same_image(tr.io.load_result("b/result.h5").image, release, "pet-osem")
     assert "motion" in Path("b/config.yaml").read_text("utf-8")
 
