@@ -3,7 +3,7 @@ defaults:
   - model: 2tcm
   - _self_
 
-image: null  # a series: 4D NIfTI, result.h5, Interfile or a DICOM folder
+image: null  # a series: NIfTI, result.h5, DICOM, Interfile, ECAT 7, Analyze or MGH
 tacs: null  # or region curves: a table, PMOD's .tac or .voistat, Turku's .dft, or a .mat file
 blood: null  # a table, merged with its scan's others; or exactly [FILE,FILE]; null is result.h5's
 blood_mask: null  # in place of blood: an image that marks a blood pool of the series

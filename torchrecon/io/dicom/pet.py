@@ -21,6 +21,7 @@ from torchrecon.io.limits import check_array
 from torchrecon.io.volume import Volume
 
 _NEEDED = ("ImagePositionPatient", "ImageOrientationPatient", "PixelSpacing", "Rows", "Columns")
+_SHARED = ("Units", "DecayCorrection", "FrameOfReferenceUID")
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 
@@ -128,16 +129,14 @@ def _check_alike(planes: list[Plane]) -> None:
     first = planes[0]
     if first.words("SeriesType")[1:] == ["REPROJECTION"] or first.get("SamplesPerPixel", 1) != 1:
         raise InputError("These are pictures for viewing, not slices. Give the series of slices.")
-    for plane in planes:
-        for name in _NEEDED:
-            if not plane.get(name):
-                raise InputError(f"{plane.header.filename} has no {name}. Export the series again.")
-            own, usual = (np.array(each.get(name), float) for each in (plane, first))
-            if name != "ImagePositionPatient" and not np.allclose(own, usual, atol=1e-3):
-                raise InputError(f"{name} differs between the files. Give one series alone.")
-        for name in ("Units", "DecayCorrection", "FrameOfReferenceUID"):
-            if plane.get(name) != first.get(name):
-                raise InputError(f"{name} differs between the files. Give one series alone.")
+    for name in _NEEDED:
+        if lacking := next((plane for plane in planes if not plane.get(name)), None):
+            raise InputError(f"{lacking.header.filename} has no {name}. Export the series again.")
+    grids = {name: np.array([plane.get(name) for plane in planes], float) for name in _NEEDED[1:]}
+    differing = [name for name, v in grids.items() if not np.allclose(v, v[0], atol=1e-3)]
+    differing += [name for name in _SHARED if len({plane.get(name) for plane in planes}) > 1]
+    if differing:
+        raise InputError(f"{differing[0]} differs between the files. Give one series alone.")
 
 
 def _check_complete(plane: Plane, slices: int, frames: int) -> None:

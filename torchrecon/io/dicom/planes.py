@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pydicom
+from pydicom.datadict import tag_for_keyword
 from pydicom.errors import InvalidDicomError
 from pydicom.valuerep import DA, DT, TM
 
@@ -32,6 +33,7 @@ class Plane:
 
     def __init__(self, header: Any, frame: int | None = None) -> None:
         self.header, self.frame = header, frame
+        self._found: dict[str, Any] = {}
         groups = []
         if frame is not None:
             shared = header.get("SharedFunctionalGroupsSequence") or []
@@ -41,8 +43,11 @@ class Plane:
 
     def get(self, name: str, default: Any = None) -> Any:
         """Return an attribute, or `default` if it is absent or empty."""
-        found = (item.get(name) for item in self._items)
-        return next((value for value in found if value not in (None, "", [])), default)
+        if name not in self._found:
+            tag = tag_for_keyword(name)  # pydicom is slow to find that a name is absent
+            found = (item[tag].value for item in self._items if tag in item.keys())  # noqa: SIM118
+            self._found[name] = next((v for v in found if v not in (None, "", [])), None)
+        return default if self._found[name] is None else self._found[name]
 
     def number(self, name: str) -> float:
         """Return a numeric attribute, or NaN."""

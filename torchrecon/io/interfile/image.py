@@ -120,7 +120,7 @@ def _listed_series(main: Header) -> Volume:
 def _slices(header: Header, frames: int) -> int:
     for key in ("matrix size [3]", "number of slices"):
         if key in header:
-            return header.count(key)
+            return header.count(key)  # the data of a further window would be refused as too long
     if header.count("number of energy windows", 1, minimum=0) > 1:
         raise InputError("The file has images of several energy windows. Export one of them.")
     images = header.count(

@@ -14,7 +14,7 @@ from torchrecon.io.arrays.containers import (
 from torchrecon.io.arrays.system_matrix import with_sparse_matrices
 from torchrecon.io.arrays.variables import Variables, describe
 from torchrecon.io.files import reading
-from torchrecon.io.images.reading import read_image
+from torchrecon.io.images.reading import is_image, read_image
 from torchrecon.io.scans.camera_files import is_camera_file, read_camera_file
 from torchrecon.io.scans.fields import BOOKKEEPING
 from torchrecon.io.scans.nifti_scan import read_nifti_array
@@ -46,7 +46,7 @@ def read_field(name: str, source: str | Path, units: str | None) -> dict[str, An
         if is_container(kind):
             with open_variables(path) as listed:
                 return {name: _pick(with_sparse_matrices(listed), name, variable)}
-        if kind is None:
+        if kind is None and not (name in _IMAGE_FIELDS and is_image(path)):
             return _from_text(path, name, units)
         if name in _IMAGE_FIELDS:
             return {name: read_image(path)}

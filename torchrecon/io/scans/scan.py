@@ -178,6 +178,8 @@ def _read_camera_file(file: Path, energy_window: int | None) -> dict[str, Any]:
         return read_camera_file(file, energy_window)
     if file.is_dir():
         raise InputError("This is a folder. Give the scan file in it.")
+    if format_of(file) in ("ecat", "analyze", "mgh"):
+        raise InputError("Only images are read in this format. Give the sinograms or projections.")
     if suffix_of(file) in (".pkl", ".pickle", ".pt", ".pth"):
         raise InputError("A pickle could run code, and is never loaded. Save the arrays as .npz.")
     for header in (file.with_suffix(suffix) for suffix in (".hs", ".h33", ".h00", ".hdr")):
