@@ -116,6 +116,12 @@ def test_a_sidecar_gives_the_decay_state_and_each_slices_times(tmp_path):
     assert volume.at_injection().data == pytest.approx(2)
 
 
+def test_one_volume_is_read_although_its_sidecars_times_are_broken(tmp_path):
+    nibabel.Nifti1Image(SERIES[0], np.eye(4)).to_filename(tmp_path / "a.nii")
+    (tmp_path / "a.json").write_text('{"FrameDuration": [-1], "AttenuationCorrection": true}')
+    assert "times are not used" in read_image(tmp_path / "a.nii").notices[0]
+
+
 @pytest.mark.parametrize(
     "keys",
     [

@@ -83,6 +83,9 @@ def influx(image, blood=BLOOD, **options):
             SeriesTime="10:20:00",
             RadiopharmaceuticalStartTime="10:00:00",
         ),
+        lambda f: nifti(
+            f, AT_START, DecayCorrection="START", TimeZero="00:10:00", InjectionStart="23:50:00"
+        ),
         lambda f: ecat(f, AT_START),
         lambda f: ecat(f, DECAYING, processing=3),
         lambda f: files.siemens_series(f / "a", tissue(), START, DURATION),
@@ -102,6 +105,30 @@ def test_a_series_that_is_not_corrected_gives_the_true_volume(tmp_path):
     path = pet_series(tmp_path / "a", values, start, duration, DecayCorrection="NONE")
     found = tr.fit("1tcm", image=path, blood=BLOOD)
     assert found.maps["VT"].data[:, 0, 0] == pytest.approx([6, 2.4], rel=0.005)
+
+
+@pytest.mark.parametrize("model", ["1tcm", "logan"])
+def test_a_scan_may_start_before_its_injection(tmp_path, model):
+    duration = np.repeat([30, 120, 300], [7, 6, 9])
+    start = duration.cumsum() - duration - 30
+    values = np.vstack([[0, 0], 6 * tissue(start[1:], duration[1:], 0.05)]) * 2 ** (30 / HALF_LIFE)
+    found = tr.fit(model, image=pet_series(tmp_path / "a", values, start, duration), blood=BLOOD)
+    assert found.maps["VT"].data[:, 0, 0] == pytest.approx([6, 2.4], rel=0.005)
+
+
+def test_a_blood_pool_needs_no_calibration_and_keeps_its_beds_times():
+    duration = np.repeat([6, 60, 300], [30, 4, 10])
+    start = (duration.cumsum() - duration)[:, None] + [0, 40]
+    values = tissue(start, duration)
+    values[:, 0] = [PLASMA[a : a + d].mean() for a, d in zip(start[:, 0], duration, strict=True)]
+    times = {"slice_start": start, "slice_duration": np.stack([duration] * 2, 1)}
+    applied = {"calibration": "not applied"}
+    series = Volume(
+        planes(1e-6 * values), (2, 2, 2), start[:, 0], duration, applied=applied, **times
+    )
+    assert influx(series, None, blood_mask=planes(np.array([1, 0])))[1] == pytest.approx(
+        KI[1], rel=0.01
+    )
 
 
 @pytest.mark.parametrize("cure", [{"scan_start": 1200}, {"frames": FRAMES}])

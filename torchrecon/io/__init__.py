@@ -1,5 +1,6 @@
 """Scans, images and results in files. A folder for each family of formats."""
 
+from torchrecon.io.decay import Decay
 from torchrecon.io.images.nifti import write_nifti
 from torchrecon.io.images.reading import read_image
 from torchrecon.io.scans.scan import load, save
@@ -10,6 +11,7 @@ from torchrecon.io.tables.frame_files import read_frames
 from torchrecon.io.volume import Volume
 
 __all__ = [
+    "Decay",
     "Volume",
     "load",
     "load_result",

@@ -60,13 +60,6 @@ class Decay:
     def __or__(self, nearer: Decay) -> Decay:
         return replace(self, **{name: v for name, v in vars(nearer).items() if v is not None})
 
-    def from_injection(self) -> Decay:
-        """Return the same state on a clock that starts at the injection."""
-        if not self.injection:
-            return self
-        reference = None if self.reference is None else self.reference - self.injection
-        return replace(self, reference=reference, injection=0.0)
-
     def factors(self, start: np.ndarray, duration: np.ndarray) -> np.ndarray:
         """Return what brings the values of frames to the decay state of the injection.
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchrecon.physics.parts.sinogram import SinogramGeometry
 from torchrecon.physics.study import Study
 
 # Lung is 0.003/mm at 511 keV, and a tenth of soft tissue is at most 0.0016/mm at 140 keV.
@@ -15,7 +16,7 @@ def attenuation_notices(study: Study) -> list[str]:
     """Return a sentence for each slip that `mu_map` and `factors` seem to show."""
     notices = [] if study.mu_map is None else _too_transparent(study.mu_map)
     factors = study.factors
-    in_sinograms = study.modality == "pet" and study.counts is not None and study.counts.ndim > 2
+    in_sinograms = isinstance(study.geometry, SinogramGeometry)
     if not in_sinograms or factors.ndim < 1 or factors.shape[-1] < _FEWEST_BINS:
         return notices
     live = _sinogram((factors > 0).expand_as(study.counts)) > 0

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from nibabel import orientations
 
+from torchrecon.errors import InputError
 from torchrecon.io.images.axes import with_slice_times
 from torchrecon.io.tables.sidecar import Sidecar
 from torchrecon.io.volume import Volume
@@ -18,13 +19,21 @@ def with_sidecar(volume: Volume, sidecar: Sidecar) -> Volume:
     )
     if volume.frame_start is not None and volume.frame_duration is not None:
         return volume
+    try:
+        return _with_times(volume, sidecar)
+    except InputError as error:
+        if volume.data.ndim == 4:
+            raise
+        # One volume, such as an attenuation map, is of use without its times.
+        return replace(
+            volume, notices=(*volume.notices, f"The sidecar's times are not used. {error}")
+        )
+
+
+def _with_times(volume: Volume, sidecar: Sidecar) -> Volume:
     notices = scale_notices(sidecar)
-    durations = sidecar.numbers("FrameDuration")
-    # One volume, such as a mean or a mask, may lie beside the sidecar of its series.
-    own = volume.data.ndim == 4 or (
-        durations is not None and len(durations) == 1 and durations[0] > 0
-    )
-    frames = sidecar.frames() if own and not volume.gated else None
+    frames = None if volume.gated else sidecar.frames()
+    # A mean or a mask may lie beside the sidecar of its series.
     if frames is not None and (volume.data.ndim == 4 or len(frames) == 1):
         volume = with_slice_timing(retimed(volume, frames), sidecar)
     decay = volume.decay | sidecar.decay(frames, notices)

@@ -19,7 +19,7 @@ from torchrecon.io.tables.headings import Column, as_key
 from torchrecon.io.tables.numerals import is_missing, parse_all
 from torchrecon.io.text import read_text
 from torchrecon.io.units import same_unit, seconds_per
-from torchrecon.io.wall_clock import injection_of, time_of_day
+from torchrecon.io.wall_clock import injection_of, near, time_of_day
 from torchrecon.kinetics.frames import Frames
 
 _NO_UNIT = ("arbitrary", "arbitraryunits", "au", "unknown")
@@ -97,7 +97,7 @@ class Sidecar:
     @property
     def applied(self) -> dict[str, str]:
         """The corrections that are declared, as in `Volume.applied`."""
-        none = (self.text("AttenuationCorrection") or "").lower() in ("none", "no", "nac")
+        none = str(self.get("AttenuationCorrection") or "").lower() in ("none", "no", "nac")
         applied = statuses({"attenuation": False if none else None}, self.units)
         if isinstance(listed := self.get("CorrectionsApplied"), dict):
             applied |= {
@@ -172,9 +172,7 @@ class Sidecar:
         """Return InjectionStart, or else what the times of day that converters copy make of it."""
         if (stated := self._moment("InjectionStart")) is not None:
             return stated
-        zeros = (time_of_day(str(self.get(key))) for key in _ZEROS)
-        zero = next((each for each in zeros if not math.isnan(each)), math.nan)
-        typed = time_of_day(str(self.get("RadiopharmaceuticalStartTime")))
+        zero, typed = self._time_zero(), time_of_day(str(self.get("RadiopharmaceuticalStartTime")))
         injection = injection_of(typed, zero, math.inf, self.half_life, notices)
         return None if injection is None else injection - zero
 
@@ -182,7 +180,15 @@ class Sidecar:
         stated = self._moment("RadionuclideHalfLife")
         return settled_half_life(stated, self.text("TracerRadionuclide"), notices)
 
+    def _time_zero(self) -> float:
+        zeros = (time_of_day(str(self.get(key))) for key in _ZEROS)
+        return next((each for each in zeros if not math.isnan(each)), math.nan)
+
     def _moment(self, key: str) -> float | None:
+        """Return a time in s after TimeZero. People also write it as a time of day."""
+        text, zero = self.get(key), self._time_zero()
+        if isinstance(text, str) and ":" in text and not math.isnan(time_of_day(text) + zero):
+            return near(time_of_day(text), zero) - zero
         values = self._seconds(key)
         return None if values is None else float(values[0])
 
