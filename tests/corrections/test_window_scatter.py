@@ -158,6 +158,13 @@ def test_siminds_windows_come_in_files_of_their_own(tmp_path):
     np.testing.assert_allclose(study.background, study.counts[0] / 4, rtol=1e-5)
 
 
+def test_a_list_of_window_files_may_come_as_text(tmp_path):
+    sides = [("126.45", "120", "154.55", "126"), ("154.55", "161", "126.45", "155")]
+    lower, upper = (interfile(tmp_path / str(i), SIMIND, changes=c) for i, c in enumerate(sides))
+    study = load(interfile(tmp_path, SIMIND), scatter_windows=f"[{lower},{upper}]")
+    assert study.scatter_ranges.tolist() == [[120, 126], [155, 161]]
+
+
 def test_smoothing_lowers_the_noise_and_keeps_the_level_up_to_a_padded_edge():
     live = torch.zeros(16, 24, 24)
     live[:, 6:] = 1

@@ -11,6 +11,7 @@ from torchrecon import InputError, Study, load, save, solvers
 from torchrecon.geometry.grid import centred_positions
 
 LEHR = {"hole_diameter": 1.11, "hole_length": 24.05, "intrinsic_resolution": 3.8, "photopeak": 140}
+BIN_FWHM = 2.355 / math.sqrt(12)
 MEDIUM = {"hole_diameter": 2.94, "hole_length": 40.64, "photopeak": 208}
 
 
@@ -26,17 +27,16 @@ def point_fwhm(distance, **collimator):
     return 2.355 * (profile @ centred_positions(81, 1.0) ** 2 / profile.sum()).sqrt().item()
 
 
-def test_hole_sizes_give_the_data_sheets_resolution():
-    # Siemens states 7.5 mm at 10 cm for its low-energy high-resolution collimator.
-    assert point_fwhm(100, **LEHR) == pytest.approx(7.5, rel=0.08)
+def test_hole_sizes_give_a_peers_resolution():
+    # PyTomography 3.4 gives 6.988 mm at 10 cm for SY-LEHR, without the width of a bin.
+    assert point_fwhm(100, **LEHR) == pytest.approx(math.hypot(6.988, BIN_FWHM), rel=0.005)
 
 
 @pytest.mark.parametrize("distance", [10, 150, 300])
 def test_penetration_shortens_the_holes(distance):
     length = 40.64 - 2 / 1.04  # lead attenuates 1.04 a mm at 208 keV
     right = math.hypot(2.94 * (length + distance) / length, 3.8 * math.sqrt(140 / 208))
-    bin_width = 2.355 / math.sqrt(12)
-    assert point_fwhm(distance, **MEDIUM) == pytest.approx(math.hypot(right, bin_width), rel=0.01)
+    assert point_fwhm(distance, **MEDIUM) == pytest.approx(math.hypot(right, BIN_FWHM), rel=0.01)
 
 
 @pytest.mark.parametrize(

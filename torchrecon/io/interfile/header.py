@@ -107,6 +107,13 @@ class Header:
             raise InputError(f"'{key}' must be one number, not {self.text(key)[:60]!r}.")
         return values.pop()
 
+    def number_or(self, key: str, default: float) -> float:
+        """Return a number that the data can be read without, or `default` if it is not one."""
+        try:
+            return self.number(key, default)
+        except InputError:
+            return default
+
     def count(self, key: str, default: int | None = None, minimum: int = 1) -> int:
         """Return one whole number."""
         value = self.number(key, default)

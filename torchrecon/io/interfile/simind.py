@@ -23,7 +23,7 @@ _COLLIMATOR = {
 _FIRST_VERSION_IN_MM = 8
 
 
-def camera_fields(header: Header) -> dict[str, Any]:
+def camera_fields(header: Header, window: tuple[float, float] | None) -> dict[str, Any]:
     """Return the `photopeak`, and the collimator's sizes in mm, where the comments have them."""
     keys = header.with_comments()
     sizes = {name: keys.number(key, 0) for name, key in _COLLIMATOR.items()}
@@ -32,11 +32,10 @@ def camera_fields(header: Header) -> dict[str, Any]:
     if not {"hole_diameter", "hole_length"} <= fields.keys():
         fields = {}
     energy = abs(keys.number("SIMIND: Photon Energy", 0))
-    low, high = (keys.number(f"energy window {end} level", 0) for end in ("lower", "upper"))
-    if energy and (low <= energy <= high or not high):
+    if energy and (window is None or window[0] <= energy <= window[1]):
         fields["photopeak"] = energy
     bins = header.count("matrix size [1]")
-    if abs((centre := keys.number("centre of rotation", bins / 2 + 1)) - bins / 2 - 1) > 1:
+    if abs((centre := keys.number_or("centre of rotation", bins / 2 + 1)) - bins / 2 - 1) > 1:
         header.notices.append(
             f"The centre of rotation is at bin {centre:g} of {bins}. It is not corrected for."
         )

@@ -32,18 +32,17 @@ def spect_fields(header: Header, energy_window: int | None) -> dict[str, Any]:
     data, degrees = order.turn(data), _degrees(header, heads, views)
     _check_centre(header)
     _note_axes(header, order)
-    from_simind = is_simind(header) and not is_stir(header)
-    has_own_radii = from_simind and "radii" not in header
+    energies = energy_fields(
+        _windows(header, windows), list(data), order.window - 1, header.notices
+    )
     fields = {
         "modality": "spect",
         "counts": data[order.window - 1],
         "angles": np.radians((180 - degrees if is_stir(header) else degrees) % 360),
-        "radius": simind.radii(header, heads * views)
-        if has_own_radii
-        else _radii(header, heads, views),
+        "radius": _radii(header, heads, views),
         **_times(header, heads, views),
-        **energy_fields(_windows(header, windows), list(data), order.window - 1, header.notices),
-        **(simind.camera_fields(header) if is_simind(header) else {}),
+        **energies,
+        **(simind.camera_fields(header, energies.get("energy_range")) if is_simind(header) else {}),
         "corrected_for": corrected_for(header),
         "frame_order": order,
     }
@@ -186,6 +185,8 @@ def _step(header: Header, views: int) -> float:
 
 
 def _radii(header: Header, heads: int, views: int) -> np.ndarray | None:
+    if is_simind(header) and not is_stir(header) and "radii" not in header:
+        return simind.radii(header, heads * views)
     orbit = header.choice("orbit", ["circular", "non-circular"], "circular")
     key = "radii" if "radii" in header else "radius"
     if key not in header:
@@ -213,7 +214,7 @@ def _times(header: Header, heads: int, views: int) -> dict[str, Any]:
     """Return `view_duration`, and the frame where it is not all the views one after another."""
     frame = header.frame_times(1)
     whole = float(frame["frame_duration"][0]) if "frame_duration" in frame else 0
-    whole = whole or header.number("study duration (sec)", 0)
+    whole = whole or header.number_or("study duration (sec)", 0)
     each = header.number("time per projection (sec)", 0) or whole / views
     return {
         "view_duration": each or None,
@@ -244,7 +245,7 @@ def _windows(header: Header, count: int) -> list[EnergyWindow]:
         levels = [f"energy window {end} level" for end in ("lower", "upper")]
         if count > 1 or f"{levels[0]} [1]" in keys:
             levels = [f"{key} [{number}]" for key in levels]
-        low, high = (keys.number(key, 0) for key in levels)
+        low, high = (keys.number_or(key, 0) for key in levels)
         name = keys.text(f"energy window [{number}]", "")
         windows.append(EnergyWindow(name, ((low, high),) if high else ()))
     return windows

@@ -42,10 +42,12 @@ def follow_counts(
 
 
 def _files(sources: Any) -> list[str | Path]:
-    """Return one source or a list of them as a list, if all are a camera's files."""
+    """Return one source or a list of them as a list, if they are a camera's files."""
+    if isinstance(sources, str) and sources.startswith("[") and sources.endswith("]"):
+        sources = [each.strip(" '\"") for each in sources[1:-1].split(",")]  # as a shell gives it
     listed = sources if isinstance(sources, list | tuple) else [sources]
     named = all(isinstance(each, str | Path) for each in listed)
-    cameras = named and all(is_camera_file(user_path(split_source(each)[0])) for each in listed)
+    cameras = named and any(is_camera_file(user_path(split_source(each)[0])) for each in listed)
     return list(listed) if cameras else []
 
 
