@@ -74,6 +74,7 @@ def test_rows_that_follow_no_patient_stay_and_say_so(tmp_path, keys, words):
     [
         ("radius := 150", ";# Radius := 15.000"),
         ("radius := 150", "Radius := 15"),
+        ("radius := 150", " ; #\xa0Radius :=\xa015 ; cm", "0.360", "unknown"),
         ("V7.0.1", "V8.0"),
         ("program version := V7.0.1\n", "", "radius := 150", "Radius := 15"),
         ("radius := 150", "orbit := noncircular\n;# Non-Uniform Orbit File := C:\\old\\orbit.cor"),

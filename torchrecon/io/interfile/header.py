@@ -63,8 +63,11 @@ class Header:
 
     def with_comments(self) -> Header:
         """Return the header with the keys too that stand only in comments, as `;# key := value`."""
-        header, pattern = copy.copy(self), r"(?m)^[ \t]*;[;# \t]*(.+?):=[ \t]*([^;\s][^;\n]*)"
-        found = {_plain(key): [value.strip()] for key, value in re.findall(pattern, self._text)}
+        header, found = copy.copy(self), {}
+        for line in self._text.split("\n"):
+            key, _, value = line.strip().lstrip(";#").partition(":=")
+            if line.strip().startswith(";") and (value := value.partition(";")[0].strip()):
+                found[_plain(key).lstrip("#")] = [value]
         header._values = found | self._values
         return header
 

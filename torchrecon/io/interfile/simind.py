@@ -26,12 +26,12 @@ _FIRST_VERSION_IN_MM = 8
 def camera_fields(header: Header, window: tuple[float, float] | None) -> dict[str, Any]:
     """Return the `photopeak`, and the collimator's sizes in mm, where the comments have them."""
     keys = header.with_comments()
-    sizes = {name: keys.number(key, 0) for name, key in _COLLIMATOR.items()}
+    sizes = {name: keys.number_or(key, 0) for name, key in _COLLIMATOR.items()}
     scale = _mm_per_unit(keys, sizes["hole_length"], most_cm=10)
     fields = {name: scale * size for name, size in sizes.items() if size > 0}
     if not {"hole_diameter", "hole_length"} <= fields.keys():
         fields = {}
-    energy = abs(keys.number("SIMIND: Photon Energy", 0))
+    energy = _photon_energy(keys)
     if energy and (window is None or window[0] <= energy <= window[1]):
         fields["photopeak"] = energy
     bins = header.count("matrix size [1]")
@@ -62,6 +62,11 @@ def radii(header: Header, views: int) -> np.ndarray | None:
         return found * (10 if found.max() < 100 else 1)
     radius = keys.number("radius", 0)
     return np.full(views, radius * _mm_per_unit(keys, radius, most_cm=60)) if radius else None
+
+
+def _photon_energy(keys: Header) -> float:
+    """Return keV, or 0. A minus sign marks a whole spectrum around that energy."""
+    return abs(keys.number_or("SIMIND: Photon Energy", 0))
 
 
 def _mm_per_unit(keys: Header, length: float, most_cm: float) -> float:
@@ -115,7 +120,7 @@ def as_attenuation(density: Volume, path: Path, photopeak: float | None) -> Volu
     """Return a density map as water of that density, at `photopeak` keV or else the header's."""
     with reading(path) as file:
         keys = Header(file).with_comments()
-        energy = photopeak or abs(keys.number("SIMIND: Photon Energy", 0))
+        energy = photopeak or _photon_energy(keys)
         if not energy:
             raise InputError(
                 "This is a map of density. To turn it into attenuation, give the photons' energy "
