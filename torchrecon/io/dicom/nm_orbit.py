@@ -63,12 +63,13 @@ def orbit_fields(dataset: Any, chosen: np.ndarray, notices: list[str]) -> dict[s
     fields |= {"view_duration": duration} if (duration > 0).all() else {}
     if turn.any() or abs(turned).max() >= _SEVERAL_TURNS:
         fields |= _times(turn, view, duration, notices)
-    start = seconds_after_injection(dataset, notices)
+    whole = float(np.bincount(head, duration).max())  # the heads acquire together
+    start = seconds_after_injection(dataset, whole, notices)
     if "view_start" in fields:
         fields["view_start"] += start
         return fields
-    if len(detectors) > 1 and (duration > 0).all():  # the heads acquire together
-        fields["frame_duration"] = np.bincount(head, duration).max()
+    if len(detectors) > 1 and (duration > 0).all():
+        fields["frame_duration"] = whole
     return fields | ({"frame_start": start} if start else {})
 
 

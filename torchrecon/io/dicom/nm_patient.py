@@ -1,12 +1,13 @@
 """Where a DICOM NM TOMO scan lies in the patient's frame, and when it began."""
 
-from datetime import datetime, timedelta
+import math
 from typing import Any
 
 import numpy as np
-from pydicom.valuerep import DA, DT, TM
 
-from torchrecon.io.dicom.nm_attributes import detector_items, has, numbers, required
+from torchrecon.io.dicom.nm_attributes import detector_items, numbers, required
+from torchrecon.io.dicom.planes import Plane
+from torchrecon.io.wall_clock import DAY, injection_of
 
 _HEAD_UP = np.array([1.0, 0, 0, 0, 0, -1])
 
@@ -45,28 +46,17 @@ def _origin(dataset: Any) -> tuple[float, ...] | None:
     return tuple(middle.tolist())
 
 
-def seconds_after_injection(dataset: Any, notices: list[str]) -> float:
+def seconds_after_injection(dataset: Any, duration: float, notices: list[str]) -> float:
     """Return the time from the injection to the first view, or 0 if the file does not say."""
-    drugs = dataset.get("RadiopharmaceuticalInformationSequence") or [{}]
-    dated = has(drugs[0], "RadiopharmaceuticalStartDateTime")
-    if not (dated or has(drugs[0], "RadiopharmaceuticalStartTime")):
+    plane = Plane(dataset)
+    start, stated = plane.clock("Acquisition"), plane.clock("RadiopharmaceuticalStart")
+    start = plane.clock("Series") if math.isnan(start) else start
+    injection = injection_of(stated, start, start + duration, None, notices)
+    if injection is None:
         return 0.0
-    try:
-        clock = TM(dataset.get("AcquisitionTime") or dataset.get("SeriesTime"))
-        day = DA(dataset.get("AcquisitionDate") or dataset.get("SeriesDate") or "")
-        start = datetime.combine(day or datetime.min, clock)
-        if dated and day:
-            stamp = DT(drugs[0].RadiopharmaceuticalStartDateTime)
-            return (start - datetime.combine(stamp.date(), stamp.time())).total_seconds()
-        injection = datetime.combine(start, TM(drugs[0].get("RadiopharmaceuticalStartTime")))
-    except (TypeError, ValueError):
-        notices.append("The file's clock times cannot be read, so times count from the first view.")
-        return 0.0
-    # A dynamic scan may start just before its injection; any other follows it, perhaps overnight.
-    lead = timedelta(minutes=10)
-    seconds = ((start - injection + lead) % timedelta(days=1) - lead).total_seconds()
-    notices.append(
-        f"The injection has a time but no date: the scan is taken to start {seconds:g} s after it. "
-        "If days lie between them, give frame_start."
-    )
-    return seconds
+    if min(stated, start) < DAY:
+        notices.append(
+            "The injection has a time but no date: the scan is taken to start "
+            f"{start - injection:.0f} s after it. If days lie between them, give frame_start."
+        )
+    return start - injection

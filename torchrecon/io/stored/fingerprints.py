@@ -54,7 +54,8 @@ _FIRST_OPTIONS = {
     "fads": _FACTORS,
     "sifads": f"{_FACTORS} splines degree spline_iterations",
 }
-_WITHOUT_EFFECT = ("truth", "notices")
+_WITHOUT_EFFECT = ("truth", "notices", "patient_origin", "frame_of_reference", "corrected_for")
+_WITHOUT_EFFECT_IN_SPECT = ("energy_range", "scatter_windows", "scatter_ranges", "scatter_method")
 
 
 def fingerprint(study: Study, settings: Mapping[str, Any]) -> str:
@@ -76,6 +77,9 @@ def decisive_options(method: Mapping[str, Any]) -> dict[str, Any]:
 
 def _decisive_fields(study: Study) -> dict[str, Any]:
     fields = study.fields() | {"system": type(study.system).__name__}
+    if study.modality == "spect":
+        fields |= dict.fromkeys(_WITHOUT_EFFECT_IN_SPECT)
+        fields["photopeak"] = None if study.hole_length is None else study.photopeak
     content = {name: fields.pop(name) for name in _FIRST_FIELDS.split()}
     if isinstance(study.system, MatrixProjector):
         content |= matrix_parts(study.system)
