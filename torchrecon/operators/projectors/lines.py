@@ -165,7 +165,8 @@ class LineProjector(Projector):
         def move() -> Lines:
             exact = torch.promote_types(like.dtype, torch.float32)
             tables = lines.points.to(exact), lines.pairs, lines.tof
-            return Lines(*(table.to(like.device) for table in tables), *lines[3:])
+            points, pairs, tof = (table.to(like.device) for table in tables)
+            return lines._replace(points=points, pairs=pairs, tof=tof)
 
         return self._cache.get((like.device, like.dtype), move)
 
