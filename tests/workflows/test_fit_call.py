@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from omegaconf import OmegaConf
 
 import torchrecon as tr
 from torchrecon.io import Volume
@@ -28,6 +29,18 @@ def test_notices_are_returned_and_passed_on():
     assert found["VT"].tolist() == pytest.approx([2.5, 4.5], rel=0.01)
     assert list(found.notices) == heard
     assert "fitted delay" in heard[-1]
+
+
+def test_out_writes_the_files_of_the_command_and_protects_them(tmp_path):
+    given = {"image": SERIES, "frames": FRAMES, "blood": BLOOD, "out": tmp_path}
+    found = tr.fit("logan", t_star=600, **given)
+    written = tr.io.read_image(tmp_path / "VT.nii.gz")
+    np.testing.assert_allclose(written.data, found.maps["VT"].data, rtol=1e-6)
+    assert OmegaConf.load(tmp_path / "config.yaml").model.t_star == 600
+    with pytest.raises(tr.InputError, match="already holds a result"):
+        tr.fit("patlak", **given)
+    tr.fit("patlak", overwrite=True, **given)
+    assert (tmp_path / "Ki.nii.gz").exists() and not (tmp_path / "VT.nii.gz").exists()
 
 
 def test_a_misspelt_option_is_named():

@@ -1,7 +1,5 @@
 """`torchrecon fit`: from a series or region curves, and blood, to kinetic parameters."""
 
-from pathlib import Path
-
 from omegaconf import DictConfig
 from rich.console import Console
 
@@ -9,10 +7,8 @@ from torchrecon.cli import console
 from torchrecon.cli.common_options import applicable
 from torchrecon.cli.output import output_of
 from torchrecon.cli.settings import plain
-from torchrecon.io.stored.results import result_in
 from torchrecon.kinetics.fitting import options_of
 from torchrecon.workflows.fitting.options import FitOptions
-from torchrecon.workflows.fitting.outcome import write_fit
 from torchrecon.workflows.fitting.run import fit
 
 
@@ -26,12 +22,11 @@ def run(config: DictConfig) -> None:
     with Console(stderr=True).status(f"Fitting {model}") as status:
         found = fit(
             model,
+            out=output,
             notify=console.notice,
             progress=lambda done, total: status.update(f"Fitted {done} of {total}"),
             **options,
         )
-    with output.publish(result_in(Path(found.tissue.source))) as folder:
-        write_fit(folder, found)
     what = f"{len(found.flags):,} {'regions' if found.names else 'voxels'}"
     console.say(f"Fitted {model} to {what}: {', '.join(found.parameters)}.")
     console.say(f"The results are in {output.path}. Open {output.path / 'report.html'}")

@@ -1,5 +1,6 @@
 """From a series or region curves, and blood, to kinetic parameters."""
 
+import json
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,9 @@ import torch
 from torch import Tensor
 
 from torchrecon import kinetics
-from torchrecon.errors import InputError, check_choice
+from torchrecon.errors import InputError, check_choice, check_flag
+from torchrecon.io.files import user_path
+from torchrecon.io.stored.results import result_in
 from torchrecon.kinetics import Fit, Flag, Frames, InputFunction, fit_delay
 from torchrecon.kinetics.fitting import options_of
 from torchrecon.kinetics.graphical import default_t_star
@@ -17,9 +20,10 @@ from torchrecon.workflows.fitting.blood import read_input
 from torchrecon.workflows.fitting.clock import gap_notices
 from torchrecon.workflows.fitting.curves import tissue_of_table
 from torchrecon.workflows.fitting.image import tissue_of_image
-from torchrecon.workflows.fitting.options import FitOptions, about
-from torchrecon.workflows.fitting.outcome import TissueFit
+from torchrecon.workflows.fitting.options import File, FitOptions, about
+from torchrecon.workflows.fitting.outcome import TissueFit, write_fit
 from torchrecon.workflows.fitting.tissue import Tissue
+from torchrecon.workflows.output import OutputFolder
 
 _DELAY_RANGE = 60.0
 _LATE_START = 0.05  # as a share of the scan
@@ -28,6 +32,8 @@ _LATE_START = 0.05  # as a share of the scan
 def fit(
     model: str = "2tcm",
     *,
+    out: File | OutputFolder | None = None,
+    overwrite: bool = False,
     notify: Callable[[str], None] | None = None,
     progress: Callable[[int, int], None] | None = None,
     **options: Any,
@@ -42,6 +48,8 @@ def fit(
 
     Args:
         model: One of `kinetics.MODELS`.
+        out: A folder for the files that the command writes. By default none are written.
+        overwrite: Replace an earlier result in `out`.
         notify: Called with each notice as it arises.
         progress: Called with the number of curves done, and of all that have signal.
         options: Those of the command, under the same names, and the model's own without
@@ -54,6 +62,24 @@ def fit(
         check_choice(f"option of a {model} fit", name, (*FitOptions.names(), *own))
     of_model = {name: options.pop(name) for name in list(options) if name in own}
     given = FitOptions(**options)
+    if out is not None and not isinstance(out, OutputFolder):
+        kept = json.dumps(_settings(model, of_model, given), indent=2, default=str)  # is YAML too
+        out = OutputFolder(user_path(str(out)), kept, overwrite=check_flag("overwrite", overwrite))
+    found = _fit(model, of_model, given, notify, progress)
+    if out is not None:
+        file = found.tissue.file
+        with out.publish(None if file is None else result_in(user_path(file))) as folder:
+            write_fit(folder, found)
+    return found
+
+
+def _fit(
+    model: str,
+    of_model: dict[str, Any],
+    given: FitOptions,
+    notify: Callable[[str], None] | None,
+    progress: Callable[[int, int], None] | None,
+) -> TissueFit:
     notices: list[str] = []
 
     def tell(*sentences: str) -> None:
@@ -64,13 +90,13 @@ def fit(
 
     with about(given.image if given.tacs is None else given.tacs):
         tissue = (tissue_of_image if given.tacs is None else tissue_of_table)(given)
+    tell(*tissue.notices, *(() if tissue.beds else gap_notices(tissue.frames)))
     blood, blood_notices = read_input(given, tissue)
-    if "t_star" in own and of_model.get("t_star") is None:
+    if "t_star" in options_of(model) and of_model.get("t_star") is None:
         of_model["t_star"] = min(default_t_star(each.frames) for each in tissue.beds or [tissue])
     with about(tissue.file):
         blood, delay_notices = _delayed(blood, given.delay, tissue, model)
-        gaps = () if tissue.beds else gap_notices(tissue.frames)
-        tell(*tissue.notices, *gaps, *blood_notices, *delay_notices, *_late_start(model, tissue))
+        tell(*blood_notices, *delay_notices, *_late_start(model, tissue))
 
         def fit_curves(curves: Tensor, frames: Frames) -> Fit:
             weights = _weights(given.weights, tissue, frames)
@@ -92,8 +118,12 @@ def fit(
         tissue=tissue,
         blood=blood,
         notices=tuple(notices),
-        settings={"model": {"name": model, **of_model}, **given.settings()},
+        settings=_settings(model, of_model, given),
     )
+
+
+def _settings(model: str, of_model: dict[str, Any], given: FitOptions) -> dict[str, Any]:
+    return {"model": {"name": model, **of_model}, **given.settings()}
 
 
 def _weights(choice: str, tissue: Tissue, frames: Frames) -> Any:
