@@ -6,6 +6,7 @@ raw_shape: null  # raw binary: the shape, slowest axis first, such as [6,252,344
 raw_dtype: null  # raw binary: such as uint16, or '>f4' for big-endian float32
 raw_offset: 0  # raw binary: bytes to skip
 energy_window: null  # SPECT files: from 1; null for the one with the most counts
+tof_sign: 1  # -1 reverses the times of flight
 system_order: null  # how study.system flattens: C row by row, F column by column as MATLAB does
 dtype: float32  # or float64
 

@@ -13,6 +13,7 @@ from torchrecon.io.images.sidecars import with_sidecar
 from torchrecon.io.interfile.header import Header
 from torchrecon.io.interfile.image import read_interfile_image
 from torchrecon.io.interfile.reading import header_kind
+from torchrecon.io.interfile.siemens_files import siemens_kind
 from torchrecon.io.stored.results import read_result_image, result_in
 from torchrecon.io.tables.sidecar import find_sidecar
 from torchrecon.io.volume import Volume
@@ -44,6 +45,8 @@ def read_bare_image(path: str | Path) -> Volume:
 def is_image(path: Path) -> bool:
     """Tell an image or a result from a scan or a table."""
     path = _header_of(path)
+    if siemens_kind(path):
+        return False
     kind = format_of(path)
     if kind == "hdf5":
         with open_variables(path) as variables:

@@ -39,13 +39,14 @@ class Header:
     """Keys and values. As the standard has it, case, spaces, `_` and `!` in a key do not count.
 
     A key may stand several times, once for each head or energy window; `every` gives them all.
+    `text` is that of a header which is wrapped in the file at `path`.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, text: str | None = None) -> None:
         self.path = path
         self.notices: list[str] = []
         self._values: dict[str, list[str]] = defaultdict(list)
-        self._text = _header_text(path)
+        self._text = _header_text(path) if text is None else text
         lines = [line.partition(";")[0] for line in self._text.split("\n")]
         for line in re.sub(r"\\[ \t]*\n", "", "\n".join(lines)).split("\n"):
             key, separator, value = line.partition(":=")
@@ -136,7 +137,7 @@ class Header:
         """Return the scaled data; the first axis of `shape` counts the frames."""
         for key in ("data compression", "data encode"):
             self.choice(key, ["none"], "none")
-        file, kind = self._data_file(), self._number_type()
+        file, kind = self.data_file(), self.number_type()
         start = _BLOCK * self.count("data starting block", 0, minimum=0)
         start = self.count("data offset in bytes", start, minimum=0)
         start = self.count("data offset in bytes [1]", start, minimum=0)
@@ -183,7 +184,8 @@ class Header:
         scale = scale.reshape(*scale.shape, *[1] * (data.ndim - 2)).astype(np.float32)
         return data * scale + np.float32(intercept)
 
-    def _number_type(self) -> np.dtype:
+    def number_type(self) -> np.dtype:
+        """Return the type of the stored numbers."""
         name = self.choice("number format", list(_NUMBER_FORMATS), "unsigned integer")
         kind, usual = _NUMBER_FORMATS[name], {"short float": 4, "long float": 8}.get(name)
         size = self.count("number of bytes per pixel", usual)
@@ -199,7 +201,7 @@ class Header:
         little = self.choice(order, ["littleendian", "bigendian"], "bigendian") == "littleendian"
         return np.dtype(f"{'<' if little else '>'}{kind}{size}")
 
-    def _data_file(self) -> Path:
+    def data_file(self) -> Path:
         """Find the data, even if the header came from another folder or from Windows."""
         name = self.text("name of data file")
         bare, folder = PureWindowsPath(name).name, self.path.parent

@@ -49,7 +49,7 @@ def time_fields(header: Header, frames: int, origin: float) -> dict[str, Any]:
     time of day at which the study began.
     """
     start, duration = _frame_times(header, frames)
-    half_life = _half_life(header)
+    half_life = half_life_in(header)
     began = wall_clock(header, "study")
     end = math.inf if start is None or duration is None else began + (start + duration).max()
     stated = wall_clock(header, "tracer injection")
@@ -109,7 +109,8 @@ def _each(header: Header, key: str, frames: int) -> np.ndarray | None:
     return np.array(values) if len(values) == frames else None
 
 
-def _half_life(header: Header) -> float | None:
+def half_life_in(header: Header) -> float | None:
+    """Return the half-life in s that is stated, or that of the nuclide."""
     stated = next((text for key in _HALF_LIVES if (text := header.starting(key))), None)
     nuclide = header.starting("isotope name") or header.starting("radionuclide name")
     seconds = parse_numbers("halflife", stated)[0] if stated else None

@@ -8,7 +8,7 @@ import numpy as np
 from torchrecon.errors import InputError
 from torchrecon.io.interfile.header import Header
 
-_AXES = {
+AXES = {
     "tangentialcoordinate": "bins",
     "bin": "bins",
     "sinogramprojections": "bins",
@@ -45,35 +45,31 @@ def pet_fields(header: Header) -> dict[str, Any]:
     return fields
 
 
-def _stored_axes(header: Header) -> dict[str, int]:
-    """Return the sizes of slices, views and bins in their stored order, the slowest first."""
+def axis_keys(header: Header) -> dict[str, str]:
+    """Return the key with the size of each axis, in their stored order, the slowest first."""
     keys = {}
     for axis in range(5, 0, -1):
         if f"matrix size [{axis}]" in header:
             label = f"matrix axis label [{axis}]"
-            if header.word(label) not in _AXES:
+            if header.word(label) not in AXES:
                 raise InputError(
                     f"'{label} := {header.text(label)}' is not supported. A sinogram's axes are "
                     "tangential coordinate, view, axial coordinate and segment."
                 )
-            keys[_AXES[header.word(label)]] = f"matrix size [{axis}]"
-    timing = header.count(keys.pop("timing", "number of TOF time bins"), 1, minimum=0)
-    if timing > 1:
-        raise InputError(
-            f"This is a time-of-flight (TOF) sinogram with {timing} timing positions, which is not "
-            "supported. Sum them, and rebin to 2D slices, for example with STIR's SSRB."
-        )
-    segments = header.count(keys.pop("segments", "number of segments"), 1)
-    if segments > 1:
-        raise InputError(
-            f"This is a fully 3D sinogram with {segments} segments, which is not supported. "
-            "Rebin it to 2D slices first, for example with STIR's SSRB."
-        )
+            keys[AXES[header.word(label)]] = f"matrix size [{axis}]"
+    return keys
+
+
+def _stored_axes(header: Header) -> dict[str, int]:
+    """Return the sizes of slices, views and bins in their stored order."""
+    keys = {
+        name: key for name, key in axis_keys(header).items() if name not in ("segments", "timing")
+    }
     if not {"views", "bins"} <= keys.keys():
         raise InputError("A sinogram needs the axes 'view' and 'tangential coordinate'.")
     if sum(header.number(f"{end}imum ring difference per segment", 0) for end in ("min", "max")):
         raise InputError(
-            "This is one oblique segment of a fully 3D sinogram. Give segment 0, or rebin them all."
+            "This is one oblique segment of a fully 3D sinogram. Give segment 0, or all of them."
         )
     sizes = {name: header.count(key) for name, key in keys.items()}
     return sizes if "slices" in sizes else {"slices": 1, **sizes}

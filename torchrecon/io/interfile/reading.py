@@ -11,7 +11,8 @@ from torchrecon.io.interfile.header import Header
 from torchrecon.io.interfile.pet import pet_fields
 from torchrecon.io.interfile.simind import is_map
 from torchrecon.io.interfile.spect import spect_fields
-from torchrecon.io.interfile.stated import note_counts
+from torchrecon.io.interfile.stated import note_counts, note_position
+from torchrecon.io.interfile.stir import is_3d, stir_fields
 
 
 def read_interfile_scan(path: str | Path, energy_window: int | None = None) -> dict[str, Any]:
@@ -27,10 +28,13 @@ def read_interfile_scan(path: str | Path, energy_window: int | None = None) -> d
                 "The header describes an image, not a scan: it has no 'number of projections' "
                 "with 'process status := acquired', and no axis of views. Give the projections."
             )
-        fields = pet_fields(header) if kind == "pet" else spect_fields(header, energy_window)
+        if kind == "pet" and is_3d(header):
+            fields = stir_fields(header)
+        else:
+            fields = pet_fields(header) if kind == "pet" else spect_fields(header, energy_window)
+            note_counts(header)
+            note_position(header)
         _refuse_wrong_bytes(fields["counts"])
-        note_counts(header)
-        note_position(header)
         return {**fields, "notices": tuple(header.notices)}
 
 
@@ -45,20 +49,6 @@ def header_kind(header: Header) -> str:
     if labels & {"view", "projection", "sinogramviews", "tangentialcoordinate"}:
         return "pet"
     return "spect" if status == "acquired" else "image"
-
-
-def note_position(header: Header) -> None:
-    usual = {"patient orientation": "headin", "patient rotation": "supine"}
-    unusual = [
-        header.text(key)
-        for key, value in usual.items()
-        if header.word(key) not in ("", "unknown", value)
-    ]
-    if unusual:
-        header.notices.append(
-            f"The patient lies {' and '.join(unusual)}. Interfile data keep the gantry's axes, so "
-            "check left and right in the result."
-        )
 
 
 def _refuse_wrong_bytes(counts: np.ndarray) -> None:

@@ -46,6 +46,21 @@ def note_counts(header: Header) -> None:
             )
 
 
+def note_position(header: Header) -> None:
+    """Add a notice if the patient does not lie head first and supine."""
+    usual = {"patient orientation": "headin", "patient rotation": "supine"}
+    unusual = [
+        header.text(key)
+        for key, value in usual.items()
+        if header.word(key) not in ("", "unknown", "hfs", value)
+    ]
+    if unusual:
+        header.notices.append(
+            f"The patient lies {' and '.join(unusual)}. Interfile data keep the gantry's axes, so "
+            "check left and right in the result."
+        )
+
+
 def corrected_for(header: Header) -> str | None:
     """Return the corrections that a camera has made, by their names in `Study.applied`."""
     names = {"flood corrected": "normalisation", **_FLAGS}

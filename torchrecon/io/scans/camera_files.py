@@ -1,4 +1,4 @@
-"""Scans in a scanner's own format: Interfile or DICOM NM."""
+"""Scans in a scanner's own format: Interfile, DICOM NM or Siemens' sinograms."""
 
 from pathlib import Path
 from typing import Any
@@ -7,18 +7,31 @@ from torchrecon.errors import InputError
 from torchrecon.io.arrays.containers import format_of
 from torchrecon.io.files import reading
 from torchrecon.io.interfile.reading import read_interfile_scan
+from torchrecon.io.interfile.siemens_files import siemens_kind
+from torchrecon.io.interfile.siemens_sinogram import is_siemens_3d, read_siemens_sinogram
 
 _COLLIMATOR = ("hole_diameter", "hole_length", "intrinsic_resolution")
+_NO_SINOGRAMS = {
+    "list mode": "This is list mode, not a sinogram. Give it as scan=FILE.",
+    "normalisation": "This is a normalisation. Give it beside a scan, as study.normalisation=FILE.",
+}
 
 
 def is_camera_file(path: Path) -> bool:
-    """Tell whether a file is Interfile or DICOM."""
-    return path.is_file() and format_of(path) in ("interfile", "dicom")
+    """Tell whether a file is Interfile, DICOM or one of Siemens' raw files."""
+    return path.is_file() and (
+        format_of(path) in ("interfile", "dicom") or bool(siemens_kind(path))
+    )
 
 
 def read_camera_file(path: str | Path, energy_window: int | None = None) -> dict[str, Any]:
     """Return the fields of a `Study`. Those of SPECT come with their `frame_order`."""
     with reading(path) as file:
+        kind = siemens_kind(file)
+        if kind in _NO_SINOGRAMS:
+            raise InputError(_NO_SINOGRAMS[kind])
+        if kind and is_siemens_3d(file):
+            return read_siemens_sinogram(file)
         if format_of(file) == "interfile":
             return read_interfile_scan(file, energy_window)
     from torchrecon.io.dicom.nm import read_dicom_nm  # pydicom is slow to import

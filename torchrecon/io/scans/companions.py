@@ -76,6 +76,8 @@ def _from_camera(
             f"{name}={source}: only the number of an energy window may follow the file."
         )
     other = read_camera_file(file, int(number) if number else None)
+    if "layout" in other:
+        raise InputError(f"{name}={source} is a fully 3D sinogram, but the scan is not.")
     if "frame_order" in other and number is None and window and other["frame_order"].windows > 1:
         other = read_camera_file(file, window)
     scan["notices"] += [

@@ -15,6 +15,7 @@ from torchrecon.io.arrays.system_matrix import with_sparse_matrices
 from torchrecon.io.arrays.variables import Variables, describe
 from torchrecon.io.files import reading
 from torchrecon.io.images.reading import is_image, read_image
+from torchrecon.io.interfile.siemens_normalisation import read_normalisation
 from torchrecon.io.scans.camera_files import is_camera_file, read_camera_file
 from torchrecon.io.scans.fields import BOOKKEEPING
 from torchrecon.io.scans.nifti_scan import read_nifti_array
@@ -42,6 +43,9 @@ def read_field(name: str, source: str | Path, units: str | None) -> dict[str, An
             "Write numbers without their unit, and lists as [1,2]."
         )
     with reading(file) as path:
+        if name == "normalisation":
+            normalisation, notices = read_normalisation(path)
+            return {name: normalisation, "notices": notices}
         kind = format_of(path)
         if is_container(kind):
             with open_variables(path) as listed:

@@ -15,14 +15,17 @@ from torchrecon.io.arrays.system_matrix import matrix_parts, with_sparse_matrice
 from torchrecon.io.atomic import atomic_path
 from torchrecon.io.files import reading, suffix_of
 from torchrecon.io.limits import memory_limit
+from torchrecon.io.listmode.reading import list_mode_format
 from torchrecon.io.scans.assembly import SPACINGS, assemble
 from torchrecon.io.scans.camera_files import as_asked, is_camera_file, read_camera_file
 from torchrecon.io.scans.companions import follow_counts
 from torchrecon.io.scans.field_files import read_field
 from torchrecon.io.scans.fields import FIELDS, TEXT_FIELDS, fields_of, version_of
 from torchrecon.io.scans.interfile_images import suited_to_scan
+from torchrecon.io.scans.layouts import follow_layout
 from torchrecon.io.scans.nifti_scan import read_nifti_scan
 from torchrecon.io.scans.objects import with_groups
+from torchrecon.io.scans.time_of_flight import with_tof_sign
 from torchrecon.io.volume import Volume
 from torchrecon.operators import MatrixProjector
 from torchrecon.physics import Study
@@ -39,12 +42,13 @@ def load(
     raw_dtype: str | None = None,
     raw_offset: int = 0,
     energy_window: int | None = None,
+    tof_sign: int = 1,
     system_order: str | None = None,
     dtype: str | torch.dtype = "float32",
     max_memory_gb: float | None = None,
     **overrides: Any,
 ) -> Study:
-    """Read a scan from .npz, .npy, .h5, .mat, Interfile, DICOM NM, NIfTI or raw binary.
+    """Read a scan from .npz, .npy, .h5, .mat, Interfile, DICOM NM, NIfTI, list mode or raw binary.
 
     Args:
         path: The file. Its variables have the names of the fields of `Study`.
@@ -56,6 +60,7 @@ def load(
         raw_shape, raw_dtype, raw_offset: For raw binary: the shape, slowest axis first; a NumPy
             type such as `uint16` or `>f4`; and the bytes to skip.
         energy_window: Of a SPECT file, from 1; by default the one with the most counts.
+        tof_sign: -1 reverses the times of flight.
         system_order: How the system matrix flattens images and sinograms: `C` for row by row,
             `F` for column by column, as MATLAB does.
         dtype: `float32` or `float64`.
@@ -72,7 +77,8 @@ def load(
             scan = read_nifti_scan(file, axes, overrides)
         else:
             scan, overrides = _read(file, variable, energy_window, overrides)
-        overrides = follow_counts(as_asked(scan, overrides), scan, energy_window)
+        overrides = follow_layout(as_asked(scan, overrides), scan)
+        overrides = follow_counts(overrides, scan, energy_window)
         overrides = _read_overrides(overrides, scan)
         scan = {k: v for k, v in scan.items() if k in (*FIELDS, "system_order")}
         if format_of(file) in ("interfile", "dicom") and "angles" not in overrides:
@@ -80,7 +86,8 @@ def load(
         stored_order = scan.pop("system_order", None)
         if stored_order and "system" not in overrides:
             system_order = stored_order
-        return assemble(scan, overrides, axes, angle_unit, mu_unit, system_order, dtype)
+        study = assemble(scan, overrides, axes, angle_unit, mu_unit, system_order, dtype)
+        return with_tof_sign(study, tof_sign)
 
 
 LOAD_OPTIONS = tuple(load.__kwdefaults__ or ())
@@ -90,7 +97,8 @@ def override(study: Study, **options: Any) -> Study:
     """Return a study with some fields replaced; the options are those of `load`."""
     scan = {name: value for name, value in study.fields().items() if value is not None}
     scan["notices"] = list(study.notices)
-    overrides = _read_overrides({name: options[name] for name in options if name in FIELDS}, scan)
+    overrides = follow_layout({name: options[name] for name in options if name in FIELDS}, scan)
+    overrides = _read_overrides(overrides, scan)
     return assemble(
         scan,
         overrides,
@@ -152,6 +160,9 @@ def _read(
     file: Path, variable: str | None, energy_window: int | None, overrides: dict[str, Any]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the file's fields, and the overrides that do not name one of its variables."""
+    if list_mode := list_mode_format(file):
+        overrides = dict(overrides)
+        return list_mode.read(file, overrides), overrides
     kind = format_of(file)
     if not is_container(kind):
         scan = _read_camera_file(file, energy_window)

@@ -1,0 +1,61 @@
+"""What STIR's and Siemens' 3D sinograms share: the corrections that they may come with."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchrecon.geometry import SinogramLayout
+from torchrecon.io.interfile.acquisition import acquisition_fields
+from torchrecon.io.interfile.header import Header
+from torchrecon.io.interfile.image_times import listed_corrections
+
+# Gaps hold counts, and so were filled, if their bins have this share of the mean of the others.
+_FILLED = 0.1
+
+
+def is_arc_corrected(header: Header) -> bool:
+    """Tell whether the bins are evenly spaced."""
+    return "arc" in header.word("applied corrections")
+
+
+def sinogram_fields(
+    header: Header, layout: SinogramLayout, counts: np.ndarray, *, net: bool = False
+) -> dict[str, Any]:
+    """Return the fields of a `Study`. With `net`, the randoms have been subtracted."""
+    layout = _with_real_gaps(header, layout, counts)
+    done, listed = listed_corrections(header), header.word("applied corrections")
+    decayed = bool(done["decay"]) or header.word("decay correction") not in ("", "none", "no")
+    fields = {"counts": counts, "layout": layout, **header.frame_times(len(counts))}
+    fields |= acquisition_fields(header, decay_corrected=decayed)
+    if decayed:
+        header.notices.append("The data are corrected for decay, so no half-life is applied.")
+    normalised, net = "norm" in listed, net or "random" in listed
+    if normalised or net or done["attenuation"] or done["scatter"]:
+        header.notices.append(
+            f"The data are taken as pre-corrected, and as {'' if normalised else 'not '}normalised."
+        )
+        pairs = _pairs_in_bins(layout)
+        fields |= {"precorrected": True, "factors": pairs.clamp_max(1) if normalised else pairs}
+    return fields
+
+
+def _pairs_in_bins(layout: SinogramLayout) -> torch.Tensor:
+    """Return the number of live pairs of crystals, which broadcasts to the sinogram."""
+    if layout.bin_size:
+        return layout.ring_pairs[1].bincount().float().view(-1, 1, 1)
+    return layout.sum_of_products(layout.scanner.live.flatten().float())
+
+
+def _with_real_gaps(header: Header, layout: SinogramLayout, counts: np.ndarray) -> SinogramLayout:
+    """Drop the scanner's gaps where the data have none, as simulated or gap-filled ones do."""
+    live = layout.scanner.live
+    if layout.bin_size or layout.mashing > 1 or live.all():
+        return layout
+    is_live = live.any(0)[layout.detector_pairs].all(-1).numpy()
+    sums = counts.reshape(-1, *is_live.shape).sum(0, dtype=np.float64)
+    if is_live.all() or abs(sums[~is_live].mean()) <= _FILLED * abs(sums[is_live].mean()):
+        return layout
+    header.notices.append("The scanner's gaps hold counts, so they are taken to be crystals.")
+    return layout.replace(scanner=replace(layout.scanner, live=torch.ones_like(live)))

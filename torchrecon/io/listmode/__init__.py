@@ -1,0 +1,1 @@
+"""List-mode files in the formats of scanners and simulators."""

@@ -1,0 +1,27 @@
+"""Which reader takes a list-mode file."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torchrecon.io.listmode.siemens import is_siemens_list, read_siemens_list
+
+
+class Format(NamedTuple):
+    """A list-mode format.
+
+    `read(path, overrides)` returns the fields of a `Study`, with a list of `notices`. It may look
+    at the user's overrides, and removes those that it has used up.
+    """
+
+    name: str
+    recognises: Callable[[Path], bool]
+    read: Callable[[Path, dict[str, Any]], dict[str, Any]]
+
+
+_FORMATS = (Format("Siemens list mode", is_siemens_list, read_siemens_list),)
+
+
+def list_mode_format(path: Path) -> Format | None:
+    """Return the format of a list-mode file, or None for anything else."""
+    return next((each for each in _FORMATS if path.is_file() and each.recognises(path)), None)
