@@ -7,14 +7,13 @@ import numpy as np
 
 from torchrecon.errors import InputError
 from torchrecon.io.dicom.nm_attributes import (
-    GE,
     detector_items,
     has,
     numbers,
     per_frame,
-    private,
     required,
 )
+from torchrecon.io.dicom.nm_ge import radius_offsets
 from torchrecon.io.dicom.nm_patient import seconds_after_injection
 
 # A "rotation" ends only when the gantry reverses or the bed moves, so one can hold many turns.
@@ -59,7 +58,7 @@ def orbit_fields(dataset: Any, chosen: np.ndarray, notices: list[str]) -> dict[s
     # DICOM's 0 is behind the patient, and the project's is in front.
     fields: dict[str, Any] = {"angles": np.radians((degrees + 180) % 360)}
     if (radius > 0).all():
-        fields["radius"] = radius + _ge_offsets(dataset, head, turn, view, notices)
+        fields["radius"] = radius + radius_offsets(dataset, head, turn, view, notices)
     fields |= {"view_duration": duration} if (duration > 0).all() else {}
     if turn.any() or abs(turned).max() >= _SEVERAL_TURNS:
         fields |= _times(turn, view, duration, notices)
@@ -201,36 +200,6 @@ def _radii(
     if len(radii) > view.max() + 1:
         notices.append(f"{found} The first ones are used.")
     return radii[view]
-
-
-def _ge_offsets(
-    dataset: Any, head: np.ndarray, turn: np.ndarray, view: np.ndarray, notices: list[str]
-) -> np.ndarray | float:
-    """Return what GE adds to each view's RadialPosition on a contoured orbit, in mm.
-
-    Its Tomo View Offset has three numbers a view, the last of them radial. The first detector's
-    may list the views of all heads.
-    """
-    items = private(dataset, 0x0055, GE, 0x22) or []
-    values = [private(item, 0x0013, GE, 0x1E) for item in items]
-    lists = [np.ravel(each).astype(float) for each in values if each is not None]
-    if not any(each.any() for each in lists):
-        return 0.0
-    rank = np.lexsort((view, turn, head)).argsort()
-    for listed in (lists[0], np.concatenate(lists)):
-        if len(listed) == 3 * len(view):
-            offsets = listed.reshape(-1, 3)[rank]
-            if sideways := abs(offsets[:, :2]).max():
-                notices.append(
-                    f"GE's Tomo View Offset also moves views by up to {sideways:g} mm other than "
-                    "radially. That is not corrected for."
-                )
-            return offsets[:, 2]
-    notices.append(
-        f"GE's Tomo View Offset does not have three numbers for each of the {len(view)} views, so "
-        "it is not added to the radius. A blur needs the true one: give radius."
-    )
-    return 0.0
 
 
 def _times(
