@@ -122,7 +122,8 @@ def read_scan(
     """Return a file's scan or a given one, with the options of `load` applied."""
     if isinstance(scan, Study):
         return override(scan, **options) if options else scan
-    return load(scan, **({"precorrected": "auto"} if allow_negative else {}) | dict(options))
+    signed: dict[str, Any] = {"precorrected": "auto"} if allow_negative else {}
+    return load(scan, **signed | dict(options))
 
 
 def _account(
