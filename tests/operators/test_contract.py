@@ -3,59 +3,18 @@
 import copy
 import math
 import pickle
+from functools import partial
 
 import pytest
-import scipy.sparse
 import torch
 
+from tests.catalog import OF_REGULARIZERS, OPERATORS
 from tests.support import randn, relative_error
 from torchrecon import InputError
-from torchrecon.operators import (
-    DCT,
-    GaussianBlur,
-    Gradient,
-    LineProjector,
-    MatrixProjector,
-    ParallelBeam,
-    Patches,
-    RingProjector,
-    Rotation,
-)
-from torchrecon.regularizers import PatchDCT, PatchTNN, TemporalVariation
+from torchrecon.operators import DCT, Gradient, Rotation
 
-EVEN = torch.arange(8, dtype=torch.float64) * math.pi / 8
-SERIES = torch.zeros(5, 2, 5, 6, dtype=torch.float64)
-UNEVEN_BINS = [-4.0, -2.5, -0.2, 0.3, 1.9, 5.0]
-ENDS = 4 * randn(2, 30, 3)
-OPERATORS = {
-    "square beam": lambda: ParallelBeam((6, 6), EVEN, 9, 2.0, 1.7),
-    "rectangular beam": lambda: ParallelBeam((5, 8), 2 * EVEN, 8),
-    "uneven beam": lambda: ParallelBeam((6, 5), 3 * randn(5), bin_positions=UNEVEN_BINS),
-    "blurred subset": lambda: ParallelBeam((6, 6), EVEN, 7, fwhm=2.0).subset([5, 1, 1]),
-    "matrix": lambda: MatrixProjector(
-        scipy.sparse.random(12, 20, 0.4, random_state=0), (4, 5), (3, 4)
-    ),
-    "lines": lambda: LineProjector((3, 4, 5), (2.0, 1.0, 1.5), *ENDS),
-    "timed lines": lambda: LineProjector((4, 5, 3), 2.0, *ENDS, 20 * randn(30), 40.0, fwhm=2.0),
-    "rings": lambda: RingProjector((3, 4, 5), 20.0, "small", bins=9, mashing=12),
-    "timed rings": lambda: RingProjector(
-        (4, 5, 3), 17.0, "small", 1, bins=7, tof_bins=3, fwhm=20.0
-    ).subset([30, 2]),
-    "blur": lambda: GaussianBlur((3, 6), 4.0, (2.0, 1.0)),
-    "gradient": lambda: Gradient((3, 1, 4), (2.0, 1.0, 0.5)),
-    "patches": lambda: Patches((3, 5, 4), (2, 4, 9)),
-    "dct": lambda: DCT((2, 3, 4)),
-    "rotation": lambda: Rotation((5, 7)),
-    "adjoint": lambda: Gradient((4, 5)).H,
-    "composition": lambda: DCT((3, 3)) @ Patches((6, 6), (3, 3), (2, 2)) @ Rotation((4, 4)),
-}
-OF_REGULARIZERS = {
-    "patch dct": lambda: PatchDCT((2, 4, 4)).operator(SERIES),
-    "patch tnn": lambda: PatchTNN((4, 4, 4)).operator(SERIES),
-    "temporal": lambda: TemporalVariation().operator(SERIES),
-}
 every_operator = pytest.mark.parametrize("make", OPERATORS.values(), ids=OPERATORS)
-ALL = OPERATORS | OF_REGULARIZERS
+ALL = OPERATORS | {name: partial(make, randn(1)) for name, make in OF_REGULARIZERS.items()}
 
 
 @pytest.mark.parametrize("make", ALL.values(), ids=ALL)

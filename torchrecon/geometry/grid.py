@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.errors import InputError, check_count, check_positive
+from torchrecon.kernels.modes import build_constant, check_constant
 
 
 def centred_positions(count: int, spacing: float = 1.0) -> Tensor:
@@ -37,10 +38,16 @@ def mirror_index(index: Tensor, size: int) -> Tensor:
     return torch.minimum(index, 2 * size - 1 - index)
 
 
+def constant_array(name: str, values: Any) -> np.ndarray:
+    """Return numbers from any device as an array. They must need no gradient."""
+    if isinstance(check_constant(name, values), Tensor):
+        return build_constant(lambda: values.cpu().numpy())
+    return np.asarray(values)
+
+
 def finite_vector(name: str, values: Any) -> Tensor:
     """Return a copy of a list of finite numbers, in float64 on the CPU."""
-    values = values.detach().cpu() if isinstance(values, Tensor) else values
-    vector = torch.from_numpy(np.asarray(values).astype(np.float64))
+    vector = torch.from_numpy(constant_array(name, values).astype(np.float64))
     if vector.ndim != 1 or len(vector) == 0 or not vector.isfinite().all():
         raise InputError(f"{name} must be a list of one or more finite numbers.")
     return vector

@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 
 from torchrecon.kernels.compiler import as_array, kernel, run_in_threads
 from torchrecon.kernels.lanes import LANES, filled, load, store
+from torchrecon.kernels.modes import build_constant
 from torchrecon.kernels.torch_op import torch_op
 
 
@@ -53,6 +54,15 @@ def _samples(
     rays: Rays, view: int, shape: tuple[int, ...], like: Tensor, mu: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return each sample's two pixels, their attenuated weights, and its share in each layer."""
+    pixels, taps, shares = build_constant(lambda: _samples_in_air(rays, view, shape))
+    pixels, taps = pixels.to(like.device), taps[..., None].to(like)
+    if mu is not None:
+        half = _half_step((mu.flatten(0, 1)[pixels] * taps).sum(0))
+        taps = taps * (half * half).cumprod(1) / half
+    return pixels, taps, shares.to(like)
+
+
+def _samples_in_air(rays: Rays, view: int, shape: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor]:
     cos, sin = math.cos(rays.angles[view]), math.sin(rays.angles[view])
     by_rows = abs(cos) >= abs(sin)
     steps, width = shape if by_rows else shape[::-1]
@@ -65,14 +75,10 @@ def _samples(
     cells = torch.stack([crossing.floor(), crossing.floor() + 1])
     taps = (1 - (crossing - cells).abs()) * (cells >= 0) * (cells < width) / abs(major)
     cells = cells.clamp(0, width - 1).long()
-    pixels = (line * width + cells if by_rows else cells * steps + line).to(like.device)
-    taps = taps[..., None].to(like)
-    if mu is not None:
-        half = _half_step((mu.flatten(0, 1)[pixels] * taps).sum(0))
-        taps = taps * (half * half).cumprod(1) / half
+    pixels = line * width + cells if by_rows else cells * steps + line
     hats = np.eye(len(rays.layers))
     shares = np.stack([np.interp(distance.numpy(), rays.layers.numpy(), hat) for hat in hats], -1)
-    return pixels, taps, torch.from_numpy(shares).to(like)
+    return pixels, taps, torch.from_numpy(shares)
 
 
 def _half_step(depth: Tensor) -> Tensor:

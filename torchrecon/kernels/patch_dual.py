@@ -28,18 +28,20 @@ from torchrecon.kernels.lanes import (
     store,
     transform_line,
 )
-from torchrecon.kernels.modes import is_tracked
+from torchrecon.kernels.modes import full_precision, is_tracked
 from torchrecon.kernels.torch_op import torch_op
 
 Bases = tuple[Tensor, Tensor]
 
 
+@full_precision
 def analyse(table: Tensor, index: Tensor, bases: Bases) -> Tensor:
     """Return `rows_basis @ patch @ cols_basis^T` for each patch, in the layout of the dual."""
     patches = by_block(table)[:, index]
     return torch.einsum("ur,vc,bprcl->bpuvl", *bases, patches)
 
 
+@full_precision
 def synthesise(dual: Tensor, index: Tensor, bases: Bases, pixels: int) -> Tensor:
     """Return the adjoint of `analyse`."""
     patches = torch.einsum("ur,vc,bpuvl->prcbl", *bases, dual).reshape(index.numel(), -1)

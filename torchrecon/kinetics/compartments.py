@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchrecon.kernels.devices import moved_like
 from torchrecon.kinetics.convolution import Convolution
 from torchrecon.kinetics.frames import Frames
 from torchrecon.kinetics.input_function import InputFunction
@@ -26,7 +27,7 @@ def one_tissue(
     convolve = Convolution(blood, frames)
     like, (influx, rate, volume) = _broadcast(K1, k2, vB)
     tissue = influx[..., None] * convolve(rate)
-    return _with_blood(tissue, volume, convolve).to(like)
+    return moved_like(_with_blood(tissue, volume, convolve), like)
 
 
 def two_tissue(
@@ -47,7 +48,7 @@ def two_tissue(
     convolve = Convolution(blood, frames)
     like, (influx, efflux, binding, release, volume) = _broadcast(K1, k2, k3, k4, vB)
     tissue = two_tissue_curves(convolve, convolve.span, influx, efflux, binding, release)
-    return _with_blood(tissue, volume, convolve).to(like)
+    return moved_like(_with_blood(tissue, volume, convolve), like)
 
 
 def two_tissue_curves(
@@ -72,7 +73,8 @@ def two_tissue_curves(
 def _broadcast(*values: Value) -> tuple[Tensor, tuple[Tensor, ...]]:
     """Return a tensor with the result's device and dtype, and the values in float64."""
     floats = [each for each in values if isinstance(each, Tensor) and each.is_floating_point()]
-    exact = [torch.as_tensor(each, dtype=torch.float64, device="cpu") for each in values]
+    on_cpu = (each.cpu() if isinstance(each, Tensor) else each for each in values)
+    exact = [torch.as_tensor(each, dtype=torch.float64) for each in on_cpu]
     return (floats or exact)[0], torch.broadcast_tensors(*exact)
 
 

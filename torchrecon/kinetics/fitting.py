@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.errors import InputError, check_choice, check_positive, check_share
+from torchrecon.kernels.modes import untraced
 from torchrecon.kinetics.convolution import Convolution
 from torchrecon.kinetics.depict import Depict
 from torchrecon.kinetics.dictionary import Dictionary
@@ -35,6 +36,7 @@ class _Fitter(Protocol):
     def __call__(self, curves: Tensor, weights: Tensor) -> Fit: ...
 
 
+@untraced
 @torch.no_grad()
 def fit(
     model: str,

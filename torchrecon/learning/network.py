@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from torchrecon.errors import InputError, check_choice, check_count, check_flag
+from torchrecon.kernels.modes import full_precision
 from torchrecon.learning.block import SpaceTimeBlock
 from torchrecon.learning.heap import release_freed_memory
 from torchrecon.learning.numbers import KINDS, Numbers
@@ -29,7 +30,8 @@ class Unrolled(nn.Module):
     """A fixed number of a solver's steps, with its numbers made parameters.
 
     `network(study)` is the image, `(frames, [slices,] rows, cols)`. Untrained, it is what the
-    solver gives after as many steps, unless the block is `instead` or `fused`.
+    solver gives after as many steps, unless the block is `instead` or `fused`. Autocast applies
+    to the block alone.
 
     Args:
         solver: Any solver. It is left as it is.
@@ -110,11 +112,11 @@ class Unrolled(nn.Module):
 
     def init(self, study: Study) -> State:
         """Return the solver's first state."""
-        return self._solver_at(0, study).init(study)
+        return full_precision(self._solver_at(0, study).init)(study)
 
     def step(self, state: State, study: Study) -> State:
         """Take the solver's step with this iteration's numbers, and apply the block."""
-        stepped = self._solver_at(state.iteration, study).step(state, study)
+        stepped = full_precision(self._solver_at(state.iteration, study).step)(state, study)
         if self.block is None or self.place == "after":
             return stepped
         progress = stepped.iteration / self.iterations
@@ -127,7 +129,7 @@ class Unrolled(nn.Module):
 
     def finish(self, state: State, study: Study) -> Result:
         """Return the solver's result of a state."""
-        result = self._solver_at(self.iterations - 1, study).finish(state, study)
+        result = full_precision(self._solver_at(self.iterations - 1, study).finish)(state, study)
         if self.block is None or self.place != "after":
             return result
         return replace(result, image=self.block(result.image, state.image, study.model, 1.0))

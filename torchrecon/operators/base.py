@@ -10,6 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from torchrecon.errors import InputError
+from torchrecon.kernels.modes import (
+    check_constant,
+    full_precision,
+    is_tracked,
+    is_transformed,
+    untraced,
+)
 
 
 class LinearOperator(nn.Module, ABC):
@@ -18,7 +25,8 @@ class LinearOperator(nn.Module, ABC):
     It maps `(..., *input_shape)` to `(..., *output_shape)`, with any leading axes. A subclass
     writes `_forward` and `_adjoint` for one leading axis, in any way it likes: they run without
     autograd, and each is the other's derivative, to any order and with nothing saved. The map
-    itself is a constant to autograd.
+    itself is a constant to autograd, so a tensor of its own that needs a gradient is refused.
+    It works in the dtype of its input under autocast too, and `torch.compile` calls it as it is.
     """
 
     def __init__(self, input_shape: Sequence[int], output_shape: Sequence[int]) -> None:
@@ -43,6 +51,11 @@ class LinearOperator(nn.Module, ABC):
         return self._apply_batched(y, transposed=True)
 
     @property
+    def requires_grad(self) -> bool:
+        """Whether the map depends on a tensor of its own that needs a gradient."""
+        return any(getattr(part, "requires_grad", False) for part in self.children())
+
+    @property
     def H(self) -> LinearOperator:
         """The adjoint as an operator."""
         return _Adjoint(self)
@@ -52,6 +65,7 @@ class LinearOperator(nn.Module, ABC):
             return NotImplemented
         return _Composition(self, inner)
 
+    @torch.no_grad()
     def norm_bound(self, like: Tensor | None = None) -> float:
         """Return a bound on the spectral norm `||A||`.
 
@@ -67,6 +81,8 @@ class LinearOperator(nn.Module, ABC):
     def extra_repr(self) -> str:
         return f"{self.input_shape} -> {self.output_shape}"
 
+    @untraced
+    @full_precision
     def _apply_batched(self, x: Tensor, transposed: bool) -> Tensor:
         source, target = self.input_shape, self.output_shape
         if transposed:
@@ -90,7 +106,20 @@ class LinearOperator(nn.Module, ABC):
         return leading
 
     def _with_autograd(self, x: Tensor, transposed: bool) -> Tensor:
-        return _ApplyLinear.apply(x, self, transposed)
+        if is_transformed() or is_tracked(x):
+            self._check_own_tensors()
+            return _ApplyLinear.apply(x, self, transposed)
+        with torch.no_grad():
+            return self._mapped(x, transposed)
+
+    def _check_own_tensors(self) -> None:
+        for part in self.modules():
+            for name, value in (vars(part) | part._parameters | part._buffers).items():
+                if isinstance(value, Tensor):
+                    check_constant(f"{type(part).__name__}.{name}", value)
+
+    def _mapped(self, x: Tensor, transposed: bool) -> Tensor:
+        return self._adjoint(x) if transposed else self._forward(x)
 
 
 class Projector(LinearOperator):
@@ -98,17 +127,19 @@ class Projector(LinearOperator):
 
     view_axis: int = -2
 
-    @property
-    def requires_grad(self) -> bool:
-        """Whether the projections depend on a tensor of its own that needs a gradient."""
-        return False
-
     @abstractmethod
     def subset(self, views: Tensor | Sequence[int]) -> Projector:
         """Return the projector of these views alone, in this order."""
 
 
-class FunctionOperator(LinearOperator):
+class _SeenByAutograd(LinearOperator):
+    """An operator made of differentiable parts, through which any tensor gets its gradient."""
+
+    def _with_autograd(self, x: Tensor, transposed: bool) -> Tensor:
+        return self._mapped(x, transposed)
+
+
+class FunctionOperator(_SeenByAutograd):
     """An operator from two functions that map one item, and a known bound on its norm.
 
     The functions are differentiable torch code, so the tensors that they use get gradients too.
@@ -130,9 +161,6 @@ class FunctionOperator(LinearOperator):
     def _adjoint(self, y: Tensor) -> Tensor:
         return _each(self._transposed_map, y)
 
-    def _with_autograd(self, x: Tensor, transposed: bool) -> Tensor:
-        return self._adjoint(x) if transposed else self._forward(x)
-
     def norm_bound(self, like: Tensor | None = None) -> float:
         return self._bound
 
@@ -144,9 +172,11 @@ def _each(function: Callable[[Tensor], Tensor], batch: Tensor) -> Tensor:
 
 class _ApplyLinear(torch.autograd.Function):
     @staticmethod
+    @untraced
+    @full_precision
     def forward(x: Tensor, operator: LinearOperator, transposed: bool) -> Tensor:
         # Detached, so that autograd sees no view and the caller may write to the result.
-        return (operator._adjoint(x) if transposed else operator._forward(x)).detach()
+        return operator._mapped(x, transposed).detach()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -167,16 +197,16 @@ class _ApplyLinear(torch.autograd.Function):
         return operator._apply_batched(x.movedim(axes[0], 0), transposed), 0
 
 
-class _Adjoint(LinearOperator):
+class _Adjoint(_SeenByAutograd):
     def __init__(self, operator: LinearOperator) -> None:
         super().__init__(operator.output_shape, operator.input_shape)
         self.operator = operator
 
     def _forward(self, x: Tensor) -> Tensor:
-        return self.operator._adjoint(x)
+        return self.operator.adjoint(x)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return self.operator._forward(y)
+        return self.operator(y)
 
     @property
     def H(self) -> LinearOperator:
@@ -186,7 +216,7 @@ class _Adjoint(LinearOperator):
         return self.operator.norm_bound(like)
 
 
-class _Composition(LinearOperator):
+class _Composition(_SeenByAutograd):
     """`outer @ inner`. Axes that only one of the two acts on are batch axes to the other."""
 
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from torchrecon.kernels.modes import build_constant, is_tracked, is_transformed, untraced
+
 
 @dataclass(frozen=True, eq=False)
 class SparseMatrix:
@@ -46,10 +48,12 @@ class SparseMatrix:
     @cached_property
     def T(self) -> SparseMatrix:
         """The transpose, built once."""
-        return SparseMatrix.from_scipy(self.host.T, self.values)
+        return build_constant(lambda: SparseMatrix.from_scipy(self.host.T, self.values))
 
+    @untraced
     def __matmul__(self, table: Tensor) -> Tensor:
-        return _Product.apply(table, self, False)
+        multiply = _Product.apply if is_transformed() or is_tracked(table) else _Product.forward
+        return multiply(table, self, False)
 
 
 def selection_matrix(picked: np.ndarray, columns: int) -> Any:
@@ -78,3 +82,15 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         return _Product.apply(gradient, ctx.matrix, not ctx.transposed), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
+        return _Product.apply(tangent, ctx.matrix, ctx.transposed)
+
+    @staticmethod
+    def vmap(
+        _: Any, axes: tuple[Any, ...], table: Tensor, matrix: SparseMatrix, transposed: bool
+    ) -> tuple[Tensor, int]:
+        tables = table.movedim(axes[0], 1)
+        product = _Product.apply(tables.flatten(1), matrix, transposed)
+        return product.unflatten(1, tables.shape[1:]), 1

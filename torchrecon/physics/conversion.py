@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.errors import InputError, check_positive
+from torchrecon.kernels.devices import moved_like
 
 
 def as_tensor(name: str, value: Any, like: Tensor | None = None) -> Tensor:
@@ -15,7 +16,7 @@ def as_tensor(name: str, value: Any, like: Tensor | None = None) -> Tensor:
     if tensor.is_complex():
         raise InputError(f"{name} holds complex numbers; it must be real.")
     if like is not None:
-        tensor = tensor.to(like)
+        tensor = moved_like(tensor, like)
     elif tensor.dtype != torch.float64:
         tensor = tensor.float()
     if tensor.numel() == 0:

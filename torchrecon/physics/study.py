@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 from torch import Tensor
 
 from torchrecon.geometry import RingScanner, SinogramLayout
+from torchrecon.kernels.modes import check_constant, varies
 from torchrecon.operators.base import Projector
 from torchrecon.operators.cache import Cache
 from torchrecon.physics.coincidences.terms import Normalisation, Scatter
@@ -22,6 +23,9 @@ from torchrecon.physics.parts.corrections import Corrections
 from torchrecon.physics.parts.timing import Timing
 
 T = TypeVar("T")
+
+# Any other field is a constant to autograd, and refuses a tensor that needs a gradient.
+_DIFFERENTIABLE = {"counts", "factors", "background", "mu_map", "plasma", "blood", "truth"}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -166,7 +170,10 @@ class Study:
     _models: Cache = field(init=False, default_factory=Cache)
 
     def __post_init__(self) -> None:
-        scan = scan_of(self.fields())
+        given = self.fields()
+        for name in sorted(given.keys() - _DIFFERENTIABLE):
+            check_constant(name, given[name])
+        scan = scan_of(given)
         notices = tuple(dict.fromkeys([*self.notices, *scan.notices]))
         settled = {"modality": scan.geometry.modality, "notices": notices, "_scan": scan}
         for name, value in (scan.fields() | settled).items():
@@ -255,7 +262,7 @@ class Study:
     def _kept(self, name: str, build: Callable[[], T]) -> T:
         """Build something once, unless the data or their corrections need gradients."""
         given = (self.data.fields() | self.corrections.fields()).values()
-        if any(isinstance(each, Tensor) and each.requires_grad for each in given):
+        if varies(*given):
             return build()
         return self._models.get(name, build)
 

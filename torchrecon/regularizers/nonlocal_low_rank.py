@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.errors import InputError, check_count, check_flag, check_positive
+from torchrecon.kernels.modes import build_constant
 from torchrecon.operators.tunable import Scalar
 from torchrecon.physics.models.poisson import PoissonModel
 from torchrecon.regularizers.base import SmoothRegularizer
@@ -108,7 +109,7 @@ class NonlocalLowRank(SmoothRegularizer):
         features = reference.reshape(1, *series_shape(like)[1:])
         features = features / features.abs().amax().clamp_min(torch.finfo(like.dtype).tiny)
         matches = match_blocks(features, self.patch, self.neighbours, self.radius, self.stride)
-        return _Groups(like, matches.pixels, self.keep_mean)
+        return build_constant(lambda: _Groups(like, matches.pixels, self.keep_mean))
 
 
 class _Groups(TensorStack):

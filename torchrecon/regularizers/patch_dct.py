@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from torchrecon.kernels import patch_dual
 from torchrecon.kernels.lanes import LANES
+from torchrecon.kernels.modes import full_precision
 from torchrecon.operators.base import FunctionOperator, LinearOperator
 from torchrecon.operators.transforms.dct import dct_matrix
 from torchrecon.regularizers.norms import L1Norm, Norm
@@ -113,6 +114,7 @@ class PatchDCT(PatchRegularizer):
         )
         return new, _image(back, in_time, layout, image.shape)
 
+    @full_precision
     def _transforms(self, layout: PatchLayout, like: Tensor) -> tuple[Tensor, patch_dual.Bases]:
         """Return the windowed transform along time, and the bases of rows and columns."""
         sizes = layout.windows.shape[1], *layout.index.shape[1:]
@@ -124,7 +126,8 @@ class PatchDCT(PatchRegularizer):
         if self.mixing is None:
             return basis
         generator = pad(self.mixing[axis].to(like), (1, 0, 1, 0))[:size, :size]
-        return torch.matrix_exp(generator - generator.T) @ basis
+        # Apple's GPUs have no matrix exponential, and the matrix is tiny.
+        return torch.matrix_exp((generator - generator.T).cpu()).to(like) @ basis
 
     def _limits(self, layout: PatchLayout, like: Tensor) -> Tensor:
         """Return each coefficient's weight, `(rows, cols, channels)`."""

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.errors import InputError
+from torchrecon.kernels.modes import full_precision
 
 
 def series_shape(image: Tensor) -> tuple[int, int, int, int]:
@@ -21,6 +22,7 @@ def series_shape(image: Tensor) -> tuple[int, int, int, int]:
     return frames, slices, image.shape[-2], image.shape[-1]
 
 
+@full_precision
 def to_table(image: Tensor, transform: Tensor) -> Tensor:
     """Apply `(coefficients, frames)` along time, and return `(pixels, slices, coefficients)`."""
     frames, slices, rows, cols = series_shape(image)
@@ -28,6 +30,7 @@ def to_table(image: Tensor, transform: Tensor) -> Tensor:
     return table.view(slices, rows * cols, -1).transpose(0, 1)
 
 
+@full_precision
 def from_table(table: Tensor, transform: Tensor, shape: Sequence[int]) -> Tensor:
     """Return the adjoint of `to_table`, as an image of this shape."""
     return (transform.T @ table.transpose(0, 1).flatten(0, 1).T).view(*shape)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.errors import InputError, check_count, check_positive
+from torchrecon.kernels.modes import full_precision
 from torchrecon.operators.tunable import Tunable
 from torchrecon.physics.study import Study
 from torchrecon.solvers.result import Progress, Record, Result
@@ -62,6 +63,7 @@ class Solver(Tunable, ABC, Generic[S]):
         """Return the result of a state: its image, after any post-filter, and any other maps."""
         return Result(image=state.image)
 
+    @full_precision
     def forward(
         self,
         study: Study,

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchrecon.errors import InputError, check_positive
 from torchrecon.geometry.grid import check_shape, finite_vector, per_axis
+from torchrecon.kernels.modes import build_constant, check_constant, is_tracked, varies
 from torchrecon.operators.base import Projector
 from torchrecon.operators.cache import Cache
 
@@ -59,12 +60,13 @@ class Camera(Projector):
             )
         self.mu_map = mu_map
         columns = [_per_view(name, value, len(angles)) for name, value in distances.items()]
-        self.poses, self._pose_of_view = _distinct_poses(torch.stack([angles, *columns], dim=1))
+        views = torch.stack([angles, *columns], dim=1)
+        self.poses, self._pose_of_view = build_constant(lambda: _distinct_poses(views))
         self._cache = Cache(size=8 + 4 * len(self.poses))
 
     @property
     def requires_grad(self) -> bool:
-        return self.mu_map is not None and self.mu_map.requires_grad
+        return varies(self.mu_map)
 
     @abstractmethod
     def _project(self, volume: Tensor) -> Tensor:
@@ -91,15 +93,14 @@ class Camera(Projector):
         projections = projections.index_add(1, self._pose_of_view.to(y.device), y)
         return self._back_project(projections.permute(1, 3, 0, 2)).permute(2, 3, 0, 1).contiguous()
 
-    def _apply_batched(self, x: Tensor, transposed: bool) -> Tensor:
-        if not self._tracks_attenuation():
-            return super()._apply_batched(x, transposed)
-        # The map is not linear in mu_map, so autograd has to see the plain torch operations.
-        mapped = (self._adjoint if transposed else self._forward)(x.reshape(-1, *x.shape[-3:]))
-        return mapped.reshape(*x.shape[:-3], *mapped.shape[1:])
+    def _with_autograd(self, x: Tensor, transposed: bool) -> Tensor:
+        if self._tracks_attenuation():
+            # The map is not linear in mu_map, so autograd has to see the plain torch operations.
+            return self._mapped(x, transposed)
+        return super()._with_autograd(x, transposed)
 
     def _tracks_attenuation(self) -> bool:
-        return self.requires_grad and torch.is_grad_enabled()
+        return is_tracked(self.mu_map)
 
     def _table(self, key: Hashable, like: Tensor, build: Callable[[], T]) -> T:
         """Return a table that the subsets of this camera share."""
@@ -118,7 +119,7 @@ class Camera(Projector):
 
 def check_blur(blur: Any) -> tuple[float, float]:
     """Return the slope and the intercept of a collimator's blur."""
-    values = finite_vector("blur", np.ravel(blur)).tolist()
+    values = finite_vector("blur", _flat("blur", blur)).tolist()
     if len(values) != 2:
         raise InputError(
             f"blur must be two numbers, not {values}: the slope and the intercept (mm) of the "
@@ -150,8 +151,12 @@ def cell_response(
     return torch.where(share > 1e-7, share, 0)  # denormal numbers slow a product down
 
 
+def _flat(name: str, value: Any) -> Tensor | np.ndarray:
+    return value.flatten() if isinstance(value, Tensor) else np.ravel(check_constant(name, value))
+
+
 def _per_view(name: str, value: Numbers, views: int) -> Tensor:
-    vector = finite_vector(name, value.flatten() if isinstance(value, Tensor) else np.ravel(value))
+    vector = finite_vector(name, _flat(name, value))
     if len(vector) not in (1, views) or (vector <= 0).any():
         raise InputError(f"{name} must be one positive number, or one for each of {views} views.")
     return vector.expand(views)

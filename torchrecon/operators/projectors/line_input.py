@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torchrecon.errors import InputError, check_positive
-from torchrecon.geometry.grid import check_shape, per_axis
+from torchrecon.geometry.grid import check_shape, constant_array, per_axis
 from torchrecon.kernels.line_projection import padded_shape
 from torchrecon.kernels.lines import MM_PER_PS, REACH, Lines
+from torchrecon.kernels.modes import check_constant
 from torchrecon.operators.transforms.blur import FWHM_PER_SIGMA
 
 Array = Tensor | np.ndarray | Sequence[Any]
@@ -34,7 +35,7 @@ def checked_grid(
 ) -> tuple[tuple[int, ...], tuple[float, ...], tuple[float, ...]]:
     """Return the shape, the voxel's size and the first voxel's centre, each as `(z, y, x)`."""
     shape = check_shape("grid_shape", grid_shape, axes=3)
-    voxel = per_axis("voxel_size", _plain(voxel_size), 3)
+    voxel = per_axis("voxel_size", _plain("voxel_size", voxel_size), 3)
     centre = _numbers("offset", offset)
     if len(centre) != 3:
         raise InputError(f"offset must be the (x, y, z) of the image's centre, not {offset!r}.")
@@ -82,14 +83,17 @@ def _timing(tof: Array | None, resolution: float | None, lines: int) -> tuple[np
     times = _numbers("tof", tof)
     if len(times) != lines:
         raise InputError(f"tof has {len(times)} times for {lines} lines. Give one a line.")
-    return times, check_positive("tof_resolution", _plain(resolution)) * MM_PER_PS / FWHM_PER_SIGMA
+    return times, check_positive(
+        "tof_resolution", _plain("tof_resolution", resolution)
+    ) * MM_PER_PS / FWHM_PER_SIGMA
 
 
 def _numbers(name: str, values: Any, *columns: int) -> np.ndarray:
     """Return a list of finite numbers, or a table of them with that many columns."""
     wanted = f"an array of shape (n, {columns[0]})" if columns else "a list of numbers"
+    check_constant(name, values)
     try:
-        array = np.asarray(values.detach().cpu() if isinstance(values, Tensor) else values)
+        array = constant_array(name, values)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be {wanted}: {error}") from None
     if array.shape == (0,):
@@ -101,7 +105,8 @@ def _numbers(name: str, values: Any, *columns: int) -> np.ndarray:
     return array
 
 
-def _plain(value: Any) -> Any:
+def _plain(name: str, value: Any) -> Any:
+    check_constant(name, value)
     return value.tolist() if hasattr(value, "tolist") else value
 
 

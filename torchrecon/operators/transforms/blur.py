@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrecon.errors import check_positive
 from torchrecon.geometry.grid import check_shape, mirror_index, per_axis
+from torchrecon.kernels.modes import full_precision
 from torchrecon.operators.base import LinearOperator
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
@@ -37,6 +38,7 @@ class GaussianBlur(LinearOperator):
         return 1.0
 
 
+@full_precision
 def gaussian_filter(x: Tensor, fwhm: float | Tensor, spacing: Sequence[float]) -> Tensor:
     """Blur the last `len(spacing)` axes. Differentiable in `x` and in `fwhm` (mm)."""
     if fwhm == 0:

@@ -9,6 +9,7 @@ import scipy.sparse
 from torch import Tensor
 
 from torchrecon.geometry.grid import centred_positions, check_shape
+from torchrecon.kernels.modes import check_constant
 from torchrecon.operators.projectors.matrix import SparseOperator
 
 
@@ -21,6 +22,7 @@ class Rotation(SparseOperator):
 
     def __init__(self, shape: Sequence[int], angle: float = math.pi / 4) -> None:
         rows, cols = check_shape("shape", shape, axes=2)
+        check_constant("angle", angle)
         cos, sin = math.cos(angle), math.sin(angle)
         extents = rows * abs(cos) + cols * abs(sin), rows * abs(sin) + cols * abs(cos)
         canvas = [math.ceil(extent - 1e-9) for extent in extents]

@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchrecon.kernels.modes import varies
 from torchrecon.operators.base import Projector
 from torchrecon.physics.likelihood import SMALLEST_MEAN, poisson_deviance, safe_ratio
 from torchrecon.physics.models import em_updates, scales
@@ -75,8 +76,7 @@ class EmissionModel(PoissonModel):
 
     @property
     def requires_grad(self) -> bool:
-        parts = self.counts, self.gain, self.background, self.projector
-        return any(part.requires_grad for part in parts)
+        return varies(self.counts, self.gain, self.background) or self.projector.requires_grad
 
     def summed(self, membership: Tensor) -> EmissionModel:
         counts, gain, background = (
@@ -110,7 +110,7 @@ class EmissionModel(PoissonModel):
     def filled_subsets(self) -> Tensor:
         """Each slice of a PET stack is a scan of its own, and has its own number."""
         data_axes = tuple(range(-len(self.projector.output_shape), 0))
-        return self.counts.detach().sum(data_axes, keepdim=True) / _COUNTS_FOR_A_SUBSET
+        return self.counts.sum(data_axes, keepdim=True) / _COUNTS_FOR_A_SUBSET
 
     def _noise_scale(self) -> Tensor:
         shape = self.composite_image().sum(0, keepdim=True)

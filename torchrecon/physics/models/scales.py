@@ -47,7 +47,7 @@ def dispersion(data: Tensor, gain: Tensor, background: Tensor) -> Tensor:
     """
     if min(data.shape[-2:]) < 3:
         return data.new_ones(())
-    data, gain = data.detach(), (gain / gain.amax()).detach().expand_as(data)
+    gain = (gain / gain.amax()).expand_as(data)
     taps = data.new_tensor([1, -2, 1]).outer(data.new_tensor([1, -2, 1])) / 6
 
     def filtered(values: Tensor, kernel: Tensor) -> Tensor:
@@ -56,11 +56,10 @@ def dispersion(data: Tensor, gain: Tensor, background: Tensor) -> Tensor:
 
     dead_nearby = filtered((gain == 0).to(data), taps.abs()) > 0
     weights = safe_ratio(~dead_nearby, filtered(safe_ratio(1, gain**2), taps**2))
-    variance = frame_sum(
-        weights * filtered(safe_ratio(data - background.detach(), gain), taps) ** 2
-    )
+    variance = frame_sum(weights * filtered(safe_ratio(data - background, gain), taps) ** 2)
     total = frame_sum(weights * filtered(safe_ratio(data, gain**2), taps**2))
-    return torch.where(variance > 0, variance / torch.maximum(total, variance.sqrt()), 1)
+    noisy = torch.where(variance > 0, variance, 1)  # keeps the gradient finite
+    return torch.where(variance > 0, noisy / torch.maximum(total, noisy.sqrt()), 1)
 
 
 def typical_entry(projector: LinearOperator, like: Tensor) -> Tensor:

@@ -11,6 +11,8 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchrecon.errors import check_count, check_positive
+from torchrecon.kernels.modes import is_tracked
+from torchrecon.operators.base import FunctionOperator, LinearOperator
 from torchrecon.operators.projectors.matrix import SparseOperator
 from torchrecon.operators.tunable import Scalar
 from torchrecon.physics.likelihood import em_correction, safe_ratio
@@ -77,20 +79,43 @@ class KEM(Solver[KernelState]):
         coefficients = torch.maximum(state.coefficients * correction, model.floor)
         return state.advance(image=kernel(coefficients), coefficients=coefficients)
 
-    def kernel(self, study: Study) -> SparseOperator:
+    def kernel(self, study: Study) -> LinearOperator:
         """Return `K`, an operator on one frame."""
         key = "kernel", self.composites, self.neighbours, self.radius, self.width
         return study.model.constant(key, lambda: self._build_kernel(study))
 
-    def _build_kernel(self, study: Study) -> SparseOperator:
+    def _build_kernel(self, study: Study) -> LinearOperator:
         features = _features(study.model, self.composites)
         matches = match_blocks(features, 1, self.neighbours, self.radius, stride=1)
+        if is_tracked(features):
+            return self._differentiable_kernel(features, matches.pixels[:, 0], study.grid_shape)
         weights = torch.softmax(-matches.distances / (2 * self.width**2), dim=1)
         voxels, neighbours = weights.shape
         rows = np.arange(voxels + 1) * neighbours
         parts = weights.flatten().cpu().numpy(), matches.pixels.flatten().cpu().numpy(), rows
         matrix = scipy.sparse.csr_array(parts, shape=(voxels, voxels))
         return SparseOperator(matrix, study.grid_shape, study.grid_shape)
+
+    def _differentiable_kernel(
+        self, features: Tensor, neighbours: Tensor, shape: tuple[int, ...]
+    ) -> LinearOperator:
+        """Return `K` in plain torch, so that the data get a gradient through its weights too."""
+        table = features.flatten(1)
+        distances = (table[:, neighbours] - table[..., None]).square().sum(0)
+        weights = torch.softmax(-distances / (2 * self.width**2), dim=1)
+
+        def spread(image: Tensor) -> Tensor:
+            shares = (weights * image.reshape(-1, 1)).flatten()
+            return (
+                shares.new_zeros(len(weights))
+                .index_add(0, neighbours.flatten(), shares)
+                .view(shape)
+            )
+
+        def average(image: Tensor) -> Tensor:
+            return (weights * image.flatten()[neighbours]).sum(1).view(shape)
+
+        return FunctionOperator(average, spread, (shape, shape), bound=len(weights) ** 0.5)
 
 
 def _features(model: PoissonModel, composites: int) -> Tensor:

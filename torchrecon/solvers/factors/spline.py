@@ -9,6 +9,8 @@ from scipy.interpolate import BSpline
 from torch import Tensor
 
 from torchrecon.errors import check_count, check_positive
+from torchrecon.geometry.grid import constant_array
+from torchrecon.kernels.modes import untraced
 from torchrecon.operators.tunable import Scalar
 from torchrecon.physics.likelihood import poisson_deviance
 from torchrecon.physics.study import Study
@@ -126,10 +128,13 @@ class Spline(FactorSolver):
         )
 
 
+@untraced
 def spline_basis(study: Study, count: int, degree: int) -> Tensor:
     """Return `(count, frames)` B-splines that sum to 1, with more knots where a bolus passes."""
     degree = min(degree, count - 1)
-    time = (study.frame_start + study.frame_duration / 2 - study.frame_start[0]).numpy()
+    time = constant_array(
+        "time", study.frame_start + study.frame_duration / 2 - study.frame_start[0]
+    )
     knots = np.pad(np.linspace(0, 1, count - degree + 1) ** 2, degree, mode="edge")
     basis = BSpline.design_matrix(time / time.max(), knots, degree).toarray()
     return torch.from_numpy(basis.T.copy()).to(study.counts)

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
 from torchrecon.errors import InputError, check_choice, check_count, check_positive
+from torchrecon.kernels.modes import build_constant, varies
 from torchrecon.kinetics import Dictionary, Frames, InputFunction
 from torchrecon.kinetics.sparse_coding import Codes, cluster_means, refine_codes
 from torchrecon.operators.tunable import Scalar
@@ -131,7 +131,7 @@ class DE(PenalisedSolver[KineticState]):
             frames = Frames(study.frame_start, study.frame_duration)
             return ScanDictionary(Dictionary(blood, frames, *self.exponentials), study.model)
 
-        if blood.plasma.requires_grad or blood.whole_blood.requires_grad:
+        if varies(blood.plasma, blood.whole_blood):
             return build()
         return study.model.constant(("dictionary", self.exponentials), build)
 
@@ -199,9 +199,9 @@ class SDES(DE):
         state = super()._coded(state, dictionary, steps, _COHESION * self.cohesion)
         if state.iteration % _CLUSTER_EVERY:
             return state
-        return replace(state, labels=self._cluster(dictionary.atoms @ state.codes.coefficients))
+        curves = dictionary.atoms @ state.codes.coefficients
+        return replace(state, labels=build_constant(lambda: self._cluster(curves)))
 
-    @torch.no_grad()
     def _cluster(self, curves: Tensor) -> Tensor:
         if self.clustering == "spectral":
             return spectral(curves, self.clusters, seed=self.seed)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchrecon.kernels.devices import moved_like
 from torchrecon.kinetics.dictionary import Dictionary
 from torchrecon.physics.likelihood import safe_ratio
 from torchrecon.physics.models.poisson import PoissonModel
@@ -21,7 +22,7 @@ class ScanDictionary:
     def __init__(self, dictionary: Dictionary, model: PoissonModel) -> None:
         self._dictionary, self._shape = dictionary, model.sensitivity.shape
         self._scale, self._penalty_scale = model.noise_scale(), model.penalty_scale()
-        plain = dictionary.atoms.to(self._scale)
+        plain = moved_like(dictionary.atoms, self._scale)
         self._lengths = (self._scale.view(-1, 1) * plain).norm(dim=0)
         self._activity = safe_ratio(plain, self._lengths)
         self.atoms = self._scale.view(-1, 1) * self._activity
