@@ -6,7 +6,7 @@ Torch has no public name for some of this, so the private names are all kept her
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, wraps
+from functools import wraps
 from typing import ParamSpec, TypeVar
 
 import torch
@@ -24,13 +24,13 @@ T = TypeVar("T")
 def untraced(function: Callable[P, T]) -> Callable[P, T]:
     """Hide a function from `torch.compile`, which would rewrite its numpy code and get it wrong.
 
-    `torch.compiler.disable` takes a second to import the compiler, so it waits until that is there.
+    Hiding takes a second to import the compiler, so it waits until something else has done that.
     """
-    disabled = cache(lambda: torch.compiler.disable(function))
+    disabled = torch._disable_dynamo(function)
 
     @wraps(function)
     def call(*arguments: P.args, **options: P.kwargs) -> T:
-        chosen = disabled() if "torch._dynamo" in sys.modules else function
+        chosen = disabled if "torch._dynamo" in sys.modules else function
         return chosen(*arguments, **options)
 
     return call
