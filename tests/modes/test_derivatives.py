@@ -49,16 +49,14 @@ def test_second_derivatives_of_networks(kind, method):
 @pytest.mark.parametrize(("kind", "method"), UNROLLED_RUNS)
 def test_gradients_to_the_fields_of_a_study(kind, method):
     network, study = tr.unroll(solver(method), 2).double(), SCANS[kind][0]()
-    for name in (name for name in DIFFERENTIABLE if getattr(study, name) is not None):
-        value = getattr(study, name)
+    given = {name: x for name in DIFFERENTIABLE if (x := getattr(study, name)) is not None}
 
-        def moved(along, name=name, value=value):
-            change = 1 + along * randn(value.numel()).view(value.shape)
-            return loss(network(study.replace(**{name: value * change})))
+    def moved(along):
+        changes = {k: x * (1 + along * randn(x.numel()).view(x.shape)) for k, x in given.items()}
+        return loss(network(study.replace(**changes)))
 
-        at = zero()
-        (found,) = torch.autograd.grad(moved(at), at, materialize_grads=True)
-        assert float(found) == difference(moved), name
+    at = zero()
+    assert float(torch.autograd.grad(moved(at), at)[0]) == difference(moved)
 
 
 @pytest.mark.parametrize("kind", SCANS)

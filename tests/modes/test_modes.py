@@ -45,8 +45,9 @@ def gradients(network, image):
 
 @pytest.fixture
 def compiled():
+    """Trace without generating code. `opcheck` covers the later stages, for each kernel."""
     torch.compiler.reset()
-    return lambda module: torch.compile(module, backend="aot_eager")
+    return lambda module: torch.compile(module, backend="eager")
 
 
 @every_module
