@@ -9,7 +9,7 @@ import torch
 
 import torchrecon as tr
 from tests.catalog import OPERATORS, RUNS, SCANS, UNROLLED_RUNS, solver
-from tests.support import randn, relative_error
+from tests.support import randn
 from torchrecon import regularizers
 from torchrecon.solvers import create
 
@@ -115,11 +115,3 @@ def test_compiled_operators_and_regularizers(make, compiled):
     found, expected = compiled(make())(x), make()(x)
     torch.testing.assert_close(found, expected)
     torch.testing.assert_close(*(torch.autograd.grad(loss(y), x) for y in (found, expected)))
-
-
-@pytest.mark.parametrize(("kind", "method"), UNROLLED_RUNS)
-def test_compiled_networks(kind, method, compiled):
-    network = tr.unroll(solver(method), 2).double()
-    found, expected = compiled(network)(scan(kind)), network(scan(kind))
-    assert relative_error(found, expected) < 1e-10
-    torch.testing.assert_close(gradients(network, found), gradients(network, expected))

@@ -3,6 +3,8 @@
 Torch has no public name for some of this, so the private names are all kept here.
 """
 
+from __future__ import annotations
+
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

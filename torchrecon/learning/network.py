@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -20,6 +20,8 @@ from torchrecon.physics.models.em_updates import em_curvature, penalised_em_upda
 from torchrecon.physics.models.poisson import PoissonModel
 from torchrecon.physics.study import Study
 from torchrecon.solvers import PenalisedSolver, Result, Solver, State
+
+T = TypeVar("T")
 
 _PLACES = ("beside", "instead", "after", "fused")
 # The pull of a fused block at the start, as a share of the EM surrogate's curvature.
@@ -112,11 +114,11 @@ class Unrolled(nn.Module):
 
     def init(self, study: Study) -> State:
         """Return the solver's first state."""
-        return full_precision(self._solver_at(0, study).init)(study)
+        return _in_full_precision(self._solver_at(0, study).init, study)
 
     def step(self, state: State, study: Study) -> State:
         """Take the solver's step with this iteration's numbers, and apply the block."""
-        stepped = full_precision(self._solver_at(state.iteration, study).step)(state, study)
+        stepped = _in_full_precision(self._solver_at(state.iteration, study).step, state, study)
         if self.block is None or self.place == "after":
             return stepped
         progress = stepped.iteration / self.iterations
@@ -129,7 +131,9 @@ class Unrolled(nn.Module):
 
     def finish(self, state: State, study: Study) -> Result:
         """Return the solver's result of a state."""
-        result = full_precision(self._solver_at(self.iterations - 1, study).finish)(state, study)
+        result = _in_full_precision(
+            self._solver_at(self.iterations - 1, study).finish, state, study
+        )
         if self.block is None or self.place != "after":
             return result
         return replace(result, image=self.block(result.image, state.image, study.model, 1.0))
@@ -184,6 +188,11 @@ class _NetworkSolver(Solver[State]):
 
     def finish(self, state: State, study: Study) -> Result:
         return self.network.finish(state, study)
+
+
+@full_precision
+def _in_full_precision(method: Callable[..., T], *arguments: Any) -> T:
+    return method(*arguments)
 
 
 def _fused(image: Tensor, prior: Tensor, share: Tensor, model: PoissonModel) -> Tensor:
