@@ -1,6 +1,10 @@
-"""Print `name==version` for the lower bound of every requirement in pyproject.toml."""
+"""Print `name==version` for the lower bound of each requirement in pyproject.toml.
+
+With the argument `extras`, those of the extras are printed instead.
+"""
 
 import re
+import sys
 import tomllib
 from pathlib import Path
 
@@ -10,7 +14,7 @@ optional = [
     each for extra in settings["project"]["optional-dependencies"].values() for each in extra
 ]
 
-for requirement in required + optional:
+for requirement in optional if sys.argv[1:] == ["extras"] else required:
     if bound := re.match(
         r"([\w.\[\],-]+?) *(?:<[\d.]+, *)?[>=~]= *([\w.]+)[^;]*(;.*)?", requirement
     ):
