@@ -15,10 +15,12 @@ from torchrecon.cli.output import as_yaml, folder_of
 from torchrecon.cli.progress import progress_bar
 from torchrecon.cli.scans import study_of
 from torchrecon.cli.settings import decisive, flag, plain
+from torchrecon.corrections.choice import Corrections
 from torchrecon.io.atomic import write_errors
 from torchrecon.io.stored.results import RESULT_FILE
 from torchrecon.io.stored.settings import first_change
 from torchrecon.physics import Study
+from torchrecon.report.statement import statement
 from torchrecon.solvers import Result
 from torchrecon.solvers.base import Callback
 from torchrecon.solvers.methods import defaults
@@ -40,9 +42,10 @@ def run(config: DictConfig) -> None:
     folder = RunFolder(
         path, _account(config), overwrite=overwrite, resume=resume, save_every=config.save_every
     )
+    corrections = Corrections.of(plain(config)["corrections"])
     hardware = Hardware(config.device, config.projector.name)
     read, subject = partial(study_of, config), str(config.scan or "The simulated scan")
-    reconstruction.run(read, subject, _choice(config), hardware, folder, messages)
+    reconstruction.run(read, subject, corrections, _choice(config), hardware, folder, messages)
 
 
 def _is_finished(config: DictConfig, folder: Path) -> bool:
@@ -106,6 +109,8 @@ class _Messages(Watcher):
     def written(self, result: Result, metrics: dict[str, Any], folder: Path) -> None:
         for notice in result.notices:
             console.notice(notice)
+        for heading, names in statement(result.applied).items():
+            console.say(f"{heading}: {names}.")
         lines = [f"Stopped at iteration {metrics['iterations']}, after {metrics['seconds']:.1f} s."]
         if result.weight_search is not None:
             lines.append(f"Chosen weight {result.weight_search.weight:.3g}.")

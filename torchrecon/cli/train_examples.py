@@ -61,7 +61,7 @@ def _simulated(config: DictConfig, network: learning.Unrolled) -> learning.Examp
     scanner = create_scanner(**plain(config.scanner))
     examples = learning.from_phantoms(phantoms, scanner, seed=config.seed, **options)
     studies = [example.study for example in examples.validation]
-    largest = max(studies, key=lambda study: study.counts.numel())
+    largest = max(studies, key=lambda study: study.data.size)
     check_trainable(network, largest)
     console.say(f"Learning from simulated scans of {config.phantom.name}, such as {largest}")
     return examples

@@ -23,7 +23,8 @@ def inference_memory(network: Unrolled, study: Study) -> float:
 
 def check_target(study: Study) -> None:
     """Refuse a scan that has neither a truth nor counts that can be split."""
-    if study.truth is None and not (study.data.can_split and study.counts.any()):
+    is_empty = study.counts is not None and not study.counts.any()
+    if study.truth is None and (is_empty or not study.data.can_split):
         raise InputError(
             "Training without a truth splits the counts, but these data are corrected, "
             "fractional, negative or all 0. Give the raw prompts as counts, with factors and "

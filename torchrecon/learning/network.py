@@ -174,6 +174,10 @@ class _NetworkSolver(Solver[State]):
     def accepts_precorrected(self) -> bool:  # type: ignore[override]
         return self.network.solver.accepts_precorrected
 
+    @property
+    def ignores(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.network.solver.ignores
+
     def check(self, study: Study) -> None:
         self.network.solver.check(study)
 

@@ -38,7 +38,10 @@ class CountFit:
             return []
         causes = {
             "view": (-1, "The normalisation, the attenuation or the geometry may be wrong."),
-            "radial bin": (-2, "A correction may be missing, or activity lie outside the image."),
+            "radial bin": (
+                -2,
+                "A correction may be missing, the image too small, or the run too short.",
+            ),
         }
         for name, (other, cause) in causes.items():
             if (miss := _miss(*self.sinogram.sum(other))) > _NOTABLE_MISS:

@@ -14,6 +14,7 @@ from torchrecon.physics.count_fit import CountFit
 from torchrecon.physics.spect import as_imaged, time_mean
 from torchrecon.report.charts import Series, line_chart
 from torchrecon.report.page import Section, render_page, settings_list, table
+from torchrecon.report.statement import statement
 from torchrecon.report.summary import summarize
 from torchrecon.report.viewer import image_viewer, thumbnails
 from torchrecon.solvers import Result
@@ -48,6 +49,7 @@ def reconstruction_report(
     run = _Run(study, result, counts, metrics, names)
     sections = [
         run.images(),
+        run.corrections(),
         run.maps(),
         run.curves(),
         run.accuracy(),
@@ -115,6 +117,11 @@ class _Run:
             return Section("Images", [viewer, thumbnails(planes, "Frames, each on its own scale.")])
         sheets = [thumbnails(image[0], "Slices, each on its own scale.")] * (image.shape[1] > 1)
         return Section("Images", [viewer, *sheets])
+
+    def corrections(self) -> Section:
+        return Section(
+            "Corrections", [settings_list(statement(self.result.applied or self.study.applied))]
+        )
 
     def maps(self) -> Section:
         stacks = {name: self._stack(values) for name, values in self.result.maps.items()}

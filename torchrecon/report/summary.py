@@ -48,6 +48,7 @@ def summarize(study: Study, result: Result, counts: CountFit | None = None) -> d
     if result.weight_search is not None:
         summary["weight"] = result.weight_search.weight
         summary["weight_search"] = asdict(result.weight_search)
+    summary["corrections"] = dict(result.applied or study.applied)
     summary["frames"] = {name: values.tolist() for name, values in frames.items()}
     summary["regions"] = _regions(study, result)
     return summary | {"notices": [*study.notices, *result.notices]}

@@ -36,6 +36,8 @@ class Solver(Tunable, ABC, Generic[S]):
 
     accepts_precorrected: ClassVar[bool] = False
     """Whether the data may be negative, as they may for least squares but not for Poisson."""
+    ignores: ClassVar[tuple[str, ...]] = ()
+    """The corrections of `Study.applied` that it does not make, though the scan has them."""
     record_every: ClassVar[int] = 1
     """The objective costs a projection, so long runs record it only this often."""
 
@@ -95,9 +97,8 @@ class Solver(Tunable, ABC, Generic[S]):
                     callback(Progress(state, self.iterations, records, recorded))
             result = self.finish(state, study)
         converged = self._converged(records)
-        return replace(
-            result, history=records, converged=converged, state=state, applied=study.applied
-        )
+        applied = study.applied | dict.fromkeys(self.ignores, "not applied")
+        return replace(result, history=records, converged=converged, state=state, applied=applied)
 
     def check(self, study: Study) -> None:
         """Refuse a study that this solver cannot reconstruct, before any work is done."""

@@ -75,7 +75,7 @@ class Method:
         description: One line. Its configuration file begins with the same.
         solver, regularizer: Their makers, whose arguments are the method's options.
         takes: The kinds of scan, as `kind_of` names them.
-        needs_bins: It works on the value of every bin, which a list of events does not have.
+        needs_bins: It holds a value for every bin at once, so events are binned for it.
         copies: Peak memory in copies of the image series, as measured with the default options.
         copies_a_subset: What each subset of the views adds to that.
     """
@@ -100,7 +100,7 @@ _kinetic = partial(Method, takes=(PET,))
 _factors = partial(Method, takes=(DYNAMIC_SPECT,), copies=8)
 
 REGISTRY = {
-    "fbp": Method("Filtered back-projection", FBP, needs_bins=True, copies=5),
+    "fbp": Method("Filtered back-projection", FBP, copies=5),
     "mlem": Method("Maximum-likelihood EM", MLEM, copies=8),
     "osem": Method("Ordered-subsets EM", OSEM, copies=8, copies_a_subset=3),
     "kem": Method("Kernel EM from composite frames", KEM, copies=44),

@@ -18,8 +18,10 @@ class Hardware:
 
     def place(self, study: Study) -> Study:
         """Return the study on the device, with the projector."""
-        study = study if study.counts.device == self.device else study.to(self.device)
+        study = study if study.data.like.device == self.device else study.to(self.device)
         if self.projector == "torch_radon":
+            if study.angles is None:
+                raise InputError("torch-radon projects 2D slices only. Use projector=builtin.")
             return study.replace(system=operators.TorchRadon.like(study.projector))
         return study
 

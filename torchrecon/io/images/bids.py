@@ -6,27 +6,28 @@ from typing import Any
 from torchrecon import __version__
 from torchrecon.io.arrays.hdf5 import as_numpy
 from torchrecon.io.atomic import write_json
-from torchrecon.io.decay import Decay
 from torchrecon.io.images.nifti import write_nifti
 from torchrecon.io.stored.results import as_volume
+from torchrecon.io.volume import Volume
 from torchrecon.physics import Study
 from torchrecon.solvers import Result
 
 
 def write_images(folder: Path, study: Study, result: Result, method: dict[str, Any]) -> None:
     """Write image.nii.gz, image.json and a NIfTI for each map. `method` is a name and options."""
-    volume = as_volume(as_numpy(result.image), study.fields(), study.applied)
+    applied = result.applied or study.applied
+    volume = as_volume(as_numpy(result.image), study.fields(), applied)
     write_nifti(folder / "image.nii.gz", volume)
-    write_json(folder / "image.json", _sidecar(study, volume.decay, method))
+    write_json(folder / "image.json", _sidecar(study, volume, method))
     for name, values in {**result.maps, "labels": result.labels}.items():
         if values is not None:
             write_nifti(folder / f"{name}.nii.gz", volume.with_map(values.cpu()))
 
 
-def _sidecar(study: Study, decay: Decay, method: dict[str, Any]) -> dict[str, Any]:
+def _sidecar(study: Study, volume: Volume, method: dict[str, Any]) -> dict[str, Any]:
     """Return what is known of the PET-BIDS sidecar of a reconstructed image."""
     numbers = {key: value for key, value in method.items() if type(value) in (int, float)}
-    fwhm = numbers.get("fwhm", 0)
+    fwhm, decay = numbers.get("fwhm", 0), volume.decay
     sidecar = {
         "Modality": "PT" if study.modality == "pet" else "NM",
         "Units": study.units or "arbitrary",
@@ -35,7 +36,7 @@ def _sidecar(study: Study, decay: Decay, method: dict[str, Any]) -> dict[str, An
         "ImageDecayCorrected": decay.corrected,
         "ImageDecayCorrectionTime": decay.reference,
         "RadionuclideHalfLife": decay.half_life,
-        "CorrectionsApplied": study.applied,
+        "CorrectionsApplied": volume.applied,
         "ReconMethodName": method["name"],
         "ReconMethodParameterLabels": list(numbers),
         "ReconMethodParameterUnits": ["mm" if key == "fwhm" else "none" for key in numbers],

@@ -80,6 +80,8 @@ def _decisive_fields(study: Study) -> dict[str, Any]:
     if study.modality == "spect":
         fields |= dict.fromkeys(_WITHOUT_EFFECT_IN_SPECT)
         fields["photopeak"] = None if study.hole_length is None else study.photopeak
+    # An estimate is made anew when a run resumes, and rounds differently on other threads.
+    fields["scatter"] = study.scatter and type(study.scatter).__name__
     content = {name: fields.pop(name) for name in _FIRST_FIELDS.split()}
     if isinstance(study.system, MatrixProjector):
         content |= matrix_parts(study.system)

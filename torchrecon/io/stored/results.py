@@ -37,7 +37,7 @@ def save_result(result: Result, study: Study, path: str | Path) -> None:
         "notices": "\n".join(result.notices) or None,
         **{name: getattr(study, name) for name in _FROM_STUDY},
         **{f"curves/{name}": curves for name, curves in result.curves.items()},
-        **{f"applied/{name}": status for name, status in study.applied.items()},
+        **{f"applied/{name}": status for name, status in (result.applied or study.applied).items()},
         _HALF_LIFE: study.half_life,
         **history_content(result.history),
     }

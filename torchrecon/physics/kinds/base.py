@@ -17,6 +17,9 @@ from torchrecon.physics.parts.corrections import Corrections, Status
 from torchrecon.physics.parts.subject import Subject
 from torchrecon.physics.parts.timing import Timing
 
+# What a solver holds of a model that has all its bins at hand.
+COPIES_OF_BINS = 12
+
 
 class Scan(ABC):
     """The checked parts of one scan. A subclass lists their classes in `parts`.
@@ -63,8 +66,12 @@ class Scan(ABC):
         """Compare the counts with those that this scan's `model` expects of an image."""
 
     @abstractmethod
-    def memory(self) -> float:
-        """Return the bytes that the data and their model take during a reconstruction."""
+    def memory(self, *, binned: bool = False) -> float:
+        """Return the bytes that the data and their `model`, or `binned_model`, take in a run."""
+
+    def kept_subsets(self, count: int) -> int:
+        """Return how many of `count` subsets keep images of their own."""
+        return min(count, self.data.like.shape[-2])
 
     @classmethod
     def field_names(cls) -> set[str]:

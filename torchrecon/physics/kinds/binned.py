@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrecon.operators.projectors.matrix import MatrixProjector
 from torchrecon.physics.count_fit import CountFit, some_bins, sum_of_bins, total_deviance
-from torchrecon.physics.kinds.base import Scan
+from torchrecon.physics.kinds.base import COPIES_OF_BINS, Scan
 from torchrecon.physics.models.binned import EmissionModel
 from torchrecon.physics.models.scales import dispersion
 from torchrecon.physics.parts.base import Part
@@ -22,7 +22,6 @@ from torchrecon.physics.parts.subject import Subject
 from torchrecon.physics.parts.timing import FrameTiming, ViewTiming
 from torchrecon.physics.parts.views import ViewGeometry
 
-_DATA_COPIES = 12
 _MOST_MATRIX_BYTES = 3e9
 
 
@@ -71,11 +70,14 @@ class ViewScan(Scan):
             deviance_per_bin=None if self.data.precorrected else total_deviance(*data) / live,
         )
 
-    def memory(self) -> float:
+    def memory(self, *, binned: bool = False) -> float:
         geometry = self.geometry
         rays = len(geometry.angles) * len(geometry.bin_positions)
         matrix = min(16.0 * rays * max(geometry.image_shape), _MOST_MATRIX_BYTES)
-        return _DATA_COPIES * self.data.size * self.data.like.element_size() + matrix
+        return COPIES_OF_BINS * self.data.size * self.data.like.element_size() + matrix
+
+    def kept_subsets(self, count: int) -> int:
+        return min(count, len(self.geometry.angles))
 
     def _frame_totals(self, counts: Tensor) -> Tensor:
         return counts.flatten(1).sum(1, dtype=torch.float64)

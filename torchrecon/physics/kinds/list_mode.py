@@ -15,7 +15,8 @@ from torchrecon.physics.coincidences.detectors import RingDetectors
 from torchrecon.physics.coincidences.event_list import EventList
 from torchrecon.physics.coincidences.response import chunks_of
 from torchrecon.physics.count_fit import CountFit
-from torchrecon.physics.kinds.scanner import ModelOfViews, ScannerScan
+from torchrecon.physics.kinds.base import COPIES_OF_BINS
+from torchrecon.physics.kinds.scanner import WORKSPACE, ModelOfViews, ScannerScan
 from torchrecon.physics.models.binned import EmissionModel
 from torchrecon.physics.models.events import EventModel, Frame
 from torchrecon.physics.models.scales import frame_sum
@@ -92,15 +93,8 @@ class EventScan(ScannerScan):
         return EventModel(frames, Footprint(self.response, resolution), data.like)
 
     def binned_model(self) -> EmissionModel:
-        layout, model_of = self.sinogram()
-        shape = len(self.exposure), *layout.shape
-        if math.prod(shape) > _MOST_BINS:
-            raise InputError(
-                f"This method needs bins, and the events would fill {shape}. Use a Poisson method "
-                "such as poisson_tv, or bin them more coarsely with physics.bin_events or "
-                "physics.rebin_slices."
-            )
-        return model_of(torch.arange(layout.views))
+        views = self._whole_shape()[-2]
+        return self.sinogram()[1](torch.arange(views))
 
     def layout(self, **options: Any) -> SinogramLayout:
         """Return a sinogram of the recorded pairs. The options are those of `SinogramLayout`."""
@@ -160,9 +154,25 @@ class EventScan(ScannerScan):
         sums = self.histogram(layout, by_frame=False).sum((0, 1)), self._profile(layout, image)
         return replace(fit, sinogram=torch.stack(sums).double(), positions=layout.bin_positions)
 
-    def memory(self) -> float:
+    def memory(self, *, binned: bool = False) -> float:
         longest = max(len(rows) for rows, _ in self._frames())
-        return _BYTES_AN_EVENT * self.data.size + _BYTES_WHILE_SORTING * longest
+        events = _BYTES_AN_EVENT * self.data.size + _BYTES_WHILE_SORTING * longest
+        bins = math.prod(self._whole_shape()) if binned else 0
+        return events + WORKSPACE + COPIES_OF_BINS * bins * self.data.like.element_size()
+
+    def kept_subsets(self, count: int) -> int:
+        return 1
+
+    def _whole_shape(self) -> tuple[int, ...]:
+        """Return the shape of the sinograms that least squares gets, unless they are too large."""
+        shape = len(self.exposure), *self.layout().shape
+        if math.prod(shape) > _MOST_BINS:
+            raise InputError(
+                f"This method needs bins, and the events would fill {shape}. Use a Poisson method "
+                "such as poisson_tv, or bin them more coarsely with physics.bin_events or "
+                "physics.rebin_slices."
+            )
+        return shape
 
     def _profile(self, layout: SinogramLayout, image: Tensor) -> Tensor:
         """Return the expected counts of all frames and planes together, `(views, bins)`."""

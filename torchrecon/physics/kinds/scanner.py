@@ -21,6 +21,8 @@ from torchrecon.physics.parts.scanner import ScannerGeometry
 
 _BQ_PER_ML = {"bq/ml": 1.0, "kbq/ml": 1e3, "mbq/ml": 1e6, "nci/ml": 37.0, "uci/ml": 37e3}
 _USUAL_ENERGIES = {"energy_range": (430.0, 610.0), "energy_resolution": 0.12}
+# In bytes: what expanding one chunk of bins or events takes.
+WORKSPACE = 4e8
 ModelOfViews = Callable[[Tensor], EmissionModel]
 
 

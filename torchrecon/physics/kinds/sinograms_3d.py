@@ -12,8 +12,8 @@ from torchrecon.errors import InputError
 from torchrecon.geometry.sinogram_layout import SinogramLayout
 from torchrecon.physics.coincidences.randoms import sums_of_sinogram
 from torchrecon.physics.count_fit import CountFit, some_bins, sum_of_bins, total_deviance
-from torchrecon.physics.kinds.base import Scan
-from torchrecon.physics.kinds.scanner import ModelOfViews, ScannerScan, of_views
+from torchrecon.physics.kinds.base import COPIES_OF_BINS, Scan
+from torchrecon.physics.kinds.scanner import WORKSPACE, ModelOfViews, ScannerScan, of_views
 from torchrecon.physics.models.binned import EmissionModel
 from torchrecon.physics.models.chunked import ChunkedModel
 from torchrecon.physics.models.scales import dispersion
@@ -27,6 +27,8 @@ from torchrecon.physics.parts.subject import Subject
 from torchrecon.physics.parts.timing import FrameTiming
 
 _SAMPLED_VIEWS = 16
+# The efficiency and the attenuation, for the whole scan and for its subsets.
+_STATIC_COPIES = 4
 
 
 class RingScan(ScannerScan):
@@ -107,11 +109,10 @@ class RingScan(ScannerScan):
             backgrounds=self.background.totals if self._sums_pairs else {},
         )
 
-    def memory(self) -> float:
-        layout = self.data.layout
-        return self.data.like.element_size() * (
-            2 * self.data.size + 4 * math.prod(layout.shape[-3:])
-        )
+    def memory(self, *, binned: bool = False) -> float:
+        static = _STATIC_COPIES * math.prod(self.data.layout.shape[-3:])
+        copies = COPIES_OF_BINS if binned else 2
+        return self.data.like.element_size() * (copies * self.data.size + static) + WORKSPACE
 
     @cached_property
     def _model_of(self) -> ModelOfViews:
@@ -148,4 +149,6 @@ class RingScan(ScannerScan):
 
     def _delayed_sums(self) -> Tensor | None:
         delayed = self.data.delayed
-        return None if delayed is None else sums_of_sinogram(delayed.cpu(), self.data.layout)
+        if delayed is None or not self.corrections.models_randoms:
+            return None
+        return sums_of_sinogram(delayed.cpu(), self.data.layout)

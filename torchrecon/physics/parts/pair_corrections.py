@@ -45,11 +45,15 @@ class PairCorrections(Corrections):
     ) -> None:
         for name, value in self.fields().items():
             check_constant(name, value)
-        frames, self._has_delayed = len(timing.frame_start), data.delayed is not None
+        frames = len(timing.frame_start)
         if isinstance(data, Events):
             self._check_frame_factors(data, frames)
         else:
             self._check_bins(data, tuple(data.counts.shape))
+        delayed = data.delayed is not None
+        if delayed and self.background.any():
+            self.notices.append("The delayed counts are not used: background takes their place.")
+        self.models_randoms = self.singles is not None or (delayed and not self.background.any())
         self._check_mu_map(data, [geometry.grid_shape])
         self._check_efficiencies(geometry.detectors)
         self._check_background(geometry.detectors, frames)
@@ -74,7 +78,7 @@ class PairCorrections(Corrections):
     def applied(self) -> dict[str, Status]:
         sure = {
             "normalisation": self.efficiency is not None or self.normalisation is not None,
-            "randoms": self.singles is not None or self._has_delayed,
+            "randoms": self.models_randoms,
             "scatter": self.scatter is not None,
             "calibration": self.is_calibrated,
         }

@@ -51,6 +51,7 @@ class FBP(Solver[State]):
     """
 
     accepts_precorrected: ClassVar[bool] = True
+    ignores: ClassVar[tuple[str, ...]] = ("resolution",)
 
     def __init__(
         self, filter: str = "hann", cutoff: float = 1.0, chang_iterations: int = 1

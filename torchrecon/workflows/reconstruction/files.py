@@ -12,6 +12,7 @@ from torchrecon.io.images.bids import write_images
 from torchrecon.io.stored.fingerprints import fingerprint
 from torchrecon.io.stored.results import RESULT_FILE, load_result, save_result
 from torchrecon.physics import Study
+from torchrecon.physics.count_fit import CountFit
 from torchrecon.physics.spect import as_imaged
 from torchrecon.report import TensorBoard, reconstruction_report, summarize
 from torchrecon.solvers import Result, Solver
@@ -19,6 +20,7 @@ from torchrecon.solvers.base import Callback
 from torchrecon.workflows.output import OutputFolder, holds_run
 from torchrecon.workflows.reconstruction.choice import Choice
 from torchrecon.workflows.reconstruction.resuming import STATE_FILE, StateSaver, solve
+from torchrecon.workflows.reconstruction.review import review
 from torchrecon.workflows.reconstruction.watcher import Watcher
 
 _FINISHED_FILE = ".fingerprint"
@@ -76,12 +78,13 @@ class RunFolder:
                     every: Sequence[Callback] = [board, *callbacks]
                     result = solve(solver, study, saver, every, watcher, resume=self.resuming)
                 board.finish(result)
+            result, counts = review(study, result)
             study = as_imaged(study, result.image)
-            metrics = {"method": choice.name, **summarize(study, result)}
+            metrics = {"method": choice.name, **summarize(study, result, counts)}
             metrics["seconds"] = max(time.perf_counter() - started, metrics["seconds"])
             with output.publish() as folder:
                 write_images(folder, study, result, choice.method)
-                self._write_report(folder, study, result, metrics)
+                self._write_report(folder, study, result, metrics, counts)
                 save_result(result, study, folder / RESULT_FILE)
                 write_text(folder / _FINISHED_FILE, finished)
         except (KeyboardInterrupt, InputError) as reason:
@@ -108,7 +111,7 @@ class RunFolder:
         return events
 
     def _write_report(
-        self, folder: Path, study: Study, result: Result, metrics: dict[str, Any]
+        self, folder: Path, study: Study, result: Result, metrics: dict[str, Any], counts: CountFit
     ) -> None:
         page = reconstruction_report(
             study,
@@ -116,6 +119,7 @@ class RunFolder:
             title=f"Reconstruction with {metrics['method']}",
             subtitle=self.account.subject,
             metrics=metrics,
+            counts=counts,
             regions=self.account.regions(),
             settings=self.account.settings,
         )

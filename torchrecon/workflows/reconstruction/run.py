@@ -9,6 +9,7 @@ from typing import Any
 import torch
 import yaml
 
+from torchrecon.corrections.choice import Corrections
 from torchrecon.errors import InputError, check_choice, check_flag
 from torchrecon.io.files import naming, user_path
 from torchrecon.io.limits import check_memory, memory_limit
@@ -22,6 +23,7 @@ from torchrecon.solvers.base import Callback
 from torchrecon.workflows.hardware import Hardware
 from torchrecon.workflows.reconstruction.choice import Choice, choose
 from torchrecon.workflows.reconstruction.files import Account, RunFolder
+from torchrecon.workflows.reconstruction.review import review
 from torchrecon.workflows.reconstruction.watcher import Watcher
 
 
@@ -31,6 +33,7 @@ def reconstruct(
     *,
     checkpoint: str | Path | None = None,
     reading: Mapping[str, Any] | None = None,
+    corrections: Mapping[str, str | None] | None = None,
     device: str | torch.device = "auto",
     projector: str = "builtin",
     max_memory_gb: float | None = None,
@@ -51,6 +54,7 @@ def reconstruct(
         method: One of `solvers.METHODS`, a solver or an unrolled network; by default `dct`.
         checkpoint: The file of a trained network, in place of the method.
         reading: The arguments of `load`: how to read the file, and fields to supply or replace.
+        corrections: `scatter` and `randoms`, each `auto` or `none`. 3D PET gets both by default.
         device: Where to work, and where the image is. `auto` is CUDA where there is one.
         projector: `builtin` or `torch_radon`.
         max_memory_gb: Refuse work that needs more; by default 80% of the machine's memory.
@@ -71,19 +75,20 @@ def reconstruct(
         check_choice("reading option", name, (*FIELDS, *LOAD_OPTIONS))
     with memory_limit(max_memory_gb):
         hardware, choice = Hardware(device, projector), choose(method, checkpoint, options)
-        folder = None
+        wanted, folder = Corrections.of(corrections), None
         if out is not None:
-            account = _account(scan, reading, choice, checkpoint, hardware)
+            account = _account(scan, reading, wanted, choice, checkpoint, hardware)
             folder = RunFolder(
                 user_path(out), account, overwrite=overwrite, resume=resume, save_every=save_every
             )
         read = partial(read_scan, scan, reading)
-        return run(read, str(scan), choice, hardware, folder, Watcher(callbacks))
+        return run(read, str(scan), wanted, choice, hardware, folder, Watcher(callbacks))
 
 
 def run(
     read: Callable[..., Study],
     subject: str,
+    corrections: Corrections,
     choice: Choice,
     hardware: Hardware,
     folder: RunFolder | None,
@@ -98,22 +103,21 @@ def run(
         series = len(study.frame_start), *study.grid_shape
         check_memory(choice.memory(study), f"Reconstructing an image of shape {series}")
         choice.solver.check(study)
-    study = _prepared(study, hardware)
     watcher.started(choice.name, study)
+    told, study = study.notices, hardware.place(corrections.apply(study))
+    for notice in study.notices:
+        if notice not in told:
+            watcher.notice(notice)
 
     solver = choice.solver_on(hardware.device)
     if folder is None:
         with watcher.iterations(choice.name) as callbacks:
             result = solver(study, callbacks=callbacks)
+        result, _ = review(study, result)
     else:
         result = folder.run(solver, choice, study, watcher)
     notices = tuple(dict.fromkeys([*study.notices, *result.notices]))
     return replace(result, image=result.image.to(hardware.device), notices=notices)
-
-
-def _prepared(study: Study, hardware: Hardware) -> Study:
-    """Return the study as the solver gets it. Each step here takes a study and returns one."""
-    return hardware.place(study)
 
 
 def read_scan(
@@ -129,6 +133,7 @@ def read_scan(
 def _account(
     scan: str | Path | Study,
     reading: Mapping[str, Any],
+    corrections: Corrections,
     choice: Choice,
     checkpoint: str | Path | None,
     hardware: Hardware,
@@ -139,6 +144,7 @@ def _account(
         {
             "scan": str(scan),
             "method": choice.method,
+            "corrections": vars(corrections),
             "checkpoint": checkpoint,
             "projector": {"name": hardware.projector},
             "device": str(hardware.device),
