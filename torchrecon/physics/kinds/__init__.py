@@ -17,6 +17,8 @@ def scan_of(given: Mapping[str, Any]) -> Scan:
     """Return the checked parts of the scan that has these fields."""
     modality = check_choice("modality", str(given["modality"]).lower(), ("pet", "spect"))
     given = {**given, "modality": modality}
+    if given["counts"] is not None and given["events"] is not None:
+        raise InputError("A scan has either events or counts, but this has both: remove one.")
     kind = next(kind for kind in KINDS if kind.claims(given))
     for name, value in given.items():
         owner = next((other for other in reversed(KINDS) if name in other.field_names()), None)

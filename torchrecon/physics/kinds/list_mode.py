@@ -54,8 +54,6 @@ class EventScan(ScannerScan):
     timing: EventTiming
 
     def __init__(self, given: Mapping[str, Any]) -> None:
-        if given["counts"] is not None:
-            raise InputError("A scan has either events or counts, but this has both: remove one.")
         super().__init__(given)
         untimed = self.data.delayed is not None and self.data.delayed_time is None
         if untimed and self.data.event_time is not None:
