@@ -12,6 +12,7 @@ from omegaconf import DictConfig
 
 from torchrecon import io
 from torchrecon.cli import console
+from torchrecon.cli.info_3d import fields_3d
 from torchrecon.cli.scans import study_of
 from torchrecon.errors import InputError
 from torchrecon.io.arrays.containers import format_of, is_container, open_variables
@@ -19,6 +20,9 @@ from torchrecon.io.arrays.hdf5 import as_numpy
 from torchrecon.io.arrays.variables import describe
 from torchrecon.io.files import reading
 from torchrecon.io.images.reading import is_image
+from torchrecon.io.listmode.reading import list_mode_format
+from torchrecon.io.scans.camera_files import is_camera_file
+from torchrecon.physics.kinds.scanner import ScannerScan
 from torchrecon.solvers.memory import estimate_memory
 from torchrecon.solvers.methods import methods_for
 
@@ -30,6 +34,9 @@ _TIMES = (
 _UNITS = {
     **dict.fromkeys(f"{_LENGTHS} pinhole_distance pinhole_diameter".split(), "mm"),
     **dict.fromkeys(_TIMES.split(), "s"),
+    **dict.fromkeys(("fov_radius", "image_offset"), "mm"),
+    **dict.fromkeys(("event_tof", "tof_resolution", "coincidence_window"), "ps"),
+    **{"energy_range": "keV", "crystal_area": "mm^2"},
     **{"angles": "radians", "mu_map": "1/mm", "memory": "GB with OSEM"},
 }
 
@@ -49,10 +56,13 @@ def run(config: DictConfig) -> None:
 
 def _describe(path: Path, config: DictConfig) -> Description:
     is_raw = config.raw_shape is not None or config.raw_dtype is not None
+    if not is_raw and (list_mode := list_mode_format(path)):
+        kind, fields, notices = _scan(path, config)
+        return f"{kind} ({list_mode.name})", fields, notices
     if not is_raw and config.axes is None and is_image(path):
         volume = io.read_image(path)
         return "an image, as ([frames,] slices, rows, cols)", _image_fields(volume), volume.notices
-    if not is_raw and format_of(path) is None:
+    if not is_raw and format_of(path) is None and not is_camera_file(path):
         return _table(path, config)
     try:
         return _scan(path, config)
@@ -84,13 +94,17 @@ def _scan(path: Path, config: DictConfig) -> Description:
             raise
         with open_variables(path) as variables:
             raise InputError(f"{error}\nThe file holds {describe(variables)}.") from None
-    fields = {name: value for name, value in study.fields().items() if name != "notices"}
-    fields["system"] = study.system and type(study.system).__name__
-    totals = {"total counts": f"{float(study.counts.double().sum()):,.0f}"}
-    totals["dead bins"] = f"{float((study.factors == 0).float().mean()):.1%}"
-    totals["methods"] = " ".join(methods_for(study))
-    memory = float(f"{estimate_memory(study, {'name': 'osem'}) / 1e9:.2g}")
-    return f"a {study.modality.upper()} scan", fields | totals | {"memory": memory}, study.notices
+    if isinstance(study.parts, ScannerScan):
+        kind = "a list-mode PET scan" if study.layout is None else "a fully 3D PET sinogram"
+        fields = fields_3d(study, study.parts)
+    else:
+        kind, fields = f"a {study.modality.upper()} scan", study.fields()
+        fields["total counts"] = f"{float(study.counts.double().sum()):,.0f}"
+        fields["dead bins"] = f"{float((study.factors == 0).float().mean()):.1%}"
+    fields |= {"notices": None, "system": study.system and type(study.system).__name__}
+    fields["methods"] = " ".join(methods_for(study))
+    fields["memory"] = float(f"{estimate_memory(study, {'name': 'osem'}) / 1e9:.2g}")
+    return kind, fields, study.notices
 
 
 def _table(path: Path, config: DictConfig) -> Description:

@@ -1,6 +1,7 @@
 """STIR's fully 3D and time-of-flight sinograms."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -29,17 +30,11 @@ def is_3d(header: Header) -> bool:
 
 def stir_fields(header: Header) -> dict[str, Any]:
     """Return the fields of a `Study`. The segments keep their stored order."""
-    keys = axis_keys(header)
-    if list(keys) not in (*_AXIS_ORDERS, *(["timing", *order] for order in _AXIS_ORDERS)):
-        raise InputError(
-            "A fully 3D sinogram has the axes tangential coordinate, view and axial coordinate "
-            "(in either order), segment, and then any timing positions. Check 'matrix axis label'."
-        )
-    layout = _layout(header, keys)
+    layout = stir_layout(header)
     frames = header.count("number of time frames", 1)
     stored = header.read((frames, 1, math.prod(layout.shape)))
     counts = stored.reshape(-1, *layout.shape[-3:])
-    if list(keys)[-2] == "slices":
+    if list(axis_keys(header))[-2] == "slices":
         _put_planes_first(counts, layout)
     counts = counts.reshape(frames, *layout.shape)
     if layout.tof_bins:
@@ -47,7 +42,14 @@ def stir_fields(header: Header) -> dict[str, Any]:
     return sinogram_fields(header, layout, counts)
 
 
-def _layout(header: Header, keys: dict[str, str]) -> SinogramLayout:
+def stir_layout(header: Header) -> SinogramLayout:
+    """Return the scanner and the bins that a header describes."""
+    keys = axis_keys(header)
+    if list(keys) not in (*_AXIS_ORDERS, *(["timing", *order] for order in _AXIS_ORDERS)):
+        raise InputError(
+            "A fully 3D sinogram has the axes tangential coordinate, view and axial coordinate "
+            "(in either order), segment, and then any timing positions. Check 'matrix axis label'."
+        )
     views, bins = header.count(keys["views"]), header.count(keys["bins"])
     times = header.count(keys.get("timing", ""), 1)
     scanner, bin_size = _scanner(header, views, times), None
@@ -63,7 +65,7 @@ def _layout(header: Header, keys: dict[str, str]) -> SinogramLayout:
         tof=times > 1,
     )
     sizes = header.numbers(keys["slices"])
-    if sizes != list(layout.segment_sizes) and {*sizes} | {*layout.segment_sizes} != {sizes[0]}:
+    if sizes != list(layout.segment_sizes):
         raise InputError(
             f"The segments have {[int(each) for each in sizes]} axial positions, but their ring "
             f"differences in {scanner.rings} rings make {list(layout.segment_sizes)}. Check "
@@ -85,10 +87,7 @@ def _segments(header: Header, count: int) -> list[tuple[int, int]]:
 
 def _scanner(header: Header, views: int, times: int) -> RingScanner:
     """Return the header's scanner. One that is known by name adds its gaps, and what is missing."""
-    if header.word("scanner geometry (BlocksOnCylindrical/Cylindrical/Generic)") not in (
-        "",
-        "cylindrical",
-    ):
+    if (header.starting("scanner geometry") or "cylindrical").lower() != "cylindrical":
         raise InputError(
             "Only a cylindrical 'scanner geometry' can be read from a sinogram. Give the events "
             "with a table of their crystals."
@@ -144,7 +143,7 @@ def _with_time_bins(header: Header, scanner: RingScanner, times: int) -> RingSca
     )
 
 
-def _required(header: Header, keys: Any, default: Any = None) -> float:
+def _required(header: Header, keys: Sequence[str], default: Any = None) -> float:
     value = stated_number(header, *keys) or default
     if value is None:
         raise InputError(
