@@ -29,6 +29,10 @@ def broken_calls(released, today):
     return faults + [f"{name} is new and has no default" for name in required]
 
 
+# Its default of true became null, which means true unless the blood's own files say otherwise.
+ASK_THE_FILES = {"blood_decay_corrected"}
+
+
 def broken_promises(released, today):
     if today is None:
         return ["is gone"]
@@ -64,7 +68,7 @@ def test_every_command_keeps_its_options_choices_and_defaults(release):
             assert name in today[owner], f"{owner} has lost {name}"
             if name.endswith("="):
                 assert set(default) <= set(today[owner][name]), f"{owner} {name}"
-            else:
+            elif name not in ASK_THE_FILES:
                 assert today[owner][name] == default, f"{owner} {name}"
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchrecon.physics.likelihood import poisson_deviance
 
 # A profile misses if its error is this share of it, and its variance this many times the noise's.
-_NOTABLE_MISS, _FAR_BEYOND_NOISE = 0.08, 4.0
+_NOTABLE_MISS, _FAR_BEYOND_NOISE = 0.04, 3.0
 _MOST_SAMPLED_BINS = 100_000
 
 
