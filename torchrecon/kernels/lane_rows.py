@@ -11,7 +11,7 @@ from numba import extending
 from numba.core import types
 
 from torchrecon.kernels.lane_cells import _pointer, _shuffle
-from torchrecon.kernels.lanes import _INT32, LANES, _address, _Lanes, intrinsic
+from torchrecon.kernels.lanes import _FUSED, _INT32, LANES, _address, _call, _Lanes, intrinsic
 
 SQUARE = 8
 
@@ -40,6 +40,18 @@ def load_like(_: Any, array: Any, start: Any, like: Any) -> Any:
         return builder.load(place, align=4, typ=context.get_value_type(like))
 
     return like(array, start, like), emit
+
+
+@intrinsic
+def add_to(_: Any, array: Any, start: Any, lanes: Any) -> Any:
+    """Add the lanes to the elements from `start` elements into an array's memory on."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        place = _address(context, builder, signature, values, lanes.count)
+        before = builder.load(place, align=4, typ=values[2].type)
+        builder.store(builder.fadd(before, values[2], flags=_FUSED), place, align=4)
+
+    return types.void(array, start, lanes), emit
 
 
 @intrinsic
@@ -79,3 +91,14 @@ def transpose_square(
             builder.store(row, place, align=4)
 
     return types.void(source, types.intp, types.intp, target, types.intp, types.intp), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, start: Any) -> Any:
+    """Ask for the cache line of an element, without waiting for it."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        place = _pointer(context, builder, array, *values, ir.IntType(8))
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [place, *map(_INT32, (0, 2, 1))])
+
+    return types.void(array, types.intp), emit

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchrecon.kernels.compiler import as_array, kernel, new_array, run_in_threads
 from torchrecon.kernels.lane_rows import SQUARE, transpose_square
 from torchrecon.kernels.lanes import LANES
-from torchrecon.kernels.sheet_runs import MARGIN, WIDTHS, Plan
-from torchrecon.kernels.sheet_tracing import BLOCK, trace_sheets
+from torchrecon.kernels.sheet_runs import GROUP, MARGIN, WIDTHS, Plan, Work
+from torchrecon.kernels.sheet_tracing import BLOCK, trace_blocks
 from torchrecon.kernels.sheets import Sheets, sinogram_shape
 from torchrecon.kernels.torch_op import torch_op
 
@@ -62,10 +62,12 @@ class _Tracer:
     """The tables of one call, in the form that the kernels take."""
 
     def __init__(self, sheets: Sheets, dtype: np.dtype, adjoint: bool) -> None:
-        self.sheets, self.adjoint = sheets, adjoint
-        self.plan = plan = _plan(sheets, dtype)
+        self.sheets = sheets
+        self.plan = plan = _plan(sheets, dtype, adjoint)
         self.rays = as_array(sheets.rays)
-        self.response = as_array(sheets.response if adjoint else sheets.response.T).astype(dtype)
+        matrix = as_array(sheets.response if adjoint else sheets.response.T).astype(dtype)
+        used = matrix != 0
+        self.mixing = matrix, np.stack([used.argmax(1), used.shape[1] - used[:, ::-1].argmax(1)], 1)
         self.plane_of_slot = np.full(plan.slot_count, -1)
         self.plane_of_slot[as_array(sheets.slots)] = np.arange(len(sheets.slots))
 
@@ -81,6 +83,7 @@ class _Tracer:
         miss = (start + (drift - 1) * (sheets.rows + sheets.cols) / 4) / np.hypot(1, drift)
         self.blocks = blocks[np.argsort(miss // BLOCK, kind="stable")]
         self.threads = min(torch.get_num_threads(), len(blocks))
+        self.rooms = [_room(sheets, plan, matrix) for _ in range(self.threads)]
 
     def project(self, images: np.ndarray) -> np.ndarray:
         sinograms = new_array(sinogram_shape(len(images), self.sheets), images)
@@ -100,36 +103,54 @@ class _Tracer:
         return images
 
     def _trace(self, columns: list[np.ndarray], occupied: np.ndarray, sinogram: np.ndarray) -> None:
-        tables = self.rays, self.plan, self.response, self.plane_of_slot
+        """Trace all blocks, on one thread for each image in `columns`."""
 
-        def work(thread: int, _: int) -> None:
-            blocks = self.blocks[thread :: len(columns)].copy()
-            trace_sheets(blocks, *tables, columns[thread], occupied, sinogram, self.adjoint)
+        def trace(thread: int, _: int) -> None:
+            firsts = self.blocks[thread :: len(columns)].copy()
+            tables = self.rays, self.plan, self.rooms[thread], self.mixing, self.plane_of_slot
+            trace_blocks(firsts, *tables, columns[thread], occupied, sinogram)
 
-        run_in_threads(work, len(columns))
+        run_in_threads(trace, len(columns))
 
 
-def _plan(sheets: Sheets, dtype: np.dtype) -> Plan:
-    middle, rise, rise_mm, slot, width = as_array(sheets.pieces).T
-    phases = sheets.phases
-    rows = phases + (phases > 1)
-    length = _round_up(math.ceil(len(sheets.levels) / phases), SQUARE)
+def _plan(sheets: Sheets, dtype: np.dtype, adjoint: bool) -> Plan:
+    slot, width = as_array(sheets.pieces).T[3:]
+    rows = sheets.phases + (sheets.phases > 1)
+    length = _round_up(math.ceil(len(sheets.levels) / sheets.phases), SQUARE)
     steps = _TILE_BYTES // (rows * (length + LANES) * dtype.itemsize)
     return Plan(
-        heights=(middle / phases).astype(dtype),
-        rises=(rise / phases).astype(dtype),
-        rises_mm=rise_mm.astype(dtype),
-        slots=slot.astype(np.int64),
-        firsts=np.searchsorted(width, [*WIDTHS, np.inf]),
+        firsts=tuple(np.searchsorted(width, [*WIDTHS, np.inf]).tolist()),
         slot_count=_round_up(int((slot + width).max()) + 1, WIDTHS[-1]),
-        phases=phases,
+        phases=sheets.phases,
         row_length=length,
         row_stride=length + MARGIN,
         step_stride=rows * (length + MARGIN),
         tile_steps=max(steps // LANES, 1) * LANES,
         knots=len(sheets.response),
         knot_spacing=sheets.knot_spacing,
+        adjoint=adjoint,
     )
+
+
+def _room(sheets: Sheets, plan: Plan, like: np.ndarray) -> tuple[Any, ...]:
+    """Return one thread's `Work`, and its room for knots, a block, a square of it and its spans."""
+    table, steps = as_array(sheets.pieces), plan.tile_steps
+    work = Work(
+        pieces=(table[:, :4] / [plan.phases, plan.phases, 1, 1]).astype(like.dtype),
+        slots=table[:, 3].astype(np.int64),
+        tile=new_array((MARGIN + steps * plan.step_stride,), like),
+        steps=new_array((3, steps), like),
+        knots=np.zeros(steps + 1, np.int32),
+        places=new_array((GROUP * steps,), np.empty(0, np.uint32)),
+        weights=new_array((GROUP * steps,), like),
+        wanted=np.full(len(table), -1),
+    )
+    work.steps[1] = MARGIN + np.arange(steps) * plan.step_stride
+    # The lane below the first slot is touched too.
+    sizes = plan.knots, BLOCK * sheets.response.shape[1]
+    knots, block = (new_array((LANES + n * plan.slot_count,), like)[LANES:] for n in sizes)
+    square, spans = new_array((SQUARE, BLOCK), like), np.empty((BLOCK, 2), np.int64)
+    return work, knots, block.reshape(BLOCK, -1), square, spans
 
 
 def _round_up(count: int, multiple: int) -> int:

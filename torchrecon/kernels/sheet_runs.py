@@ -2,7 +2,8 @@
 
 A tile holds some steps of a sheet. Each step has a row of levels for each phase, with zeros between
 the rows, so the planes of a run find their levels side by side. A piece is up to 32 of them, held
-in registers while they cross the tile. Each loop has its transpose beside it.
+in registers while they cross the tile. With one phase, a plane's upper level is the next lane's
+lower one, so one load serves both and the shift by a lane is made once, in the sums.
 """
 
 from typing import Any, NamedTuple
@@ -11,26 +12,24 @@ import numpy as np
 from numba.extending import register_jitable
 
 from torchrecon.kernels.lane_cells import round_down
-from torchrecon.kernels.lane_rows import load_like, store_whole, zeros
+from torchrecon.kernels.lane_rows import add_to, load_like, prefetch, store_whole, zeros
 from torchrecon.kernels.lanes import LANES, filled, if_greater, load, maximum, store
 
-WIDTHS = 4, 8, 16, 32
+WIDTHS = 4, 16, 32
 # The zeros before and after each row of a tile, which a piece may lie wholly in.
 MARGIN = 40
+# The levels of this many pieces are found before any is traced, so that none waits for them.
+GROUP = 8
 
 # Nothing here allocates, and counting references would cost more than a narrow piece does.
 inner = register_jitable(_nrt=False, error_model="numpy")
-inlined = register_jitable(_nrt=False, error_model="numpy", inline="always")
+inlined = register_jitable(_nrt=False, error_model="numpy", forceinline=True)
 
 
 class Plan(NamedTuple):
-    """What is the same for every sheet. Heights are in spacings: one place along a tile's row."""
+    """What is the same for every sheet."""
 
-    heights: np.ndarray  # of each piece's first lane, at the line's middle
-    rises: np.ndarray  # from the line's first end to its second
-    rises_mm: np.ndarray
-    slots: np.ndarray  # of each piece's first lane
-    firsts: np.ndarray  # the first piece of each width, and the number of pieces
+    firsts: tuple[int, ...]  # the first piece of each width, and the number of pieces
     slot_count: int
     phases: int
     row_length: int
@@ -39,62 +38,82 @@ class Plan(NamedTuple):
     tile_steps: int
     knots: int
     knot_spacing: float
+    adjoint: bool
 
 
 class Work(NamedTuple):
-    """One thread's room. From `shares` on, each has one entry for each step of a tile."""
+    """One thread's room. Heights are in spacings: one place along a tile's row."""
 
+    # (pieces, 4): the first lane's height at the line's middle; its rise; that in mm; the length
+    # in mm of the piece's lines in this sheet
+    pieces: np.ndarray
+    slots: np.ndarray  # (pieces,): of the first lane
     tile: np.ndarray
-    lengths: np.ndarray  # of each piece's lines in this sheet, in mm
-    shares: np.ndarray  # of the way from the line's middle
-    origins: np.ndarray  # where the step starts in the tile
-    places: np.ndarray  # where the piece's lower levels lie in the tile
-    weights: np.ndarray  # of the upper levels
-    knots: np.ndarray  # the knot before the step
-    parts: np.ndarray  # of the way to the next knot
+    # (3, steps): the share of the way from the line's middle; where the step starts in the tile;
+    # its share of the way from one knot to the next
+    steps: np.ndarray
+    knots: np.ndarray  # (steps + 1,): the knot before each step
+    places: np.ndarray  # (GROUP * steps,): where a piece's lower levels lie in the tile
+    weights: np.ndarray  # the same: of the upper levels
+    wanted: np.ndarray  # (pieces,): a column of the image to fetch while that piece is traced
 
 
 @inlined
 def cross_tile(
-    plan: Plan, work: Work, steps: int, share_step: float, sums: np.ndarray, adjoint: bool
+    plan: Plan, work: Work, steps: int, share_step: Any, columns: np.ndarray, sums: np.ndarray
 ) -> None:
     """Add an even number of steps to `sums`, which is `(knots, slots)`, or do the adjoint."""
-    _cross(zeros(sums, 4), 0, plan, work, steps, share_step, sums, adjoint)
-    _cross(zeros(sums, 8), 1, plan, work, steps, share_step, sums, adjoint)
-    _cross(zeros(sums, 16), 2, plan, work, steps, share_step, sums, adjoint)
-    _cross(zeros(sums, 32), 3, plan, work, steps, share_step, sums, adjoint)
+    _cross(zeros(sums, 4), plan.firsts[0:2], plan, work, steps, share_step, columns, sums)
+    _cross(zeros(sums, 16), plan.firsts[1:3], plan, work, steps, share_step, columns, sums)
+    _cross(zeros(sums, 32), plan.firsts[2:4], plan, work, steps, share_step, columns, sums)
 
 
-@inner
+@inlined
 def _cross(
     zero: Any,
-    kind: int,
+    pieces: tuple[int, ...],
     plan: Plan,
     work: Work,
     steps: int,
-    share_step: float,
+    share_step: Any,
+    columns: np.ndarray,
     sums: np.ndarray,
-    adjoint: bool,
 ) -> None:
-    width = WIDTHS[kind]
-    for piece in range(np.uint64(plan.firsts[kind]), np.uint64(plan.firsts[kind + 1])):
-        height, rise = plan.heights[piece], plan.rises[piece]
-        start, end = height + rise * work.shares[0], height + rise * work.shares[steps - 1]
-        if max(start, end) < -width or min(start, end) > plan.row_length:
-            continue
-        _find_levels(plan, work, steps, height, rise, width)
-        slot, mm = plan.slots[piece], work.lengths[piece] * share_step
-        if plan.knots == 1:
-            if adjoint:
-                _spread(zero, plan, work, steps, sums, slot, mm)
+    tile, places, weights = work.tile, work.places, work.weights
+    above, known = plan.row_stride if plan.phases > 1 else 1, -1.0
+    for first in range(pieces[0], pieces[1], GROUP):
+        last = min(first + GROUP, pieces[1])
+        _find_levels(plan, work, first, last, steps)
+        for piece in range(first, last):
+            slot, length, at = (
+                _start(work, piece, columns),
+                work.pieces[piece, 3],
+                (piece - first) * plan.tile_steps,
+            )
+            mm = zero + length * share_step
+            if plan.knots > 1:
+                if length != known:
+                    _find_knots(plan, work, steps, length)
+                    known = length
+                tables = places[at:], weights[at:], work.knots, work.steps[2]
+                if plan.adjoint:
+                    _spread_timed(zero, tile, above, *tables, sums[slot:], plan.slot_count, mm)
+                else:
+                    _gather_timed(zero, tile, above, *tables, sums[slot:], plan.slot_count, mm)
+            elif plan.adjoint:
+                _spread(zero, tile, above, places, weights, at, steps, sums, slot, mm)
             else:
-                _gather(zero, plan, work, steps, sums, slot, mm)
-        else:
-            _find_knots(plan, work, steps, work.lengths[piece])
-            if adjoint:
-                _spread_timed(zero, plan, work, steps, sums, slot, mm)
-            else:
-                _gather_timed(zero, plan, work, steps, sums, slot, mm)
+                _gather(zero, tile, above, places, weights, at, steps, sums, slot, mm)
+
+
+@inlined
+def _start(work: Work, piece: int, columns: np.ndarray) -> int:
+    """Return a piece's first slot, having asked for the column that is wanted meanwhile."""
+    column = work.wanted[np.uint64(piece)]
+    if column >= 0:
+        for at in range(column, column + columns.shape[2], 64 // columns.itemsize):
+            prefetch(columns, at)
+    return work.slots[np.uint64(piece)]
 
 
 @inlined
@@ -104,106 +123,146 @@ def _clamped(lanes: Any, least: Any, most: Any) -> Any:
 
 
 @inlined
-def _find_levels(plan: Plan, work: Work, steps: int, height: Any, rise: Any, width: int) -> None:
-    least, most = filled(work.tile, -1 - width), filled(work.tile, plan.row_length)
+def _find_levels(plan: Plan, work: Work, first: int, last: int, steps: int) -> None:
+    least, most = filled(work.tile, -1 - WIDTHS[-1]), filled(work.tile, plan.row_length)
     for step in range(0, steps, LANES):
-        position = _clamped(load(work.shares, step) * rise + height, least, most)
-        whole = round_down(position)
-        place, weight = load(work.origins, step) + whole, position - whole
-        if plan.phases > 1:
-            weight *= plan.phases
-            phase = round_down(weight)
-            phase = if_greater(phase, plan.phases - 1, plan.phases - 1, phase)
-            place, weight = place + phase * plan.row_stride, weight - phase
-        store_whole(work.places, step, place)
-        store(work.weights, step, weight)
+        share, origin = load(work.steps, step), load(work.steps, plan.tile_steps + step)
+        at = step
+        for piece in range(np.uint64(first), np.uint64(last)):
+            position = _clamped(share * work.pieces[piece, 1] + work.pieces[piece, 0], least, most)
+            whole = round_down(position)
+            place, weight = origin + whole, position - whole
+            if plan.phases > 1:
+                weight *= plan.phases
+                phase = round_down(weight)
+                phase = if_greater(phase, plan.phases - 1, plan.phases - 1, phase)
+                place, weight = place + phase * plan.row_stride, weight - phase
+            store_whole(work.places, at, place)
+            store(work.weights, at, weight)
+            at += plan.tile_steps
 
 
 @inlined
 def _find_knots(plan: Plan, work: Work, steps: int, length: Any) -> None:
+    """Fill in each step's knot and its share of the way on. A knot of -1 follows the last."""
     least, most = filled(work.tile, 0), filled(work.tile, plan.knots - 1)
     for step in range(0, steps, LANES):
-        position = load(work.shares, step) * (length / plan.knot_spacing) + most * 0.5
+        position = load(work.steps, step) * (length / plan.knot_spacing) + most * 0.5
         position = _clamped(position, least, most)
         whole = _clamped(round_down(position), least, most - 1)
         store_whole(work.knots, step, whole)
-        store(work.parts, step, position - whole)
-
-
-@inlined
-def _sample(zero: Any, plan: Plan, work: Work, step: Any) -> Any:
-    place = work.places[step]
-    lower = load_like(work.tile, place, zero)
-    upper = load_like(work.tile, place + (plan.row_stride if plan.phases > 1 else 1), zero)
-    return lower + (upper - lower) * work.weights[step]
-
-
-@inlined
-def _add(array: np.ndarray, start: Any, lanes: Any) -> None:
-    store(array, start, load_like(array, start, lanes) + lanes)
-
-
-@inlined
-def _deposit(plan: Plan, work: Work, step: Any, values: Any, below: Any) -> None:
-    """The adjoint of `_sample`. `below` is `values` of the planes one lane lower."""
-    place, weight = work.places[step], work.weights[step]
-    if plan.phases > 1:
-        upper = values * weight
-        _add(work.tile, place, values - upper)
-        _add(work.tile, place + plan.row_stride, upper)
-    else:
-        _add(work.tile, place, values + (below - values) * weight)
+        store(work.steps, 2 * plan.tile_steps + step, position - whole)
+    work.knots[steps] = -1
 
 
 @inlined
 def _gather(
-    zero: Any, plan: Plan, work: Work, steps: int, sums: np.ndarray, slot: int, mm: Any
+    zero: Any,
+    tile: np.ndarray,
+    above: int,
+    places: np.ndarray,
+    weights: np.ndarray,
+    first: int,
+    steps: int,
+    sums: np.ndarray,
+    slot: int,
+    mm: Any,
 ) -> None:
-    total = zero
-    for step in range(0, steps, 2):
-        total += _sample(zero, plan, work, step) + _sample(zero, plan, work, step + 1)
-    _add(sums, slot, total * mm)
+    total, upper = zero, zero
+    if above == 1:
+        for step in range(first, first + steps, 2):
+            k, j = np.uint64(step), np.uint64(step + 1)
+            one, other = load_like(tile, places[k], zero), load_like(tile, places[j], zero)
+            total += one + other
+            upper += one * weights[k] + other * weights[j]
+        add_to(sums, slot - 1, upper * mm)
+        add_to(sums, slot, (total - upper) * mm)
+    else:
+        for k in range(np.uint64(first), np.uint64(first + steps)):
+            lower = load_like(tile, places[k], zero)
+            total += lower + (load_like(tile, places[k] + above, zero) - lower) * weights[k]
+        add_to(sums, slot, total * mm)
 
 
 @inlined
 def _spread(
-    zero: Any, plan: Plan, work: Work, steps: int, sums: np.ndarray, slot: int, mm: Any
+    zero: Any,
+    tile: np.ndarray,
+    above: int,
+    places: np.ndarray,
+    weights: np.ndarray,
+    first: int,
+    steps: int,
+    sums: np.ndarray,
+    slot: int,
+    mm: Any,
 ) -> None:
     values, below = load_like(sums, slot, zero) * mm, load_like(sums, slot - 1, zero) * mm
-    for step in range(0, steps, 2):
-        _deposit(plan, work, step, values, below)
-        _deposit(plan, work, step + 1, values, below)
+    for k in range(np.uint64(first), np.uint64(first + steps)):
+        _deposit(tile, places[k], above, weights[k], values, below)
+
+
+@inlined
+def _deposit(
+    tile: np.ndarray, place: Any, above: int, weight: Any, values: Any, below: Any
+) -> None:
+    """Share values between two levels. `below` is `values` of the planes one lane lower."""
+    if above == 1:
+        add_to(tile, place, values + (below - values) * weight)
+    else:
+        upper = values * weight
+        add_to(tile, place, values - upper)
+        add_to(tile, place + above, upper)
 
 
 @inlined
 def _gather_timed(
-    zero: Any, plan: Plan, work: Work, steps: int, sums: np.ndarray, slot: int, mm: Any
+    zero: Any,
+    tile: np.ndarray,
+    above: int,
+    places: np.ndarray,
+    weights: np.ndarray,
+    knots: np.ndarray,
+    parts: np.ndarray,
+    sums: np.ndarray,
+    stride: int,
+    mm: Any,
 ) -> None:
-    step = np.uint64(0)
-    while step < steps:
-        knot, total, later = work.knots[step], zero, zero
-        while step < steps and work.knots[step] == knot:
-            sample = _sample(zero, plan, work, step)
+    k = np.uint64(0)
+    while knots[k] >= 0:
+        knot = knots[k]
+        total, later = zero, zero
+        while knots[k] == knot:
+            lower = load_like(tile, places[k], zero)
+            sample = lower + (load_like(tile, places[k] + above, zero) - lower) * weights[k]
             total += sample
-            later += sample * work.parts[step]
-            step += np.uint64(1)
-        at = knot * plan.slot_count + slot
-        _add(sums, at, (total - later) * mm)
-        _add(sums, at + plan.slot_count, later * mm)
+            later += sample * parts[k]
+            k += np.uint64(1)
+        add_to(sums, knot * stride, (total - later) * mm)
+        add_to(sums, knot * stride + stride, later * mm)
 
 
 @inlined
 def _spread_timed(
-    zero: Any, plan: Plan, work: Work, steps: int, sums: np.ndarray, slot: int, mm: Any
+    zero: Any,
+    tile: np.ndarray,
+    above: int,
+    places: np.ndarray,
+    weights: np.ndarray,
+    knots: np.ndarray,
+    parts: np.ndarray,
+    sums: np.ndarray,
+    stride: int,
+    mm: Any,
 ) -> None:
-    step = np.uint64(0)
-    while step < steps:
-        knot = work.knots[step]
-        at = knot * plan.slot_count + slot
+    k = np.uint64(0)
+    while knots[k] >= 0:
+        knot = knots[k]
+        at = knot * stride
         values, below = load_like(sums, at, zero) * mm, load_like(sums, at - 1, zero) * mm
-        change = load_like(sums, at + plan.slot_count, zero) * mm - values
-        change_below = load_like(sums, at + plan.slot_count - 1, zero) * mm - below
-        while step < steps and work.knots[step] == knot:
-            part = work.parts[step]
-            _deposit(plan, work, step, values + change * part, below + change_below * part)
-            step += np.uint64(1)
+        change = load_like(sums, at + stride, zero) * mm - values
+        change_below = load_like(sums, at + stride - 1, zero) * mm - below
+        while knots[k] == knot:
+            here = values + change * parts[k], below + change_below * parts[k]
+            _deposit(tile, places[k], above, weights[k], *here)
+            k += np.uint64(1)

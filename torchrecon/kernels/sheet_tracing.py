@@ -5,12 +5,13 @@ values lie side by side in the sinogram.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from torchrecon.kernels.compiler import kernel
-from torchrecon.kernels.lane_rows import SQUARE, load_like, transpose_square, zeros
-from torchrecon.kernels.lanes import LANES, scratch, store
+from torchrecon.kernels.lane_rows import SQUARE, add_to, load_like, transpose_square, zeros
+from torchrecon.kernels.lanes import store
 from torchrecon.kernels.sheet_runs import MARGIN, WIDTHS, Plan, Work, cross_tile, inlined, inner
 
 BLOCK = 32
@@ -18,82 +19,60 @@ _WIDEST = WIDTHS[-1]
 
 
 @kernel
-def trace_sheets(
-    blocks: np.ndarray,
+def trace_blocks(
+    firsts: np.ndarray,
     rays: np.ndarray,
     plan: Plan,
-    response: np.ndarray,
+    room: tuple[Any, ...],
+    mixing: tuple[np.ndarray, np.ndarray],
     plane_of_slot: np.ndarray,
     columns: np.ndarray,
     occupied: np.ndarray,
     sinogram: np.ndarray,
-    adjoint: bool,
 ) -> None:
     """Project `columns` into some blocks of a `(time bins, planes, sheets)` sinogram of zeros.
 
-    With `adjoint`, add their back-projection to `columns`. `occupied` is `(rows, cols)`, and false
-    where a column need not be visited. `response` is `(time bins, knots)`, or its transpose for the
-    adjoint.
+    The adjoint adds to `columns` instead. `occupied` is `(rows, cols)`, and false where a column
+    need not be visited. `mixing` is the matrix from knots to time bins, or its transpose, and the
+    range of each of its rows that is not zero.
     """
-    work = _new_work(plan, columns)
-    size = len(sinogram) * plan.slot_count
-    # The adjoint reads one element before the first slot.
-    block = scratch(columns, (BLOCK * size) // LANES + 1)[LANES:].reshape(BLOCK, size)
-    knots = scratch(columns, (plan.knots * plan.slot_count) // LANES + 1)[LANES:]
-    square = scratch(columns, SQUARE * BLOCK // LANES)
-    reach, spans = _nonzero_ranges(response), np.zeros((BLOCK, 2), np.int64)
-    for first in blocks:
+    work, knots, block, square, spans = room
+    timed = plan.knots > 1
+    for first in firsts:
         count = min(BLOCK, len(rays) - first)
-        for k in range(count):
-            spans[k, 0], spans[k, 1] = _steps_inside(rays[first + k], occupied)
-        if (spans[:count, 0] >= spans[:count, 1]).all():
+        if not _find_spans(rays[first : first + count], occupied, spans):
             continue
-        if adjoint:
-            _read_block(sinogram, first, count, plane_of_slot, square, block)
+        if plan.adjoint:
+            read_block(sinogram, first, count, plane_of_slot, square, block)
         for k in range(count):
-            values, (low, high) = block[k], spans[k]
-            if not adjoint and (plan.knots == 1 or low >= high):
-                values[:] = 0
-            if low >= high or (adjoint and not values.any()):
+            values, low, high = block[k], spans[k, 0], spans[k, 1]
+            if not plan.adjoint and (low >= high or not timed):
+                _clear(values)
+            if low >= high or (plan.adjoint and _is_zero(values)):
                 continue
-            if plan.knots > 1 and adjoint:
-                _mix(response, reach, values, knots, plan.slot_count)
-            elif plan.knots > 1:
-                knots[:] = 0
-            sums = knots if plan.knots > 1 else values
-            _trace(rays[first + k], low, high, plan, work, columns, occupied.shape, sums, adjoint)
-            if plan.knots > 1 and not adjoint:
-                _mix(response, reach, knots, values, plan.slot_count)
-        if not adjoint:
-            _write_block(sinogram, first, count, plane_of_slot, square, block)
+            if timed and plan.adjoint:
+                _mix(*mixing, values, knots, plan.slot_count)
+            elif timed:
+                _clear(knots)
+            _trace(rays[first + k], low, high, plan, work, columns, knots if timed else values)
+            if timed and not plan.adjoint:
+                _mix(*mixing, knots, values, plan.slot_count)
+        if not plan.adjoint:
+            write_block(sinogram, first, count, plane_of_slot, square, block)
 
 
-@kernel
-def _new_work(plan: Plan, like: np.ndarray) -> Work:
-    vectors = plan.tile_steps // LANES
-    origins = scratch(like, vectors)
-    origins[:] = MARGIN + np.arange(plan.tile_steps) * plan.step_stride
-    return Work(
-        scratch(like, (MARGIN + plan.tile_steps * plan.step_stride) // LANES + 1),
-        np.zeros(len(plan.slots), like.dtype),
-        scratch(like, vectors),
-        origins,
-        np.zeros(plan.tile_steps, np.uint32),
-        scratch(like, vectors),
-        np.zeros(plan.tile_steps, np.uint32),
-        scratch(like, vectors),
-    )
+@inlined
+def _clear(values: np.ndarray) -> None:
+    for k in range(len(values)):
+        values[k] = 0
 
 
-@kernel
-def _nonzero_ranges(matrix: np.ndarray) -> np.ndarray:
-    ranges = np.zeros((len(matrix), 2), np.int64)
-    for row in range(len(matrix)):
-        for col in range(matrix.shape[1]):
-            if matrix[row, col] != 0:
-                ranges[row, 0] = ranges[row, 0] if ranges[row, 1] else col
-                ranges[row, 1] = col + 1
-    return ranges
+@inlined
+def _is_zero(values: np.ndarray) -> bool:
+    k = 0
+    while k < len(values) and values[k] == 0:
+        k += 1
+    return k == len(values)
 
 
 @inlined
@@ -106,17 +85,22 @@ def _meets(ray: np.ndarray, step: int, occupied: np.ndarray) -> bool:
 
 
 @inner
-def _steps_inside(ray: np.ndarray, occupied: np.ndarray) -> tuple[int, int]:
-    """Return the range of steps from the first that meets an occupied column to the last."""
-    low, high = 0, occupied.shape[0 if ray[0] else 1]
-    ends = ray[1], ray[1] + ray[2] * (high - 1)
-    if max(ends) < -1 or min(ends) > occupied.shape[1 if ray[0] else 0]:
-        return 0, 0
-    while low < high and not _meets(ray, low, occupied):
-        low += 1
-    while low < high and not _meets(ray, high - 1, occupied):
-        high -= 1
-    return low, high
+def _find_spans(rays: np.ndarray, occupied: np.ndarray, spans: np.ndarray) -> int:
+    """Write each sheet's range of steps that holds occupied columns, and return their total."""
+    total = 0
+    for k in range(len(rays)):
+        ray = rays[k]
+        low, high = 0, occupied.shape[0 if ray[0] else 1]
+        one, other = ray[1], ray[1] + ray[2] * (high - 1)
+        if max(one, other) < -1 or min(one, other) > occupied.shape[1 if ray[0] else 0]:
+            high = 0
+        while low < high and not _meets(ray, low, occupied):
+            low += 1
+        while low < high and not _meets(ray, high - 1, occupied):
+            high -= 1
+        spans[k, 0], spans[k, 1] = low, high
+        total += high - low
+    return total
 
 
 @inner
@@ -127,64 +111,99 @@ def _trace(
     plan: Plan,
     work: Work,
     columns: np.ndarray,
-    shape: tuple[int, int],
     sums: np.ndarray,
-    adjoint: bool,
 ) -> None:
-    along_y, start, drift, share_start, share_step, chord = ray
-    for piece in range(len(work.lengths)):
-        work.lengths[piece] = math.sqrt(chord**2 + plan.rises_mm[piece] ** 2)
-    row, col = columns.shape[1] * columns.shape[2], columns.shape[2]
-    stride, side, size = (row, col, shape[1]) if along_y else (col, row, shape[0])
+    for piece in range(len(work.pieces)):
+        work.pieces[piece, 3] = math.sqrt(ray[5] ** 2 + work.pieces[piece, 2] ** 2)
     for first in range(low, high, plan.tile_steps):
         steps = min(plan.tile_steps, high - first)
         even = steps + steps % 2
         for step in range(plan.tile_steps):
-            work.shares[step] = share_start + share_step * (first + step)
-        if adjoint:
-            cross_tile(plan, work, even, abs(share_step), sums, adjoint)
-        for step in range(even):
-            position = start + drift * (first + step)
-            index = math.floor(position)
-            lower = 1 + index - position if step < steps and 0 <= index < size else 0.0
-            upper = position - index if step < steps and 0 <= index + 1 < size else 0.0
-            at = min(first + step, high - 1) * stride
-            places = (
-                at + min(max(index, 0), size - 1) * side,
-                at + min(max(index + 1, 0), size - 1) * side,
-            )
-            _interpolate(plan, work.tile, step, columns, places, lower, upper, adjoint)
-        if not adjoint:
-            cross_tile(plan, work, even, abs(share_step), sums, adjoint)
+            work.steps[0, step] = ray[3] + ray[4] * (first + step)
+        # The adjoint needs this tile's columns next, and the projection those of the next tile.
+        ahead = first if plan.adjoint else first + steps
+        for k in range(min(len(work.wanted) // 2, plan.tile_steps)):
+            one, other, _, _ = _neighbours(ray, ahead + k, high, columns)
+            work.wanted[2 * k], work.wanted[2 * k + 1] = one, other
+        if not plan.adjoint:
+            for step in range(even):
+                _fill(
+                    plan, work.tile, step, columns, *_neighbours(ray, first + step, high, columns)
+                )
+        cross_tile(plan, work, even, abs(ray[4]), columns, sums)
+        if plan.adjoint:
+            for step in range(even):
+                _empty(
+                    plan, work.tile, step, columns, *_neighbours(ray, first + step, high, columns)
+                )
 
 
 @inlined
-def _interpolate(
+def _neighbours(
+    ray: np.ndarray, step: int, end: int, columns: np.ndarray
+) -> tuple[int, int, float, float]:
+    """Return where a step's two columns start, and their weights. From `end` on, those are 0."""
+    rows, cols, depth = columns.shape
+    stride, side, size = (cols * depth, depth, cols) if ray[0] else (depth, cols * depth, rows)
+    position = ray[1] + ray[2] * step
+    index = math.floor(position)
+    lower = 1 + index - position if step < end and 0 <= index < size else 0.0
+    upper = position - index if step < end and 0 <= index + 1 < size else 0.0
+    at = min(step, end - 1) * stride
+    one, other = min(max(index, 0), size - 1), min(max(index + 1, 0), size - 1)
+    return at + one * side, at + other * side, lower, upper
+
+
+@inlined
+def _fill(
     plan: Plan,
     tile: np.ndarray,
     step: int,
     columns: np.ndarray,
-    places: tuple[int, int],
+    one: int,
+    other: int,
     lower: float,
     upper: float,
-    adjoint: bool,
 ) -> None:
-    """Fill a step of the tile from two columns, or for the adjoint empty it into them."""
-    zero, (one, other) = zeros(tile, SQUARE), places
-    lowers, uppers = zero + lower, zero + upper
-    for origin in range(
-        MARGIN + step * plan.step_stride, (step + 1) * plan.step_stride, plan.row_stride
-    ):
-        for at in range(origin, origin + plan.row_length, SQUARE):
-            if adjoint:
-                values = load_like(tile, at, zero)
-                store(columns, one, load_like(columns, one, zero) + values * lowers)
-                store(columns, other, load_like(columns, other, zero) + values * uppers)
-                store(tile, at, zero)
-            else:
-                values = load_like(columns, one, zero) * lowers
-                store(tile, at, values + load_like(columns, other, zero) * uppers)
-            one, other = one + SQUARE, other + SQUARE
+    """Fill a step of the tile from two columns."""
+    zero, origin = zeros(tile, SQUARE), MARGIN + step * plan.step_stride
+    end = one + columns.shape[2]
+    while one < end:
+        for k in range(0, plan.row_length, SQUARE):
+            values = load_like(columns, one + k, zero) * lower
+            store(tile, origin + k, values + load_like(columns, other + k, zero) * upper)
+        one, other, origin = (
+            one + plan.row_length,
+            other + plan.row_length,
+            origin + plan.row_stride,
+        )
+
+
+@inlined
+def _empty(
+    plan: Plan,
+    tile: np.ndarray,
+    step: int,
+    columns: np.ndarray,
+    one: int,
+    other: int,
+    lower: float,
+    upper: float,
+) -> None:
+    """Add a step of the tile to two columns, and zero it."""
+    zero, origin = zeros(tile, SQUARE), MARGIN + step * plan.step_stride
+    end = one + columns.shape[2]
+    while one < end:
+        for k in range(0, plan.row_length, SQUARE):
+            values = load_like(tile, origin + k, zero)
+            add_to(columns, one + k, values * lower)
+            add_to(columns, other + k, values * upper)
+            store(tile, origin + k, zero)
+        one, other, origin = (
+            one + plan.row_length,
+            other + plan.row_length,
+            origin + plan.row_stride,
+        )
 
 
 @inner
@@ -202,7 +221,7 @@ def _mix(
 
 
 @inner
-def _write_block(
+def write_block(
     sinogram: np.ndarray,
     first: int,
     count: int,
@@ -229,7 +248,7 @@ def _write_block(
 
 
 @inner
-def _read_block(
+def read_block(
     sinogram: np.ndarray,
     first: int,
     count: int,

@@ -62,7 +62,7 @@ def build_sheets(
             pieces.append([middle + lane * phases, *rise, slot + lane, width])
             lane += width
         slot += lane
-    table = planes.new_tensor(sorted(pieces, key=lambda piece: piece[-1]))
+    table = planes.new_tensor(sorted(pieces, key=lambda piece: (piece[4], abs(piece[2]))))
     rays, timing = _rays(layout, voxel, corner), _time_response(layout, tof_resolution)
     return Sheets(rays, planes, levels, phases, table, slots, *timing, *shape)
 
