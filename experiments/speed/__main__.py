@@ -6,7 +6,7 @@ import sys
 from experiments.speed.timing import describe_machine
 
 BENCHMARKS = (
-    "projector line_projector thresholding convergence spect training startup "
+    "projector line_projector ring_projector thresholding convergence spect training startup "
     "kinetic_fit spect_sifads sdes_memory memory scaling"
 )
 

@@ -1,4 +1,4 @@
-"""A ring scanner's projection on the CPU: the layout of the image, and the work of each thread."""
+"""A ring scanner's projection on the CPU: the torch op, and the work of each thread."""
 
 import math
 from typing import Any
@@ -7,11 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrecon.kernels.compiler import as_array, kernel, new_array, run_in_threads
-from torchrecon.kernels.lane_rows import SQUARE, transpose_square
+from torchrecon.kernels.compiler import as_array, new_array, run_in_threads
+from torchrecon.kernels.lane_rows import SQUARE
 from torchrecon.kernels.lanes import LANES
+from torchrecon.kernels.sheet_blocks import BLOCK
+from torchrecon.kernels.sheet_columns import from_columns, to_columns
 from torchrecon.kernels.sheet_runs import GROUP, MARGIN, WIDTHS, Plan, Work
-from torchrecon.kernels.sheet_tracing import BLOCK, trace_blocks
+from torchrecon.kernels.sheet_tracing import trace_blocks
 from torchrecon.kernels.sheets import Sheets, sinogram_shape
 from torchrecon.kernels.torch_op import torch_op
 
@@ -80,7 +82,8 @@ class _Tracer:
         # Blocks at the same distance from the axis follow each other, and share much of the image.
         blocks = np.arange(0, len(self.rays), BLOCK)
         _, start, drift, *_ = self.rays[blocks].T
-        miss = (start + (drift - 1) * (sheets.rows + sheets.cols) / 4) / np.hypot(1, drift)
+        centre = (sheets.rows + sheets.cols) / 4
+        miss = (start + (drift - 1) * centre) / np.hypot(1, drift)
         self.blocks = blocks[np.argsort(miss // BLOCK, kind="stable")]
         self.threads = min(torch.get_num_threads(), len(blocks))
         self.rooms = [_room(sheets, plan, matrix) for _ in range(self.threads)]
@@ -89,7 +92,7 @@ class _Tracer:
         sinograms = new_array(sinogram_shape(len(images), self.sheets), images)
         columns, occupied = new_array(self.shape, images), np.empty(images.shape[2:], bool)
         for image, sinogram in zip(images, sinograms, strict=True):
-            run_in_threads(_to_columns, len(columns), image, self.levels, columns, occupied)
+            run_in_threads(to_columns, len(columns), image, self.levels, columns, occupied)
             self._trace([columns] * self.threads, occupied, sinogram)
         return sinograms
 
@@ -99,7 +102,7 @@ class _Tracer:
         copies = new_array((min(self.threads, fitting), *self.shape), images)
         for image, sinogram in zip(images, sinograms, strict=True):
             self._trace(list(copies), np.ones(image.shape[1:], bool), sinogram)
-            run_in_threads(_from_columns, self.shape[0], copies, self.levels, image)
+            run_in_threads(from_columns, self.shape[0], copies, self.levels, image)
         return images
 
     def _trace(self, columns: list[np.ndarray], occupied: np.ndarray, sinogram: np.ndarray) -> None:
@@ -114,7 +117,7 @@ class _Tracer:
 
 
 def _plan(sheets: Sheets, dtype: np.dtype, adjoint: bool) -> Plan:
-    slot, width = as_array(sheets.pieces).T[3:]
+    slot, width = as_array(sheets.pieces).T[4:]
     rows = sheets.phases + (sheets.phases > 1)
     length = _round_up(math.ceil(len(sheets.levels) / sheets.phases), SQUARE)
     steps = _TILE_BYTES // (rows * (length + LANES) * dtype.itemsize)
@@ -136,8 +139,8 @@ def _room(sheets: Sheets, plan: Plan, like: np.ndarray) -> tuple[Any, ...]:
     """Return one thread's `Work`, and its room for knots, a block, a square of it and its spans."""
     table, steps = as_array(sheets.pieces), plan.tile_steps
     work = Work(
-        pieces=(table[:, :4] / [plan.phases, plan.phases, 1, 1]).astype(like.dtype),
-        slots=table[:, 3].astype(np.int64),
+        pieces=(table[:, :5] / [plan.phases, plan.phases, 1, 1, 1]).astype(like.dtype),
+        slots=table[:, 4].astype(np.int64),
         tile=new_array((MARGIN + steps * plan.step_stride,), like),
         steps=new_array((3, steps), like),
         knots=np.zeros(steps + 1, np.int32),
@@ -155,61 +158,3 @@ def _room(sheets: Sheets, plan: Plan, like: np.ndarray) -> tuple[Any, ...]:
 
 def _round_up(count: int, multiple: int) -> int:
     return -(-count // multiple) * multiple
-
-
-@kernel
-def _to_columns(
-    first: int,
-    last: int,
-    image: np.ndarray,
-    levels: np.ndarray,
-    columns: np.ndarray,
-    occupied: np.ndarray,
-) -> None:
-    """Interpolate some rows of the image onto the levels, and mark the columns that hold any."""
-    width, depth = columns.shape[1:]
-    lines = np.zeros((SQUARE, width), image.dtype)
-    for row in range(first, last):
-        found = occupied[row]
-        found[:] = False
-        for z in range(len(image)):
-            for col in range(image.shape[2]):
-                found[col] |= image[z, row, col] != 0
-        for level in range(0, depth, SQUARE):
-            lines[:] = 0
-            for k in range(SQUARE):
-                lower = math.floor(levels[level + k])
-                for z in range(max(lower, 0), min(lower + 2, len(image))):
-                    _add_scaled(lines[k], image[z, row], 1 - abs(levels[level + k] - z))
-            for col in range(0, width, SQUARE):
-                transpose_square(lines, col, width, columns[row], col * depth + level, depth)
-
-
-@kernel
-def _from_columns(
-    first: int, last: int, copies: np.ndarray, levels: np.ndarray, image: np.ndarray
-) -> None:
-    """Add the adjoint of `_to_columns` of the copies' sum to the image, and zero the copies."""
-    width, depth = copies.shape[2:]
-    lines = np.zeros((SQUARE, width), image.dtype)
-    for row in range(first, last):
-        total = copies[0, row].reshape(-1)
-        for copy in range(1, len(copies)):
-            _add_scaled(total, copies[copy, row].reshape(-1), 1.0)
-            copies[copy, row].reshape(-1)[:] = 0
-        for level in range(0, depth, SQUARE):
-            for col in range(0, width, SQUARE):
-                transpose_square(total, col * depth + level, depth, lines, col, width)
-            for k in range(SQUARE):
-                lower = math.floor(levels[level + k])
-                for z in range(max(lower, 0), min(lower + 2, len(image))):
-                    _add_scaled(image[z, row], lines[k], 1 - abs(levels[level + k] - z))
-        total[:] = 0
-
-
-@kernel
-def _add_scaled(target: np.ndarray, source: np.ndarray, factor: float) -> None:
-    if factor:
-        scale = target.dtype.type(factor)
-        for k in range(min(len(target), len(source))):
-            target[k] += scale * source[k]

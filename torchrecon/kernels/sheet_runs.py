@@ -44,8 +44,8 @@ class Plan(NamedTuple):
 class Work(NamedTuple):
     """One thread's room. Heights are in spacings: one place along a tile's row."""
 
-    # (pieces, 4): the first lane's height at the line's middle; its rise; that in mm; the length
-    # in mm of the piece's lines in this sheet
+    # (pieces, 5): the run's height at the line's middle; its rise; that in mm; the piece's first
+    # lane in the run; the length in mm of its lines in this sheet
     pieces: np.ndarray
     slots: np.ndarray  # (pieces,): of the first lane
     tile: np.ndarray
@@ -85,11 +85,8 @@ def _cross(
         last = min(first + GROUP, pieces[1])
         _find_levels(plan, work, first, last, steps)
         for piece in range(first, last):
-            slot, length, at = (
-                _start(work, piece, columns),
-                work.pieces[piece, 3],
-                (piece - first) * plan.tile_steps,
-            )
+            slot, length = _start(work, piece, columns), work.pieces[piece, 4]
+            at = (piece - first) * plan.tile_steps
             mm = zero + length * share_step
             if plan.knots > 1:
                 if length != known:
@@ -129,9 +126,11 @@ def _find_levels(plan: Plan, work: Work, first: int, last: int, steps: int) -> N
         share, origin = load(work.steps, step), load(work.steps, plan.tile_steps + step)
         at = step
         for piece in range(np.uint64(first), np.uint64(last)):
-            position = _clamped(share * work.pieces[piece, 1] + work.pieces[piece, 0], least, most)
+            # The lane is added last: a run's pieces share planes, so they must round alike.
+            position = share * work.pieces[piece, 1] + work.pieces[piece, 0]
             whole = round_down(position)
-            place, weight = origin + whole, position - whole
+            place = origin + _clamped(whole + work.pieces[piece, 3], least, most)
+            weight = position - whole
             if plan.phases > 1:
                 weight *= plan.phases
                 phase = round_down(weight)

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from torchrecon.kernels.compiler import kernel
-from torchrecon.kernels.lane_rows import SQUARE, add_to, load_like, transpose_square, zeros
+from torchrecon.kernels.lane_rows import SQUARE, add_to, load_like, zeros
 from torchrecon.kernels.lanes import store
+from torchrecon.kernels.sheet_blocks import BLOCK, read_block, write_block
 from torchrecon.kernels.sheet_runs import MARGIN, WIDTHS, Plan, Work, cross_tile, inlined, inner
 
-BLOCK = 32
 _WIDEST = WIDTHS[-1]
 
 
@@ -114,7 +114,7 @@ def _trace(
     sums: np.ndarray,
 ) -> None:
     for piece in range(len(work.pieces)):
-        work.pieces[piece, 3] = math.sqrt(ray[5] ** 2 + work.pieces[piece, 2] ** 2)
+        work.pieces[piece, 4] = math.sqrt(ray[5] ** 2 + work.pieces[piece, 2] ** 2)
     for first in range(low, high, plan.tile_steps):
         steps = min(plan.tile_steps, high - first)
         even = steps + steps % 2
@@ -218,68 +218,3 @@ def _mix(
             for col in range(np.uint64(reach[row, 0]), np.uint64(reach[row, 1])):
                 total += load_like(source, np.int64(col) * slots + slot, zero) * matrix[row, col]
             store(target, row * slots + slot, total)
-
-
-@inner
-def write_block(
-    sinogram: np.ndarray,
-    first: int,
-    count: int,
-    plane_of_slot: np.ndarray,
-    square: np.ndarray,
-    block: np.ndarray,
-) -> None:
-    (time_bins, planes, sheets), size = sinogram.shape, block.shape[1]
-    for time in range(time_bins):
-        for slot in range(0, len(plane_of_slot), SQUARE):
-            for k in range(0, BLOCK, SQUARE):
-                at = k * size + time * len(plane_of_slot) + slot
-                transpose_square(block, at, size, square, k, BLOCK)
-            for lane in range(SQUARE):
-                plane = plane_of_slot[slot + lane]
-                if plane >= 0:
-                    _copy(
-                        square,
-                        lane * BLOCK,
-                        sinogram,
-                        (time * planes + plane) * sheets + first,
-                        count,
-                    )
-
-
-@inner
-def read_block(
-    sinogram: np.ndarray,
-    first: int,
-    count: int,
-    plane_of_slot: np.ndarray,
-    square: np.ndarray,
-    block: np.ndarray,
-) -> None:
-    (time_bins, planes, sheets), size = sinogram.shape, block.shape[1]
-    for time in range(time_bins):
-        for slot in range(0, len(plane_of_slot), SQUARE):
-            for lane in range(SQUARE):
-                plane = plane_of_slot[slot + lane]
-                if plane >= 0:
-                    _copy(
-                        sinogram,
-                        (time * planes + plane) * sheets + first,
-                        square,
-                        lane * BLOCK,
-                        count,
-                    )
-                else:
-                    store(square, lane * BLOCK, zeros(square, BLOCK))
-            for k in range(0, BLOCK, SQUARE):
-                at = k * size + time * len(plane_of_slot) + slot
-                transpose_square(square, k, BLOCK, block, at, size)
-
-
-@inlined
-def _copy(source: np.ndarray, start: int, target: np.ndarray, to: int, count: int) -> None:
-    if count == BLOCK:
-        store(target, to, load_like(source, start, zeros(source, BLOCK)))
-    else:
-        for k in range(count):
-            store(target, to + k, load_like(source, start + k, zeros(source, 1)))

@@ -28,7 +28,7 @@ class Sheets(NamedTuple):
     planes: Tensor  # (planes, 3): the level at a line's middle; its rise in levels, and in mm
     levels: Tensor  # (levels,): where each lies, in slices
     phases: int  # levels from one plane of a run to the next
-    pieces: Tensor  # (pieces, 5), for the CPU: as `planes` for its first lane; its slot and width
+    pieces: Tensor  # (pieces, 6), for the CPU: `planes` of its run; its lane there, slot, width
     slots: Tensor  # (planes,), for the CPU: the lane of all the pieces that each plane has
     response: Tensor  # (knots, time bins): each bin's share of a point; (1, 1) without time bins
     knot_spacing: float  # mm along the line. Knots are centred on its middle.

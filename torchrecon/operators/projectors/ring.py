@@ -69,6 +69,8 @@ class RingProjector(Projector):
     def subset(self, views: Tensor | Sequence[int]) -> RingProjector:
         part = copy.copy(self)
         part.views = self.views[check_indices("views", views, len(self.views)).reshape(-1)]
+        if not len(part.views):
+            raise InputError("A subset needs at least one view.")
         part._cache = Cache()
         part.output_shape = (*self.output_shape[:-2], len(part.views), self.layout.bins)
         return part

@@ -59,10 +59,10 @@ def build_sheets(
         lane = 0
         # With one phase, the adjoint spreads each plane over its own lane and the next.
         for width in _widths(run.lanes[-1] + 1 + (phases == 1)):
-            pieces.append([middle + lane * phases, *rise, slot + lane, width])
+            pieces.append([middle, *rise, lane, slot + lane, width])
             lane += width
         slot += lane
-    table = planes.new_tensor(sorted(pieces, key=lambda piece: (piece[4], abs(piece[2]))))
+    table = planes.new_tensor(sorted(pieces, key=lambda piece: (piece[5], abs(piece[2]))))
     rays, timing = _rays(layout, voxel, corner), _time_response(layout, tof_resolution)
     return Sheets(rays, planes, levels, phases, table, slots, *timing, *shape)
 
