@@ -87,6 +87,7 @@ def test_the_kernel_equals_the_torch_version_and_is_adjoint(case):
     assert relative_error((forward * y).sum(), (x * backward).sum()) < 1e-10
     assert relative_error(operator(x.float()), forward) < 1e-4
     assert relative_error(operator.adjoint(y.float()), backward) < 1e-4
+    assert relative_error(operator(x.bfloat16()), forward) < 1e-2
 
 
 @every_case

@@ -52,7 +52,8 @@ def plane_table(segments: Sequence[tuple[int, int]], rings: int) -> tuple[Tensor
     """Return the plane of each `(ring1, ring2)`, or -1, and each segment's number of planes."""
     ring = torch.arange(rings)
     difference, total = ring - ring[:, None], ring + ring[:, None]
-    table, sizes = torch.full((rings, rings), -1), []
+    table = torch.full((rings, rings), -1)
+    sizes: list[int] = []
     for least, most in segments:
         inside = (least <= difference) & (difference <= most)
         totals, index = total[inside].unique(return_inverse=True)

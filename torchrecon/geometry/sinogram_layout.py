@@ -254,7 +254,7 @@ class SinogramLayout:
             own |= {"segments": None, "span": span, "max_ring_difference": self.max_ring_difference}
         if changes.get("tof") is False:
             own |= {"tof_bins": None, "tof_bin_width": None}
-        return SinogramLayout(**{"scanner": self.scanner} | own | changes)
+        return SinogramLayout(changes.pop("scanner", self.scanner), **own | changes)
 
     def __repr__(self) -> str:
         return f"SinogramLayout({self.scanner.name!r}, {' x '.join(map(str, self.shape))})"

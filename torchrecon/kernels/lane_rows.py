@@ -98,7 +98,7 @@ def prefetch(_: Any, array: Any, start: Any) -> Any:
     """Ask for the cache line of an element, without waiting for it."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        place = _pointer(context, builder, array, *values, ir.IntType(8))
+        place = _pointer(context, builder, array, values[0], values[1], ir.IntType(8))
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), [place, *map(_INT32, (0, 2, 1))])
 
     return types.void(array, types.intp), emit

@@ -177,7 +177,8 @@ def _gather(
         add_to(sums, slot - 1, upper * mm)
         add_to(sums, slot, (total - upper) * mm)
     else:
-        for k in range(np.uint64(first), np.uint64(first + steps)):
+        for step in range(first, first + steps):
+            k = np.uint64(step)
             lower = load_like(tile, places[k], zero)
             total += lower + (load_like(tile, places[k] + above, zero) - lower) * weights[k]
         add_to(sums, slot, total * mm)

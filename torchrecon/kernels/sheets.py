@@ -6,6 +6,8 @@ value from each column. docs/scanners.md gives the method and its errors.
 """
 
 from collections.abc import Iterator
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import torch
@@ -44,8 +46,8 @@ def project_reference(images: Tensor, sheets: Sheets) -> Tensor:
     for image, sinogram in zip(images, values, strict=True):
         columns = image.flatten(1).T @ resampling
         for chunk, across, along, timing in _samples(sheets):
-            sheet = sum(columns[index] * weight for index, weight in across)
-            samples = sum(sheet.gather(2, index) * weight for index, weight in along)
+            sheet = add(*(columns[index] * weight for index, weight in across))
+            samples = add(*(sheet.gather(2, index) * weight for index, weight in along))
             knots = samples.new_zeros(len(samples), len(sheets.response), samples.shape[2])
             for index, weight in timing:
                 knots.scatter_add_(1, index, samples * weight)
@@ -61,7 +63,7 @@ def back_project_reference(values: Tensor, sheets: Sheets) -> Tensor:
         columns = values.new_zeros(sheets.rows * sheets.cols, resampling.shape[1])
         for chunk, across, along, timing in _samples(sheets):
             knots = sheets.response @ sinogram[..., chunk].permute(2, 0, 1)
-            samples = sum(knots.gather(1, index) * weight for index, weight in timing)
+            samples = reduce(add, (knots.gather(1, index) * weight for index, weight in timing))
             sheet = samples.new_zeros(*samples.shape[:2], columns.shape[1])
             for index, weight in along:
                 sheet.scatter_add_(2, index, samples * weight)

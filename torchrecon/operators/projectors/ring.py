@@ -6,6 +6,7 @@ import copy
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchrecon.errors import InputError, check_positive
@@ -86,13 +87,14 @@ class RingProjector(Projector):
         return self.layout.endpoints(self.views)
 
     def _forward(self, x: Tensor) -> Tensor:
-        project = sheet_projection.project if can_compile(x) else project_reference
-        return project(self._blur(x), self._sheets(x)).view(len(x), *self.output_shape)
+        images = _widened(self._blur(x))
+        project = sheet_projection.project if can_compile(images) else project_reference
+        return project(images, self._sheets(images)).view(len(x), *self.output_shape).to(x.dtype)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        back_project = sheet_projection.back_project if can_compile(y) else back_project_reference
-        values = y.reshape(len(y), -1, self.layout.planes, len(self.views) * self.layout.bins)
-        return self._blur(back_project(values, self._sheets(y)))
+        values = _widened(y).reshape(len(y), -1, *self.output_shape[-3:]).flatten(3)
+        back = sheet_projection.back_project if can_compile(values) else back_project_reference
+        return self._blur(back(values, self._sheets(values))).to(y.dtype)
 
     def _blur(self, x: Tensor) -> Tensor:
         return gaussian_filter(x, self.fwhm, self.voxel_size)
@@ -113,6 +115,11 @@ class RingProjector(Projector):
             return sheets._replace(**moved)
 
         return self._cache.get((like.device, like.dtype), select)
+
+
+def _widened(x: Tensor) -> Tensor:
+    """Return half-precision numbers as float32, which can tell one voxel from the next."""
+    return x.to(torch.promote_types(x.dtype, torch.float32))
 
 
 def _timing(layout: SinogramLayout, resolution: float | None) -> float | None:
