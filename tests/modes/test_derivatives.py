@@ -109,6 +109,7 @@ def test_a_study_made_inside_a_transform_gives_its_gradient(kind):
 CAMERA = {"image_shape": (2, 4, 4), "angles": [0.0, 1.0], "detector_shape": (2, 4)}
 CAMERA |= {"voxel_size": 2.0, "bin_size": 2.0, "radius": 50.0, "blur": [0.1, 1.0]}
 LINES = {"first": [[9.0, 0, 0]], "second": [[-9.0, 1, 0]], "tof": [1.0], "tof_resolution": 400.0}
+RINGS = {"grid_shape": (2, 4, 4), "voxel_size": 2.0, "scanner": "small", "offset": [0.0] * 3}
 # The arguments of each operator that has any real numbers. Each of those is tried as a tensor.
 ARGUMENTS = {
     "GaussianBlur": {"shape": (4,), "fwhm": 2.0, "spacing": 1.0},
@@ -117,6 +118,7 @@ ARGUMENTS = {
     "ParallelBeam": {"image_shape": (4, 4), "angles": [0.0], "bin_positions": [0.0], "fwhm": 1.0},
     "ParallelHole": CAMERA,
     "Pinhole": CAMERA | {"distance": 20.0, "diameter": 1.0},
+    "RingProjector": RINGS | {"fwhm": 2.0, "tof_resolution": 400.0, "tof_bin_width": 300.0},
     "Rotation": {"shape": (4, 4), "angle": 0.5},
 }
 
