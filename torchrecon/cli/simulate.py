@@ -16,6 +16,7 @@ from torchrecon.physics import Study
 from torchrecon.simulation import (
     LabelMap,
     PETScanner,
+    PETScanner3D,
     Phantom,
     Scanner,
     create_phantom,
@@ -38,7 +39,12 @@ def run(config: DictConfig) -> None:
 def simulated(config: DictConfig) -> Study:
     """Return the scan that the settings `phantom`, `scanner` and `seed` describe."""
     phantom, scanner = phantom_of(config), create_scanner(**plain(config.scanner))
-    check_memory(_BYTES_A_NUMBER * _numbers(scanner), "This simulation")
+    needed = (
+        scanner.memory()
+        if isinstance(scanner, PETScanner3D)
+        else _BYTES_A_NUMBER * _numbers(scanner)
+    )
+    check_memory(needed, "This simulation")
     return scanner.acquire(phantom, config.seed)
 
 

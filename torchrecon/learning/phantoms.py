@@ -16,7 +16,8 @@ from torchrecon.learning.examples import (
     Examples,
     random_stream,
 )
-from torchrecon.simulation import PETScanner, Phantom, Scanner
+from torchrecon.simulation import Phantom, Scanner
+from torchrecon.simulation.protocol import PETProtocol
 from torchrecon.simulation.schedule import parse_schedule
 
 # Few enough for a scanner to keep the projectors of all.
@@ -71,7 +72,7 @@ class _Source:
 
     def _varied_scanner(self, random: np.random.Generator) -> Scanner:
         changes = {"counts": self.scanner.counts / self.count_range ** random.random()}
-        if isinstance(self.scanner, PETScanner):
+        if isinstance(self.scanner, PETProtocol):
             most = _frame_count(self.scanner)
             changes["size"] = max(round(self.scanner.size * random.choice(_SIZE_SHARES)), 2)
             changes["frames"] = int(random.integers(max(most // 4, min(most, 3)), most + 1))
@@ -87,10 +88,10 @@ def _limited(scanner: Any, size: int | None, frames: int | None) -> Scanner:
         spacings = {name: getattr(scanner, name, None) for name in ("pixel_size", "bin_size")}
         changes |= {name: step / share for name, step in spacings.items() if step}
         scanner = replace(scanner, size=size, **changes)
-    if frames is not None and isinstance(scanner, PETScanner):
+    if frames is not None and isinstance(scanner, PETProtocol):
         scanner = replace(scanner, frames=min(check_count("frames", frames), _frame_count(scanner)))
     return scanner
 
 
-def _frame_count(scanner: PETScanner) -> int:
+def _frame_count(scanner: PETProtocol) -> int:
     return len(parse_schedule(scanner.schedule, scanner.frames))

@@ -7,6 +7,7 @@ from torchrecon.simulation.derenzo import Derenzo
 from torchrecon.simulation.grid import Grid
 from torchrecon.simulation.label_map import LabelMap
 from torchrecon.simulation.pet import PETScanner
+from torchrecon.simulation.pet_3d import PETScanner3D
 from torchrecon.simulation.phantom import Phantom, Tissue
 from torchrecon.simulation.scanner import Scanner, add_noise
 from torchrecon.simulation.spect import SPECTScanner
@@ -21,6 +22,7 @@ __all__ = [
     "Hoffman",
     "LabelMap",
     "PETScanner",
+    "PETScanner3D",
     "Phantom",
     "SPECTScanner",
     "Scanner",

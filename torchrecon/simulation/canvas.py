@@ -13,12 +13,14 @@ from torchrecon.simulation.grid import Grid
 from torchrecon.simulation.variation import Variation
 
 Point = tuple[float, float]
+Radii = tuple[float | Tensor, float | Tensor]
 
 
 class Canvas:
     """A label map, with the place `x, y, z` of each voxel in the reference anatomy, in mm.
 
-    `x` runs to the patient's left and `y` to the back. Later paint covers earlier paint.
+    `x` runs to the patient's left and `y` to the back and `z` to the head. Later paint covers
+    earlier paint.
     """
 
     def __init__(self, grid: Grid, names: Sequence[str]) -> None:
@@ -57,7 +59,7 @@ class Canvas:
     def ellipse(
         self,
         centre: Point,
-        radii: Point,
+        radii: Radii,
         degrees: float = 0,
         *,
         power: float = 2,
@@ -71,7 +73,11 @@ class Canvas:
         level = (x / radii[0]).abs() ** power + (y / radii[1]).abs() ** power
         return level <= (1 if height is None else 1 - (self.z / height) ** 2)
 
-    def pair(self, centre: Point, radii: Point, degrees: float = 0) -> Tensor:
+    def dome(self, top: float, depth: float) -> Tensor:
+        """Return a dome's width in each slice: nothing above `top`, and 1 at `depth` below it."""
+        return ((top - self.z) / depth).clamp_min(1e-6).sqrt()
+
+    def pair(self, centre: Point, radii: Radii, degrees: float = 0) -> Tensor:
         """Return an ellipse and its mirror image across the midline."""
         mirrored = self.ellipse((-centre[0], centre[1]), radii, -degrees)
         return self.ellipse(centre, radii, degrees) | mirrored

@@ -9,8 +9,10 @@ from torchrecon.simulation.brain import Brain, Hoffman
 from torchrecon.simulation.cardiac import Cardiac
 from torchrecon.simulation.derenzo import Derenzo
 from torchrecon.simulation.label_map import LabelMap
-from torchrecon.simulation.pet import CARBON_11, NITROGEN_13, PETScanner
+from torchrecon.simulation.pet import PETScanner
+from torchrecon.simulation.pet_3d import PETScanner3D
 from torchrecon.simulation.phantom import Phantom
+from torchrecon.simulation.protocol import CARBON_11, NITROGEN_13
 from torchrecon.simulation.scanner import Scanner
 from torchrecon.simulation.spect import SPECTScanner
 from torchrecon.simulation.thorax import Thorax
@@ -35,7 +37,7 @@ _PINHOLE = {"size": 80, "slices": 80, "pixel_size": 0.8, "rows": 88, "bins": 128
 _PINHOLE |= {"radius": 300.0, "pinhole_distance": 50.0, "pinhole_diameter": 1.75}
 _CUI = {"views": 64, "bins": 64}
 
-# Each phantom has a scanner of its own name. The others are the papers' settings.
+# Each phantom has a scanner of its own name. Then come the papers' settings, and the 3D scanners.
 SCANNERS: dict[str, tuple[type[Scanner], dict[str, Any]]] = {
     "brain": (PETScanner, {}),
     "cardiac": (PETScanner, _AMMONIA | {"schedule": "30x0.1", "counts": 1.5e6}),
@@ -58,6 +60,8 @@ SCANNERS: dict[str, tuple[type[Scanner], dict[str, Any]]] = {
         _CUI | {"size": 64, "schedule": "4x20 4x40 4x60 4x180 14x300", "counts": 1e6},
     ),
     "cui_thorax": (PETScanner, _CUI | _THORAX | {"counts": 1e5}),
+    **{name: (PETScanner3D, {"geometry": name}) for name in ("mmr", "mct", "vision", "signa")},
+    "small": (PETScanner3D, {"geometry": "small", "size": 48, "counts": 1e6}),
 }
 
 

@@ -1,14 +1,12 @@
 """A PET scanner that acquires 2D sinograms."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchrecon.errors import check_count, check_flag, check_positive, check_share
-from torchrecon.kinetics import Frames
+from torchrecon.errors import check_count, check_share
 from torchrecon.operators.projectors.parallel_beam import ParallelBeam
 from torchrecon.operators.transforms.blur import gaussian_filter
 from torchrecon.physics.models.scales import frame_sum
@@ -16,17 +14,14 @@ from torchrecon.physics.parts.sinogram import attenuation_factors
 from torchrecon.physics.study import Study
 from torchrecon.simulation.grid import Grid
 from torchrecon.simulation.phantom import UNITS, Phantom
-from torchrecon.simulation.scanner import Scanner, check_count_level, refuse_no_counts
-from torchrecon.simulation.schedule import parse_schedule
+from torchrecon.simulation.protocol import WATER, PETProtocol
+from torchrecon.simulation.scanner import refuse_no_counts
 
-FLUORINE_18, CARBON_11, NITROGEN_13 = 6586.0, 1222.0, 598.0  # half-lives in s
-
-_WATER = 0.0096  # 1/mm at 511 keV
 _SCATTER_FWHM = 120.0  # mm
 
 
 @dataclass(frozen=True, kw_only=True)
-class PETScanner(Scanner):
+class PETScanner(PETProtocol):
     """`mean = calibration * decay * attenuation * duration * A(blur(activity)) + background`.
 
     `A` projects from a grid finer than the study's. Calibration, decay and attenuation become the
@@ -47,37 +42,19 @@ class PETScanner(Scanner):
         oversampling: How many times finer the simulation's grid is. 1 is the study's own.
     """
 
-    size: int = 128
     views: int | None = None
     bins: int | None = None
-    slices: int | None = None
-    schedule: str | Sequence[float] = "6x5 3x10 3x20 2x30 2x60 2x150 10x300"
-    frames: int | None = None
-    counts: float = 1e7
     scatter_fraction: float = 0.29
-    randoms_fraction: float = 0.02
-    resolution: float = 4.0
-    half_life: float | None = FLUORINE_18
-    attenuation: bool = True
-    oversampling: int = 2
 
     def __post_init__(self) -> None:
-        check_count("size", self.size, minimum=2)
-        check_count("oversampling", self.oversampling)
-        check_count_level(self.counts)
-        check_positive("resolution", self.resolution, or_zero=True)
-        for name in ("views", "bins", "slices"):
+        super().__post_init__()
+        for name in ("views", "bins"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
-        for name in ("scatter_fraction", "randoms_fraction"):
-            check_share(name, getattr(self, name), or_zero=True)
-        if self.half_life is not None:
-            check_positive("half_life", self.half_life)
-        check_flag("attenuation", self.attenuation)
-        parse_schedule(self.schedule, self.frames)
+        check_share("scatter_fraction", self.scatter_fraction, or_zero=True)
 
     def expected(self, phantom: Phantom) -> Study:
-        frames = parse_schedule(self.schedule, self.frames)
+        frames = self._frames()
         blank, projector = self._geometry(phantom.field_of_view)
         grid = Grid.of(blank)
         activity, density = phantom.activity(grid.finer(self.oversampling), frames)
@@ -88,24 +65,18 @@ class PETScanner(Scanner):
             return rays.unflatten(-1, (len(blank.bin_positions), -1)).mean(-1)
 
         if self.attenuation:
-            factors = factors * binned(attenuation_factors(projector, _WATER * density))
+            factors = factors * binned(attenuation_factors(projector, WATER * density))
         trues = factors * frames.duration.float().view(per_frame) * binned(projector(activity))
         background = self._background(trues, phantom.field_of_view / trues.shape[-1])
         total = float((trues + background).sum())
         refuse_no_counts(total)
         calibration = self.counts / total
-        blood = phantom.blood(frames)
         return blank.replace(
             counts=calibration * (trues + background),
             factors=calibration * factors,
             background=calibration * background,
-            frame_start=frames.start,
-            frame_duration=frames.duration,
             truth=grid.average(activity),
-            labels=phantom.labels(grid),
-            blood_time=blood and blood.time,
-            plasma=blood and blood.plasma,
-            blood=blood and blood.whole_blood,
+            **self._subject(phantom, grid),
         )
 
     def _geometry(self, field_of_view: float) -> tuple[Study, ParallelBeam]:
@@ -133,14 +104,6 @@ class PETScanner(Scanner):
 
         sizes = self.size, views, bins, self.slices, self.oversampling
         return self._cache.get((field_of_view, self.resolution, *sizes), build)
-
-    def _decay(self, frames: Frames) -> Tensor:
-        """Return the mean over each frame of the share of nuclei that are left."""
-        if self.half_life is None:
-            return torch.ones_like(frames.start)
-        rate = math.log(2) / self.half_life
-        elapsed = rate * frames.duration
-        return (-rate * frames.start).exp() * -(-elapsed).expm1() / elapsed
 
     def _background(self, trues: Tensor, bin_size: float) -> Tensor:
         """Return scatter, a wide blur of the trues along the bins, plus even randoms."""

@@ -1,4 +1,4 @@
-"""The chest at the level of the heart."""
+"""The chest, about the level of the heart."""
 
 import math
 from dataclasses import dataclass
@@ -21,6 +21,7 @@ _TISSUES = (
     Tissue("lesion", (0.20, 0.35, 0.090, 0.001, 0.06)),
 )
 _RIB_DEGREES = -62, -36, -10, 16, 42, 66
+_LUNG_APEX, _RIB_PITCH = 150.0, 28.0  # mm above the heart, and from one rib to the next
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,11 +49,14 @@ def chest(phantom: Phantom, grid: Grid, inspiration: float, contraction: float) 
     canvas.bend(phantom.vary("outline").random, depth=1.2, wavelength=110)
     cage = canvas.ellipse((0, 0), (134, 88), power=2.4)
     middle = canvas.ellipse((0, 62), (27, 48)) | canvas.ellipse((4, -12), (27, 84))
-    lungs = cage & canvas.pair((72, 4), (68, 96)) & ~middle
-    canvas.paint("lung", lungs)
+    apex = (1 - (canvas.z.clamp_min(0) / _LUNG_APEX) ** 3).clamp_min(1e-6).sqrt()
+    lungs = cage & canvas.pair((72, 4), (68 * apex, 96 * apex)) & ~middle
+    left_base = canvas.dome(top=-30, depth=35)
+    canvas.paint("lung", lungs & ~canvas.ellipse((70, 5), (60 * left_base, 75 * left_base)))
     _paint_bones(canvas)
     # The dome of the liver sinks out of the slice as the lungs fill.
-    dome = phantom.vary("liver").scale(1.2) * (1 - 0.35 * inspiration)
+    girth = phantom.vary("liver").scale(1.2) * (1 - 0.35 * inspiration)
+    dome = girth * canvas.dome(top=15, depth=15).clamp_max(2.6)
     liver = canvas.ellipse((-80, 10 - 8 * inspiration), (42 * dome, 54 * dome), 12)
     canvas.paint("liver", liver & lungs)
     canvas.paint("soft tissue", canvas.ellipse((21, 38), (16, 16)))
@@ -66,11 +70,12 @@ def chest(phantom: Phantom, grid: Grid, inspiration: float, contraction: float) 
 def _paint_bones(canvas: Canvas) -> None:
     bones = canvas.ellipse((0, 58), (17, 15)) | canvas.ellipse((0, 94), (4, 12))
     bones |= canvas.pair((15, 83), (15, 4.5), 15) | canvas.ellipse((0, -96), (15, 5))
+    at_rib = (math.tau * canvas.z / _RIB_PITCH).cos() > 0
     for angle in map(math.radians, _RIB_DEGREES):
         cos, sin = math.cos(angle), math.sin(angle)
         reach = (abs(cos) ** 2.4 + abs(sin) ** 2.4) ** (-1 / 2.4)
         tangent = math.degrees(math.atan2(94 * cos, -140 * sin))
-        bones |= canvas.pair((141 * reach * cos, 95 * reach * sin), (10, 4), tangent)
+        bones |= at_rib & canvas.pair((141 * reach * cos, 95 * reach * sin), (10, 4), tangent)
     canvas.paint("bone", bones)
 
 
@@ -86,14 +91,18 @@ def _paint_heart(canvas: Canvas, phantom: Phantom, contraction: float) -> None:
     wall = (10 + 4 * squeeze) * vary.scale(1.2)
     centre, right = (8 + 4 * squeeze, 10), (36 - 6 * squeeze, 27 - 7 * squeeze)
     base = centre[0] - 0.75 * length
-    canvas.paint("soft tissue", canvas.ellipse((-4, -3), (62, 51)))
+    canvas.paint("soft tissue", canvas.ellipse((-4, -3), (62, 51), height=50))
     ventricle = canvas.x > base
-    right_wall = canvas.ellipse((6, -20), (right[0] + 3, right[1] + 3), 14)
+    right_wall = canvas.ellipse((6, -20), (right[0] + 3, right[1] + 3), 14, height=right[1] + 9)
     canvas.paint("myocardium", right_wall & ventricle)
-    canvas.paint("blood", canvas.ellipse((6, -20), right, 14))
+    canvas.paint("blood", canvas.ellipse((6, -20), right, 14, height=right[1] + 6))
     atrium = 17 + 3 * squeeze
-    canvas.paint("blood", canvas.ellipse((-38, -22), (atrium, atrium + 1)))
-    canvas.paint("blood", canvas.ellipse((base - atrium + 2, 14), (atrium, atrium + 1)))
-    outer = canvas.ellipse(centre, (length + 0.8 * wall, width + wall))
+    canvas.paint("blood", canvas.ellipse((-38, -22), (atrium, atrium + 1), height=atrium + 4))
+    canvas.paint(
+        "blood", canvas.ellipse((base - atrium + 2, 14), (atrium, atrium + 1), height=atrium + 4)
+    )
+    outer = canvas.ellipse(centre, (length + 0.8 * wall, width + wall), height=width + wall)
     canvas.paint("myocardium", outer & ventricle)
-    canvas.paint("left ventricle", canvas.ellipse(centre, (length, width)) & ventricle)
+    canvas.paint(
+        "left ventricle", canvas.ellipse(centre, (length, width), height=width) & ventricle
+    )
