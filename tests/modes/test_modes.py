@@ -22,6 +22,8 @@ REGULARIZERS = {
 }
 MODULES = OPERATORS | REGULARIZERS
 every_module = pytest.mark.parametrize("make", MODULES.values(), ids=MODULES)
+# The compiler raises this warning itself, and hides it unless warnings are errors.
+traced = pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor that is not a leaf")
 
 
 def input_of(module, dtype=torch.float64):
@@ -109,9 +111,19 @@ def test_func_grad_of_networks(kind, method):
         torch.testing.assert_close(found, gradients(network, network(plain)))
 
 
+@traced
 @every_module
 def test_compiled_operators_and_regularizers(make, compiled):
     x = input_of(make()).requires_grad_()
     found, expected = compiled(make())(x), make()(x)
     torch.testing.assert_close(found, expected)
     torch.testing.assert_close(*(torch.autograd.grad(loss(y), x) for y in (found, expected)))
+
+
+@traced
+def test_a_compiled_network(compiled):
+    """One stands for all: tracing is slow, and they differ only in the parts tested above."""
+    network = tr.unroll(solver("dct"), 2).double()
+    found, expected = compiled(network)(scan("sinogram")), network(scan("sinogram"))
+    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(gradients(network, found), gradients(network, expected))

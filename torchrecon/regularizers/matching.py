@@ -6,6 +6,8 @@ from itertools import product
 import torch
 from torch import Tensor
 
+from torchrecon.kernels.modes import untraced
+
 
 @dataclass(frozen=True)
 class Matches:
@@ -20,6 +22,7 @@ class Matches:
     distances: Tensor
 
 
+@untraced
 def match_blocks(
     reference: Tensor, patch: int, neighbours: int, radius: int, stride: int
 ) -> Matches:

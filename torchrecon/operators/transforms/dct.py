@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.geometry.grid import check_shape
+from torchrecon.kernels.modes import untraced
 from torchrecon.operators.base import LinearOperator
 
 
@@ -32,6 +33,7 @@ class DCT(LinearOperator):
         return 1.0
 
 
+@untraced
 def dct_matrix(size: int, like: Tensor) -> Tensor:
     """Return the `(frequencies, samples)` matrix, on the device and in the dtype of `like`."""
     return torch.from_numpy(scipy.fft.dct(np.eye(size), axis=0, norm="ortho")).to(like)
