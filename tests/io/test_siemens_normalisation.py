@@ -18,6 +18,7 @@ from tests.io.raw_files import (
     write_list,
 )
 from tests.support import shared_data
+from torchrecon.cli import main
 from torchrecon.errors import InputError
 from torchrecon.physics.coincidences.pairs import Pairs
 
@@ -113,6 +114,11 @@ def test_a_compressed_bin_sums_its_pairs(tmp_path, scan):
 def test_a_faulty_file_is_named(tmp_path, scan, parts, keys, message):
     with pytest.raises(InputError, match=message):
         tr.load(scan, normalisation=write_norm(tmp_path, parts, keys))
+
+
+def test_info_tells_of_the_components(tmp_path, capsys):
+    assert main(["info", str(write_norm(tmp_path))]) == 0
+    assert "geometric (15, 57)" in " ".join(capsys.readouterr().out.split())
 
 
 def test_files_in_the_wrong_place_are_named(tmp_path, scan):

@@ -199,6 +199,8 @@ def test_frames_scales_and_energies_are_applied(tmp_path):
         "energy window lower level[1]": 350,
         "energy window upper level[1]": 650,
         "Energy resolution": 0.2,
+        "patient orientation": "feet_in",
+        "patient rotation": "prone",
     }
     study = tr.load(write_stir(tmp_path / "a.hs", frames=2, times=range(-1, 2), keys=keys))
     assert torch.equal(*study.counts)
@@ -208,6 +210,7 @@ def test_frames_scales_and_energies_are_applied(tmp_path):
         (350, 650),
         0.2,
     )
+    assert noticed(study, "FFP")
     assert (study.layout.tof_bin_width, study.tof_resolution) == (300, 400)
     assert torch.equal(tr.load(tmp_path / "a.hs", tof_sign=-1).counts, study.counts.flip(1))
 
@@ -275,13 +278,15 @@ def test_a_background_replaces_the_delayed_sinogram(tmp_path):
     assert noticed(study, "must hold the randoms too")
 
 
+@pytest.mark.parametrize("mashing", [1, 2])
 @pytest.mark.parametrize("filled", [False, True])
-def test_a_known_scanner_has_gaps_unless_they_hold_counts(tmp_path, monkeypatch, filled):
+def test_a_known_scanner_has_gaps_unless_they_hold_counts(tmp_path, monkeypatch, filled, mashing):
     monkeypatch.setattr(stir, "known_scanner", lambda _: tr.geometry.named_scanner("small"))
-    path = write_stir(tmp_path / "a.hs", views_first=False)
+    path = write_stir(tmp_path / "a.hs", views_first=False, mashing=mashing)
     d1, d2 = SMALL.ends(*np.indices((48, 57)))
-    counts = np.fromfile(tmp_path / "a.s", "<f4").reshape(-1, 48, 57)
-    (counts * (filled | (d1 % 12 * (d2 % 12) > 0))).tofile(tmp_path / "a.s")
+    lines = (filled | (d1 % 12 * (d2 % 12) > 0)) * np.hanning(57)
+    counts = np.tile(lines.reshape(-1, mashing, 57).sum(1), (47, 1, 1))
+    np.random.default_rng(0).poisson(counts).astype("<f4").tofile(tmp_path / "a.s")
     assert tr.load(path).layout.scanner.live.all() == filled
 
 

@@ -20,6 +20,8 @@ from torchrecon.io.arrays.hdf5 import as_numpy
 from torchrecon.io.arrays.variables import describe
 from torchrecon.io.files import reading
 from torchrecon.io.images.reading import is_image
+from torchrecon.io.interfile.siemens_files import siemens_kind
+from torchrecon.io.interfile.siemens_normalisation import read_normalisation
 from torchrecon.io.listmode.reading import list_mode_format
 from torchrecon.io.scans.camera_files import is_camera_file
 from torchrecon.physics.kinds.scanner import ScannerScan
@@ -59,6 +61,8 @@ def _describe(path: Path, config: DictConfig) -> Description:
     if not is_raw and (list_mode := list_mode_format(path)):
         kind, fields, notices = _scan(path, config)
         return f"{kind} ({list_mode.name})", fields, notices
+    if not is_raw and siemens_kind(path) == "normalisation":
+        return _normalisation(path)
     if not is_raw and config.axes is None and is_image(path):
         volume = io.read_image(path)
         return "an image, as ([frames,] slices, rows, cols)", _image_fields(volume), volume.notices
@@ -105,6 +109,13 @@ def _scan(path: Path, config: DictConfig) -> Description:
     fields["methods"] = " ".join(methods_for(study))
     fields["memory"] = float(f"{estimate_memory(study, {'name': 'osem'}) / 1e9:.2g}")
     return kind, fields, study.notices
+
+
+def _normalisation(path: Path) -> Description:
+    normalisation, notices = read_normalisation(path)
+    parts = {name: getattr(normalisation, name) for name in normalisation.components}
+    fields = {"scanner": normalisation.layout.scanner.name} | parts
+    return "a Siemens normalisation, for study.normalisation=", fields, notices
 
 
 def _table(path: Path, config: DictConfig) -> Description:

@@ -11,6 +11,8 @@ from torchrecon.io.interfile.stated import note_counts, note_position
 from torchrecon.io.wall_clock import injection_of
 
 _PHOTON_KEV = 511
+_ENDS = {"headin": "HF", "feetin": "FF"}
+_SIDES = {"supine": "S", "prone": "P", "right": "DR", "left": "DL"}
 
 
 def acquisition_fields(header: Header, *, decay_corrected: bool = False) -> dict[str, Any]:
@@ -19,7 +21,13 @@ def acquisition_fields(header: Header, *, decay_corrected: bool = False) -> dict
     half_life = half_life_in(header)
     _note_clock(header, half_life, decay_corrected=decay_corrected)
     note_counts(header)
-    note_position(header)
+    if position := patient_position(header):
+        header.notices.append(
+            f"The patient lies {position}, but the image keeps the scanner's axes: seen from the "
+            "bed, x runs right, y down and z out of the gantry. Check left, right, head and feet."
+        )
+    else:
+        note_position(header)
     _note_losses(header)
     window = stated_number(header, "coincidence window width (ns)")
     fields = {
@@ -29,6 +37,14 @@ def acquisition_fields(header: Header, *, decay_corrected: bool = False) -> dict
         "coincidence_window": window and 1000 * window,
     }
     return {name: value for name, value in fields.items() if value is not None}
+
+
+def patient_position(header: Header) -> str | None:
+    """Return how the patient lies, by DICOM's code such as `HFS`, if the header says."""
+    end, side = header.word("patient orientation"), header.word("patient rotation")
+    if end in _ENDS:
+        return _ENDS[end] + _SIDES[side] if side in _SIDES else None
+    return end.upper() if end[:2] in ("hf", "ff") and end[2:].upper() in _SIDES.values() else None
 
 
 def stated_number(header: Header, *keys: str) -> float | None:

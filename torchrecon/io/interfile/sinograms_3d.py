@@ -11,8 +11,8 @@ from torchrecon.io.interfile.acquisition import acquisition_fields
 from torchrecon.io.interfile.header import Header
 from torchrecon.io.interfile.image_times import listed_corrections
 
-# Gaps hold counts, and so were filled, if their bins have this share of the mean of the others.
-_FILLED = 0.1
+# Fewer lines with counts than this say nothing of the gaps.
+_TELLING_BINS = 100
 
 
 def is_arc_corrected(header: Header) -> bool:
@@ -51,11 +51,16 @@ def _pairs_in_bins(layout: SinogramLayout) -> torch.Tensor:
 def _with_real_gaps(header: Header, layout: SinogramLayout, counts: np.ndarray) -> SinogramLayout:
     """Drop the scanner's gaps where the data have none, as simulated or gap-filled ones do."""
     live = layout.scanner.live
-    if layout.bin_size or layout.mashing > 1 or live.all():
+    if layout.bin_size or live.all():
         return layout
-    is_live = live.any(0)[layout.detector_pairs].all(-1).numpy()
-    sums = counts.reshape(-1, *is_live.shape).sum(0, dtype=np.float64)
-    if is_live.all() or abs(sums[~is_live].mean()) <= _FILLED * abs(sums[is_live].mean()):
+    is_live = live.any(0)[layout.detector_pairs].all(-1).split(layout.mashing)
+    share = np.stack([each.float().mean(0) for each in is_live])
+    sums, is_low = counts.reshape(-1, *share.shape).sum(0, dtype=np.float64), share < share.mean()
+    if not is_low.any() or np.count_nonzero(sums) < _TELLING_BINS:
+        return layout
+    # The bins with the most gaps are as much lower as the gaps make them, or not lower at all.
+    halfway = (1 + share[is_low].mean() / share[~is_low].mean()) / 2
+    if abs(sums[is_low].mean()) <= halfway * abs(sums[~is_low].mean()):
         return layout
     header.notices.append("The scanner's gaps hold counts, so they are taken to be crystals.")
     return layout.replace(scanner=replace(layout.scanner, live=torch.ones_like(live)))

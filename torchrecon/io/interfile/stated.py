@@ -52,7 +52,7 @@ def note_position(header: Header) -> None:
     unusual = [
         header.text(key)
         for key, value in usual.items()
-        if header.word(key) not in ("", "unknown", "hfs", value)
+        if header.word(key) not in ("", "unknown", value)
     ]
     if unusual:
         header.notices.append(

@@ -97,7 +97,9 @@ def _scanner(header: Header, views: int, times: int) -> RingScanner:
     detectors = int(_required(header, ["number of detectors per ring"], known and known.detectors))
     if known is not None and (rings, detectors) != known.live.shape:
         known = None
-    if mashing_of(detectors, views) is None or (is_arc_corrected(header) and detectors % views):
+    if mashing_of(detectors, views) is None or (
+        is_arc_corrected(header) and detectors % (2 * views)
+    ):
         if not is_arc_corrected(header):
             raise InputError(f"{views} views do not fit {detectors} detectors per ring.")
         known, detectors = None, 2 * views  # the views were resampled, and so is the ring

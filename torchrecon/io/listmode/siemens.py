@@ -27,6 +27,7 @@ _WORDS_AT_ONCE = 2**20
 _PROMPT, _TIME_TAG, _OTHER_TAG = 0b01 << 30, 0b100 << 29, 0b101 << 29
 # With more addresses outside the scanner than this share, the header is not that of the data.
 _MOST_STRANGERS = 0.01
+_TIMES = {"events": "event_time", "delayed": "delayed_time"}
 
 
 def is_siemens_list(path: Path) -> bool:
@@ -60,6 +61,7 @@ class _Stream:
     Attributes:
         ranges: The least word of each list, and the one after its last.
         sizes: The number of words in each range.
+        tags: The time tags, in ms.
     """
 
     source: SiemensFile
@@ -155,9 +157,6 @@ class _Stream:
             )
         if strangers:
             self.source.header.notices.append(f"{found}. They are left out.")
-
-
-_TIMES = {"events": "event_time", "delayed": "delayed_time"}
 
 
 def _within(words: np.ndarray, least: int, end: int) -> np.ndarray:

@@ -42,8 +42,7 @@ def _ascending(tags: np.ndarray, usual: int, notices: list[str]) -> np.ndarray:
         "tag is passed over, and a clock that was reset is taken to run on. Check the frames."
     )
     before, after = tags[:-2], tags[2:]
-    between = np.where(before <= after, tags[1:-1].clip(before, after), tags[1:-1])
-    is_stray = np.abs(between - tags[1:-1]) > 0
+    is_stray = (before <= after) & ((tags[1:-1] < before) | (tags[1:-1] > after))
     # The neighbour of a stray tag can look stray too, but its own neighbours are far apart.
     is_stray &= after - before <= _PAUSE * usual
     steps = np.diff(np.r_[tags[0], np.where(is_stray, (before + after) // 2, tags[1:-1]), tags[-1]])

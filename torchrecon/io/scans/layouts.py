@@ -12,8 +12,18 @@ from torchrecon.io.scans.camera_files import is_camera_file, read_camera_file
 from torchrecon.physics.parts.ring_counts import RingCounts
 
 _PER_BIN = ("counts", "factors", "background", "delayed")
-# In mm. Writers round a scanner's sizes, and differ in its depth of interaction.
-_SAME_LINE, _SAME_ANGLE = 0.03, 1e-3
+# A share, and degrees. Writers round a scanner's sizes, and differ in its depth of interaction.
+_SAME_SIZE, _SAME_ANGLE = 0.03, 0.05
+_TRAITS: dict[str, Any] = {
+    "(planes, views, bins)": lambda layout: layout.shape[-3:],
+    "list of ring differences": lambda layout: sorted(layout.segments),
+    "arc correction": lambda layout: "on" if layout.bin_size else "off",
+    "outermost bin, in mm,": lambda layout: float(layout.bin_positions[0].abs()),
+    "last ring's z, in mm,": lambda layout: float(layout.scanner.ring_z[-1]),
+    "first view, in degrees,": lambda layout: float(layout.angles[0].rad2deg()),
+    "time bin count": lambda layout: layout.tof_bins or 1,
+    "time bin width, in ps,": lambda layout: float(layout.tof_bin_width or 0),
+}
 
 
 def follow_layout(overrides: dict[str, Any], scan: dict[str, Any]) -> dict[str, Any]:
@@ -74,21 +84,9 @@ def _difference(theirs: SinogramLayout, ours: SinogramLayout) -> str | None:
         if what.startswith("time") and not theirs.tof_bins:
             continue
         if isinstance(one, float):
-            slack = _SAME_ANGLE if "degrees" in what else _SAME_LINE * abs(other)
+            slack = _SAME_ANGLE if "degrees" in what else _SAME_SIZE * abs(other)
             if abs(one - other) > slack:
                 return f"its {what} is {one:.4g}, and the scan's {other:.4g}"
         elif one != other:
             return f"its {what} is {one}, and the scan's {other}"
     return None
-
-
-_TRAITS: dict[str, Any] = {
-    "(planes, views, bins)": lambda layout: layout.shape[-3:],
-    "list of ring differences": lambda layout: sorted(layout.segments),
-    "arc correction": lambda layout: "on" if layout.bin_size else "off",
-    "outermost bin, in mm,": lambda layout: float(layout.bin_positions[0].abs()),
-    "last ring's z, in mm,": lambda layout: float(layout.scanner.ring_z[-1]),
-    "first view, in degrees,": lambda layout: round(float(layout.angles[0].rad2deg()), 2),
-    "time bin count": lambda layout: layout.tof_bins or 1,
-    "time bin width, in ps,": lambda layout: float(layout.tof_bin_width or 0),
-}

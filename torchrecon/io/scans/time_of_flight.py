@@ -11,6 +11,7 @@ from torchrecon.physics.kinds.list_mode import EventScan
 _SAMPLED_EVENTS = 2**18
 # The standard errors by which both means must differ from 0.
 _SURE = 5
+_MIRRORED = "The times of flight point away from where the lines put the activity"
 
 
 def with_tof_sign(study: Study, sign: Any) -> Study:
@@ -18,12 +19,10 @@ def with_tof_sign(study: Study, sign: Any) -> Study:
     if isinstance(sign, bool) or sign not in (1, -1):
         raise InputError(f"tof_sign must be 1 or -1, not {sign!r}.")
     if sign == -1:
-        study = study.replace(**_reversed(study))
+        notices = tuple(each for each in study.notices if not each.startswith(_MIRRORED))
+        study = study.replace(**_reversed(study), notices=notices)
     if isinstance(study.parts, EventScan) and study.event_tof is not None and _is_mirrored(study):
-        notice = (
-            "The times of flight point away from where the lines put the activity, so their sign "
-            f"looks wrong. Try tof_sign={-sign}."
-        )
+        notice = f"{_MIRRORED}, so their sign looks wrong. Try tof_sign={-sign}."
         return study.replace(notices=(*study.notices, notice))
     return study
 

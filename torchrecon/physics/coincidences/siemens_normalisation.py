@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -19,7 +19,6 @@ from torchrecon.physics.coincidences.terms import Normalisation
 from torchrecon.physics.conversion import as_tensor, refuse_where
 from torchrecon.physics.likelihood import safe_ratio
 
-_COMPONENTS = ("geometric", "interference", "crystals", "axial")
 # In mm. Tables of one scanner's crystals differ by their depth of interaction.
 _SAME_PLACE = 12.0
 
@@ -39,6 +38,8 @@ class SiemensNormalisation(Normalisation):
         axial: `(planes,)`, without the number of ring pairs in each.
     """
 
+    components: ClassVar[tuple[str, ...]] = ("geometric", "interference", "crystals", "axial")
+
     layout: SinogramLayout
     geometric: Tensor
     interference: Tensor
@@ -46,7 +47,7 @@ class SiemensNormalisation(Normalisation):
     axial: Tensor
 
     def __post_init__(self) -> None:
-        for name in _COMPONENTS:
+        for name in self.components:
             title = f"The normalisation's {name} component"
             values = as_tensor(title, getattr(self, name)).float()
             refuse_where(title, values < 0, "negative", "Copy or export the file again.")
@@ -58,7 +59,7 @@ class SiemensNormalisation(Normalisation):
             (scanner.rings, scanner.detectors),
             (self.layout.planes,),
         )
-        for name, shape in zip(_COMPONENTS, wanted, strict=True):
+        for name, shape in zip(self.components, wanted, strict=True):
             if getattr(self, name).shape != shape:
                 raise InputError(
                     f"The normalisation's {name} component is {tuple(getattr(self, name).shape)}, "
@@ -92,14 +93,16 @@ class SiemensNormalisation(Normalisation):
         return self._of_rings[r1 * rings + r2, column[line]].mul_(interference[line])
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        return self.layout.to_arrays() | {name: getattr(self, name).numpy() for name in _COMPONENTS}
+        return self.layout.to_arrays() | {
+            name: getattr(self, name).numpy() for name in self.components
+        }
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> SiemensNormalisation:
         """Return the normalisation that `to_arrays` described."""
-        if missing := [name for name in _COMPONENTS if name not in arrays]:
+        if missing := [name for name in cls.components if name not in arrays]:
             raise InputError(f"The stored normalisation lacks {', '.join(missing)}.")
-        return cls(SinogramLayout.from_arrays(arrays), *(arrays[name] for name in _COMPONENTS))
+        return cls(SinogramLayout.from_arrays(arrays), *(arrays[name] for name in cls.components))
 
     def __repr__(self) -> str:
         return f"SiemensNormalisation({self.layout.scanner.name!r})"
