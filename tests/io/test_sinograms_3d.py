@@ -230,6 +230,7 @@ def test_corrections_that_were_made_are_not_made_again(tmp_path):
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
+        ({"Number of rings": 10**11}, "No scanner has"),
         ({"Number of rings": 9}, "axial positions"),
         ({"Inner ring diameter (cm)": None}, "inner ring diameter"),
         ({"Number of detectors per ring": 100}, "48 views do not fit"),

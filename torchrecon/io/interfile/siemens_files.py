@@ -92,12 +92,12 @@ def _find(path: Path) -> SiemensFile | Header | None:
         return header if is_siemens(header := Header(path)) else None
     if suffix not in _KIND_OF_DATA or kind is not None:
         return None
-    header = next(_headers_of(path), None)
-    if header is None and suffix == ".bf":
+    beside = next(_headers_of(path), None)
+    if beside is None and suffix == ".bf":
         raise InputError(
             f"A .bf file holds only data. Put the DICOM file {path.stem}.dcm or .IMA beside it."
         )
-    return None if header is None else _whole(header, path)
+    return None if beside is None else _whole(beside, path)
 
 
 def _unwrapped(path: Path) -> SiemensFile | None:

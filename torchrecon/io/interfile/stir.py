@@ -18,6 +18,7 @@ from torchrecon.io.interfile.sinograms_3d import is_arc_corrected, sinogram_fiel
 _AXIS_ORDERS = (["segments", "views", "slices", "bins"], ["segments", "slices", "views", "bins"])
 _BIN_SIZES = ("effective central bin size (cm)", "bin size (cm)", "default bin size (cm)")
 _TOF_SIZES = ("size of unmashed TOF time bins (ps)", "size of timing bin (ps)")
+_MOST_CRYSTALS = 10_000  # along the axis, or round a ring
 _TOF_RESOLUTIONS = ("TOF timing resolution (ps)", "timing resolution (ps)")
 
 
@@ -95,6 +96,10 @@ def _scanner(header: Header, views: int, times: int) -> RingScanner:
     known = known_scanner(header)
     rings = int(_required(header, ["number of rings"], known and known.rings))
     detectors = int(_required(header, ["number of detectors per ring"], known and known.detectors))
+    if not (1 <= rings <= _MOST_CRYSTALS and 4 <= detectors <= _MOST_CRYSTALS):
+        raise InputError(
+            f"No scanner has {rings} rings of {detectors} detectors. Check the header."
+        )
     if known is not None and (rings, detectors) != known.live.shape:
         known = None
     if mashing_of(detectors, views) is None or (

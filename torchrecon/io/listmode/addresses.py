@@ -13,13 +13,14 @@ class AddressBook:
     """
 
     def __init__(self, layout: SinogramLayout, seed: int = 0) -> None:
-        live = layout.scanner.live.numpy()
+        live = layout.scanner.live
+        live_rings, live_ends = live.any(1).numpy(), live.any(0).numpy()
         rings, planes = (each.numpy() for each in layout.ring_pairs)
         ends = layout.detector_pairs.numpy()
         view, bin_ = np.indices(ends.shape[:2])
         lines, ends = (view // layout.mashing * layout.bins + bin_).ravel(), ends.reshape(-1, 2)
-        self._rings = _Choices(rings * live.shape[1], planes, live.any(1)[rings].all(1))
-        self._ends = _Choices(ends, lines, live.any(0)[ends].all(1))
+        self._rings = _Choices(rings * live.shape[1], planes, live_rings[rings].all(1))
+        self._ends = _Choices(ends, lines, live_ends[ends].all(1))
         self._lines = layout.views * layout.bins
         self._generator = np.random.default_rng(seed)
 

@@ -86,10 +86,10 @@ class _Stream:
         self.sizes, tags, coincidences, zeros = dict.fromkeys(self.ranges, 0), [], 0, 0
         for words in self._chunks("Counting events"):
             for name, limits in self.ranges.items():
-                self.sizes[name] += np.count_nonzero(_within(words, *limits))
+                self.sizes[name] += int(np.count_nonzero(_within(words, *limits)))
             tags.append(words[_within(words, _TIME_TAG, _OTHER_TAG)] - _TIME_TAG)
-            coincidences += np.count_nonzero(words < _TIME_TAG)
-            zeros += len(words) - np.count_nonzero(words)
+            coincidences += int(np.count_nonzero(words < _TIME_TAG))
+            zeros += len(words) - int(np.count_nonzero(words))
         self._note_strangers(coincidences - sum(self.sizes.values()), coincidences)
         if zeros > 10 + 100 * (self.sizes["delayed"] - zeros) / self._bins:
             self.source.header.notices.append(

@@ -50,7 +50,9 @@ def follow_layout(overrides: dict[str, Any], scan: dict[str, Any]) -> dict[str, 
 def _layout_of(scan: dict[str, Any], fields: dict[str, Any]) -> SinogramLayout:
     if fields.get("layout") is not None:
         return fields["layout"]
-    native = {name: fields.get(name) for name in ("scanner", "span", "max_ring_difference")}
+    native: dict[str, Any] = {
+        name: fields.get(name) for name in ("scanner", "span", "max_ring_difference")
+    }
     return RingCounts(counts=scan["counts"], precorrected=True, **native).layout
 
 
