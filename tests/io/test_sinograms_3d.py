@@ -225,6 +225,8 @@ def test_corrections_that_were_made_are_not_made_again(tmp_path):
     assert (normalised.precorrected, net.precorrected) == (True, True)
     assert normalised.factors.unique().tolist() == [1]
     assert net.factors.unique().tolist() == [1, 2]
+    negative = write_stir(tmp_path / "a.hs", keys={"image scaling factor[1]": -1})
+    assert noticed(tr.load(negative, precorrected="auto"), "lists no correction")
 
 
 @pytest.mark.parametrize(

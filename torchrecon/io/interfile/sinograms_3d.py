@@ -38,6 +38,11 @@ def sinogram_fields(
         )
         pairs = _pairs_in_bins(layout)
         fields |= {"precorrected": True, "factors": pairs.clamp_max(1) if normalised else pairs}
+    elif counts.min() < 0:
+        header.notices.append(
+            "The data have negative values, but the header lists no correction. They are taken as "
+            "normalised. If only randoms were subtracted, add 'applied corrections := {randoms}'."
+        )
     return fields
 
 
