@@ -7,6 +7,10 @@ from tests.support import shared_data
 from torchrecon import InputError
 from torchrecon.io import read_blood, read_frames
 from torchrecon.io.tables.sidecar import find_sidecar
+from torchrecon.io.tables.sidecar_times import (
+    declared_frames,
+    declared_half_life,
+)
 
 rewrites_its_file = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 DURATIONS = st.lists(st.integers(1, 2400).map(lambda n: n / 4), min_size=2, max_size=6)
@@ -98,8 +102,8 @@ def test_sidecars_are_inherited_only_from_the_same_scan(saved):
     saved("sub-1/pet/sub-1_run-2_pet.json", {"Units": "nCi/mL"})
     own = saved("sub-1/pet/sub-1_run-1_tacs.json", {"FrameDuration": [7], "Units": None})
     sidecar = find_sidecar(own.with_suffix(".tsv"))
-    assert (sidecar.units, sidecar.frames().duration.tolist()) == ("kBq/mL", [7])
-    assert sidecar.half_life == pytest.approx(109.77 * 60)
+    assert (sidecar.units, declared_frames(sidecar).duration.tolist()) == ("kBq/mL", [7])
+    assert declared_half_life(sidecar, []) == pytest.approx(109.77 * 60)
 
 
 def test_an_arbitrary_unit_is_an_undeclared_one(saved):

@@ -228,3 +228,10 @@ def test_pmod_blood_as_it_is():
     assert (blood.plasma.max(), blood.whole_blood.max()) == pytest.approx((124.383, 88.023), 1e-5)
     blood, _ = read_blood(shared_data("pmod-blood/S001_Plasma Activity.bld"))
     assert (blood.plasma[-1], blood.whole_blood[-1]) == pytest.approx((0.17770, 1.43675), 1e-4)
+
+
+def test_a_zero_that_stands_for_no_measurement_is_bridged(saved):
+    rows = "0,0,0\n20,0,0\n40,100,0\n60,80,0.7\n120,0,0\n180,40,0.5\n240,30,0\n"
+    blood, notices = read_blood(saved("b.csv", f"time,plasma,parent_fraction\n{rows}"))
+    np.testing.assert_allclose(blood.plasma, [0, 0, 80, 56, 36, 20, 0])
+    assert sum("taken for a missing value" in each for each in notices) == 2

@@ -10,6 +10,9 @@ from tests.support import shared_data
 from torchrecon import InputError
 from torchrecon.cli import main
 from torchrecon.io import read_curves, read_frames
+from torchrecon.io.tables.sidecar_times import (
+    declared_half_life,
+)
 
 LENGTH = np.repeat([15.0, 60, 300], [8, 8, 10])
 END = LENGTH.cumsum()
@@ -129,7 +132,7 @@ def test_a_sif_file_gives_frames_and_any_curves_after_its_counts(saved):
         read_curves(counts)
     full = saved("b.sif", title.format(6) + lines(START, END, 900, 100, *VALUES.T, between=" "))
     np.testing.assert_allclose(read_curves(full).values, VALUES)
-    assert read_curves(full).sidecar.half_life == pytest.approx(1221.8, rel=1e-3)
+    assert declared_half_life(read_curves(full).sidecar, []) == pytest.approx(1221.8, rel=1e-3)
 
 
 def test_a_sif_file_beside_an_image_gives_its_frames_and_isotope(saved, tmp_path):

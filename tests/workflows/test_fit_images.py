@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from datetime import datetime
 
 import nibabel
 import numpy as np
@@ -239,3 +240,156 @@ def test_a_series_in_counts_names_its_calibration(tmp_path):
     with pytest.raises(tr.InputError, match="not calibrated: it is in PROPCPS"):
         influx(path)
     assert influx(path, calibration=7) == pytest.approx(KI, rel=0.005)
+
+
+def decay_factors(reference, start=START):
+    """What a scanner multiplies each frame by, from the mean of the decay over its seconds."""
+    left = [np.mean(0.5 ** ((a + np.arange(0.5, 300) - reference) / HALF_LIFE)) for a in start]
+    return (1 / np.array(left)).round(4).tolist()
+
+
+@pytest.mark.parametrize(
+    "sidecar",
+    [
+        {"DecayCorrection": "START"},
+        {"ImageDecayCorrected": True, "TracerRadionuclide": "¹¹C", "Units": "becquerel/millilitre"},
+        {"ImageDecayCorrectionTime": 0, "SeriesTime": "10:05:00", "TimeZero": "10:20:00"},
+    ],
+)
+def test_a_sidecars_decay_factors_show_that_its_series_began_earlier(tmp_path, sidecar):
+    values = tissue() * 0.5 ** (300 / HALF_LIFE)
+    path = nifti(tmp_path, values, InjectionStart=-1200, DecayFactor=decay_factors(300), **sidecar)
+    assert influx(path) == pytest.approx(KI, rel=0.005)
+
+
+@pytest.mark.parametrize(("reference", "told"), [(1200, False), (0, True)])
+def test_decay_factors_that_contradict_a_sidecar_are_pointed_out(tmp_path, reference, told):
+    stated = {"ImageDecayCorrectionTime": 0, "DecayCorrectionFactor": decay_factors(reference)}
+    image = read_image(nifti(tmp_path, AT_START, InjectionStart=-1200, **stated))
+    assert any("decay factors" in each for each in image.notices) == told
+    assert influx(image) == pytest.approx(KI, rel=0.005)
+
+
+def test_decay_factors_show_that_start_means_the_injection(tmp_path):
+    factors = decay_factors(0)
+    path = pet_series(
+        tmp_path / "a", tissue(), START, DURATION, each=lambda f, _: {"DecayFactor": factors[f]}
+    )
+    assert influx(path) == pytest.approx(KI, rel=0.005)
+
+
+# The bed moves there and back, so a pass begins where the one before ended.
+PASSES = 600 + 420 * np.arange(8)[:, None] + np.array([[0, 200], [200, 0]] * 4)
+AT_A_BED = np.full(8, 180)
+
+
+@pytest.mark.parametrize("kind", ["own start", "first start", "ADMIN", "NONE", "SUV"])
+@pytest.mark.parametrize("injection", [datetime(2026, 1, 1, 10), datetime(2026, 1, 1, 23, 30)])
+def test_passes_that_are_stored_as_a_series_each_are_joined(tmp_path, kind, injection):
+    values = tissue(PASSES, AT_A_BED, half_life=HALF_LIFE if kind == "NONE" else np.inf)
+    drug = files.drug(injection, RadionuclideTotalDose=4e8)
+    for index, start in enumerate(PASSES):
+        more = {"SeriesInstanceUID": f"1.2.{9 - index}", "SeriesType": ["WHOLE BODY", "IMAGE"]}
+        scale = 0.5 ** (start.min() / HALF_LIFE)
+        if kind == "first start":
+            more["SeriesTime"] = files.stamp(600, "%H%M%S", injection)
+            scale = 0.5 ** (600 / HALF_LIFE)
+        elif kind == "SUV":
+            more |= {"Units": "GML", "PatientWeight": 80}
+            scale = 80e3 / 4e8
+        elif kind != "own start":
+            more["DecayCorrection"], scale = kind, 1
+        more |= {"injection": injection, "RadiopharmaceuticalInformationSequence": drug}
+        pet_series(tmp_path / str(9 - index), [scale * values[index]], [start], AT_A_BED, **more)
+    assert influx(tmp_path) == pytest.approx(KI, rel=0.005)
+
+
+@pytest.mark.parametrize(
+    ("start", "more"),
+    [(1200, {}), (1260, {}), (1500, {"ReconstructionMethod": "PSF"}), (1500, {"PatientID": "b"})],
+)
+def test_other_reconstructions_and_patients_are_no_passes(tmp_path, start, more):
+    pet_series(tmp_path / "a", [[1, 1]], [1200], [300])
+    pet_series(tmp_path / "b", [[1, 1]], [start], [300], SeriesInstanceUID="1.2.4", **more)
+    with pytest.raises(tr.InputError, match="There are 2 series"):
+        read_image(tmp_path)
+
+
+def test_beds_with_one_acquisition_time_are_told_apart_by_their_reference_times(tmp_path):
+    def middle(*place):
+        return {"FrameReferenceTime": 1000 * (int(PASSES[place]) - 600 + 90)}
+
+    values = tissue(PASSES, AT_A_BED) * 0.5 ** (600 / HALF_LIFE)
+    path = pet_series(tmp_path / "a", values, PASSES.min(1), AT_A_BED, each=middle)
+    assert read_image(path).slice_start.tolist() == PASSES.tolist()
+    assert influx(path) == pytest.approx(KI, rel=0.005)
+
+
+def test_a_series_without_times_does_not_pass_as_corrected_to_the_injection(tmp_path):
+    drug = files.drug(RadiopharmaceuticalStartTime=None)
+    more = {"ActualFrameDuration": None, "RadiopharmaceuticalInformationSequence": drug}
+    path = pet_series(tmp_path / "a", AT_START, START, DURATION, **more)
+    found = tr.fit("patlak", image=path, blood=BLOOD, frames=FRAMES)
+    assert any("do not say to which time" in each for each in found.notices)
+
+
+def test_an_interfile_injection_just_before_the_scan_does_not_move_the_blood(tmp_path):
+    duration = np.repeat([30, 120, 300], [6, 6, 9])
+    start = duration.cumsum() - duration
+    keys = "number of time frames := 21\ndecay corrected := Y\nisotope name := C-11\n"
+    keys += "relative time of tracer injection (sec) := -30\n"
+    keys += "".join(f"image duration (sec) [{n}] := {d}\n" for n, d in enumerate(duration, 1))
+    values = 6 * tissue(start + 30, duration, 0.05) * 0.5 ** (30 / HALF_LIFE)
+    path = files.interfile_image(tmp_path / "a.hv", planes(values), keys)
+    found = tr.fit("1tcm", image=path, blood=BLOOD)
+    assert found.maps["K1"].data[:, 0, 0] == pytest.approx(6 * KI, rel=0.005)
+
+
+def test_a_sidecar_gives_the_decay_state_of_an_image_that_has_its_own_times(tmp_path):
+    keys = "number of time frames := 8\nimage duration (sec) := 300\n"
+    path = files.interfile_image(tmp_path / "a.hv", planes(AT_START), keys)
+    nifti(
+        tmp_path,
+        AT_START,
+        FrameTimesStart=START.tolist(),
+        InjectionStart=0,
+        DecayCorrection="START",
+    )
+    for image in (path, read_image(path)):
+        assert influx(image) == pytest.approx(KI, rel=0.005)
+
+
+def test_a_table_with_its_sidecars_times_counts_from_the_scans_start_too(tmp_path):
+    sidecar = {"ScanStart": 1200, "InjectionStart": 0, "DecayCorrection": "START"}
+    path = nifti(tmp_path, AT_START, **sidecar).with_suffix(".tsv")
+    rows = np.column_stack([START - 1200, DURATION, AT_START])
+    np.savetxt(path, rows, header="frame_start frame_duration a b", comments="")
+    assert tr.fit("patlak", tacs=path, blood=BLOOD)["Ki"].tolist() == pytest.approx(KI, rel=0.005)
+
+
+def test_a_corrected_injection_time_moves_the_blood_of_time_zero_too(tmp_path):
+    path = nifti(tmp_path, AT_START, InjectionStart=-900, ImageDecayCorrectionTime=0)
+    blood = replace(BLOOD.scaled(0.5 ** (1200 / HALF_LIFE)), time=BLOOD.time - 1200)
+    assert influx(path, blood, scan_start=1200) == pytest.approx(KI, rel=0.005)
+
+
+def test_factors_of_attenuation_alone_do_not_pass_for_a_calibration(tmp_path):
+    reconstruction(tmp_path, 1e-6 * DECAYING, factors=torch.tensor([0.3, 0.5]))
+    for advice in ({}, {"units": "Bq/mL", "blood_units": "Bq/mL"}):
+        with pytest.raises(tr.InputError, match=r"not to be calibrated\. .*calibration=NUMBER"):
+            influx(tmp_path, **advice)
+    assert influx(tmp_path, calibration=1e6, half_life=HALF_LIFE) == pytest.approx(KI, rel=0.005)
+
+
+@pytest.mark.parametrize("late", [{"frame_start": START}, {}])
+def test_the_readmes_way_from_raw_counts_gives_the_true_influx(tmp_path, late):
+    bins = 6.0 * (np.arange(25) - 12)
+    chords = np.tile(2 * np.sqrt((60**2 - bins**2).clip(0)), (24, 1))
+    counts = (DECAYING[:, 0] * DURATION / 3e4)[:, None, None] * chords
+    np.savez(tmp_path / "scan.npz", counts=counts, frame_duration=DURATION, **late)
+    study = tr.load(tmp_path / "scan.npz", bin_size=6.0, half_life=HALF_LIFE)
+    save_result(tr.solvers.OSEM()(study), study, tmp_path / "result.h5")
+    labels = np.pad(np.ones((1, 9, 9)), ((0, 0), (8, 8), (8, 8)))
+    options = {"labels": labels, "calibration": 3e4, "scan_start": None if late else 1200}
+    found = tr.fit("patlak", image=tmp_path, blood=BLOOD, **options)
+    assert float(found["Ki"]) == pytest.approx(KI[0], rel=0.02)

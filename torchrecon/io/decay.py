@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import unicodedata
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,6 +40,7 @@ _HALF_LIVES = {
     for spelling in (name + mass, mass + name)
 }
 SAME_TIME = 0.5  # s. Headers round their clock times to seconds.
+ROUNDED_CLOCKS = 3.0  # s. By so much can times differ that were worked out from several of them.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +61,13 @@ class Decay:
 
     def __or__(self, nearer: Decay) -> Decay:
         return replace(self, **{name: v for name, v in vars(nearer).items() if v is not None})
+
+    def shifted(self, seconds: float) -> Decay:
+        """Return the same state on a clock that reads so much more."""
+        reference, injection = (
+            None if each is None else each + seconds for each in (self.reference, self.injection)
+        )
+        return replace(self, reference=reference, injection=injection)
 
     def factors(self, start: np.ndarray, duration: np.ndarray) -> np.ndarray:
         """Return what brings the values of frames to the decay state of the injection.
@@ -101,9 +110,26 @@ def mean_time(rate: float, duration: np.ndarray) -> np.ndarray:
     return np.log(rate * duration / -np.expm1(-rate * duration)) / rate
 
 
+def implied_references(
+    factors: np.ndarray, start: np.ndarray, duration: np.ndarray, rate: float
+) -> np.ndarray:
+    """Return the time to which each frame is corrected, by the decay factor that it was given."""
+    return start + mean_time(rate, duration) - np.log(factors) / rate
+
+
+def same_reference(
+    implied: np.ndarray, reference: np.ndarray | float, duration: np.ndarray, rate: float
+) -> bool:
+    """Tell whether `implied_references` are at `reference`, as nearly as headers can say."""
+    # Factors are rounded, and makers differ on the mean time of a frame.
+    slack = max(ROUNDED_CLOCKS, 0.002 / rate) + rate * duration**2 / 12
+    return bool((np.abs(implied - reference) < slack).all())
+
+
 def half_life_of(nuclide: str | None) -> float | None:
     """Return the half-life in s of a name such as `F-18`, `11C` or `^99m^Technetium`."""
-    return _HALF_LIVES.get(re.sub(r"[\W_]", "", (nuclide or "").lower()))
+    name = unicodedata.normalize("NFKC", nuclide or "").lower()
+    return _HALF_LIVES.get(re.sub(r"[\W_]", "", name))
 
 
 def settled_half_life(

@@ -15,6 +15,8 @@ _MILLILITRES = {"ml": 1.0, "cc": 1.0, "ccm": 1.0, "cm3": 1.0, "l": 1e3, "ul": 1e
 # Nobody images millibecquerels or megacuries, so the case of an m does not matter.
 _BECQUERELS = {"bq": 1.0, "kbq": 1e3, "mbq": 1e6, "gbq": 1e9}
 _BECQUERELS |= {"pci": 0.037, "nci": 37.0, "uci": 3.7e4, "mci": 3.7e7, "ci": 3.7e10}
+_WORDS = {"becquerels?": "bq", "curies?": "ci", "lit(er|re)s?": "l", "nano": "n", "micro": "u"}
+_WORDS |= {"milli|mega": "m", "kilo": "k"}
 _CONCENTRATION = re.compile(r"([a-z]?(?:bq|ci))(?:/|per|_|[*.·]?)([a-z]+3?)(?:-1)?")
 _OTHER_UNITS = re.compile(r"suv\w*|cps|cpm|counts|%|percent|a\.?u\.?|[%a-z]*(?:bq|ci|id|cps)/\w+")
 
@@ -59,7 +61,10 @@ def same_unit(first: str, second: str) -> bool:
 
 
 def _becquerels_per_ml(unit: str) -> float | None:
-    match = _CONCENTRATION.fullmatch(_plain(unit))
+    text = _plain(unit)
+    for word, symbol in _WORDS.items():
+        text = re.sub(word, symbol, text)
+    match = _CONCENTRATION.fullmatch(text)
     if match and match[1] in _BECQUERELS and match[2] in _MILLILITRES:
         return _BECQUERELS[match[1]] / _MILLILITRES[match[2]]
     return None

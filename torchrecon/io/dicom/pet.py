@@ -14,7 +14,8 @@ from torchrecon.io.dicom.nm import read_dicom_nm_image
 from torchrecon.io.dicom.pet_times import is_gated, read_times, time_order
 from torchrecon.io.dicom.pet_values import corrections, read_scaling, unit_of
 from torchrecon.io.dicom.pixels import stored_pixels
-from torchrecon.io.dicom.planes import Plane, find_series, planes_of, read_header
+from torchrecon.io.dicom.planes import Plane, planes_of, read_header
+from torchrecon.io.dicom.series import find_series
 from torchrecon.io.files import naming, parsing, reading
 from torchrecon.io.images.axes import GATED, oriented_volume, with_slice_times
 from torchrecon.io.limits import check_array
@@ -54,11 +55,11 @@ def _volume(planes: list[Plane], notices: list[str]) -> Volume:
     shape = *grid.shape, int(first.get("Rows")), int(first.get("Columns"))
     check_array(shape, 0, "The series")
     times = read_times(grid, gated, notices)
-    scaling = read_scaling(grid, times.decay, notices)
+    scaling = read_scaling(grid, times, notices)
     data = _stored(grid, shape)
-    data *= (scaling.slope * times.factors)[..., None, None]
-    data += (scaling.intercept * times.factors)[..., None, None]
-    notices += [GATED] * gated
+    data *= scaling.slope[..., None, None]
+    data += scaling.intercept[..., None, None]
+    notices = list(dict.fromkeys([*notices, *[GATED] * gated]))
     volume = replace(
         oriented_volume((data if len(data) > 1 else data[0]).T, affine, notices),
         units=scaling.units,
@@ -101,7 +102,7 @@ def _arrange(planes: list[Plane], notices: list[str]) -> tuple[np.ndarray, np.nd
     if len({len(stack) for stack in stacks}) > 1 or (len(gaps) and np.ptp(gaps) > 0.05 * min(gaps)):
         raise InputError(
             "The slices are unevenly spaced, or some have fewer frames than others: files are "
-            "missing. Export the whole series again."
+            "missing, or bed positions that overlap were not joined. Export the whole series again."
         )
     _check_complete(first, len(stacks), len(stacks[0]))
     origin, end = _position(stacks[0][0]), _position(stacks[-1][0])

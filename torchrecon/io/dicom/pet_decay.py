@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from torchrecon.io.decay import mean_time
+from torchrecon.io.decay import ROUNDED_CLOCKS, implied_references, mean_time, same_reference
 from torchrecon.io.dicom.planes import Plane, numbers_of, of_each
 from torchrecon.io.wall_clock import DAY, near
-
-_AGREE = 3.0  # s. Clock times are rounded, and makers differ on the mean time of a frame.
 
 
 def is_corrected(plane: Plane, notices: list[str]) -> bool | None:
@@ -46,7 +44,13 @@ def reference_times(
         notices.append(
             "The file does not say to when it is corrected for decay: the start is taken."
         )
-    return np.broadcast_to(_scan_start(grid, start, duration, rate, notices), grid.shape)
+    series = np.array([str(plane.get("SeriesInstanceUID")) for plane in grid[:, 0]])
+    references = np.empty(grid.shape)
+    for own in (series == each for each in dict.fromkeys(series)):
+        planes = grid[own], start[own], duration[own]
+        found = _by_factors(*planes, injection, rate, notices)
+        references[own] = _scan_start(*planes, rate, notices) if found is None else found
+    return references
 
 
 def _stated_reference(plane: Plane) -> float:
@@ -55,35 +59,49 @@ def _stated_reference(plane: Plane) -> float:
     return plane.moment(plane.get("DecayCorrectionDateTime") or private)
 
 
+def _by_factors(
+    grid: np.ndarray,
+    start: np.ndarray,
+    duration: np.ndarray,
+    injection: float | None,
+    rate: float | None,
+    notices: list[str],
+) -> np.ndarray | float | None:
+    """Return the event to which the DecayFactor of each plane leads back, if there is one."""
+    factors = numbers_of(grid, "DecayFactor")
+    if not rate or not (factors > 1).all() or not (duration > 0).all():
+        return None
+    begin, implied = float(start.min()), implied_references(factors, start, duration, rate)
+    for reference in (begin, near(grid[0, 0].clock("Series"), begin), start):
+        if same_reference(implied, reference, duration, rate):
+            return reference
+    if injection is not None and same_reference(implied, injection, duration, rate):
+        notices.append("By DecayFactor the series is corrected to the injection, not to its start.")
+        return injection
+    notices.append("DecayFactor fits neither the series' time nor the acquisition's. Check them.")
+    return None
+
+
 def _scan_start(
     grid: np.ndarray,
     start: np.ndarray,
     duration: np.ndarray,
     rate: float | None,
     notices: list[str],
-) -> np.ndarray | float:
+) -> float:
     """Return what START stands for. It should be SeriesTime, which workstations overwrite."""
-    begin, series = float(start.min()), grid[0, 0].clock("Series")
-    series = near(series, begin)
+    begin = float(start.min())
+    series = near(grid[0, 0].clock("Series"), begin)
     within = mean_time(rate, duration) if rate else duration / 2
-    factors = numbers_of(grid, "DecayFactor")
-    if rate and (factors > 1).all():
-        implied = start + within - np.log(factors) / rate
-        for reference in (begin, series, start):
-            if (np.abs(implied - reference) < _AGREE + rate * duration**2 / 12).all():
-                return reference
-        notices.append(
-            "DecayFactor fits neither the series' time nor the acquisition's. Check them."
-        )
-    if abs(series - begin) < _AGREE or np.isnan(series):
+    if abs(series - begin) < ROUNDED_CLOCKS or np.isnan(series):
         return begin
     offsets = numbers_of(grid, "FrameReferenceTime") / 1000
     from_start = "GE" in str(grid[0, 0].get("Manufacturer", "")).upper().replace(",", " ").split()
     origins = [start - offsets, start + within - offsets][:: 1 if from_start else -1]
-    if any((np.abs(origin - begin) < _AGREE).all() for origin in origins):
+    if any((np.abs(origin - begin) < ROUNDED_CLOCKS).all() for origin in origins):
         return begin
     if series > begin:
-        steady = [each for each in origins if np.ptp(each) < _AGREE and each.mean() < begin]
+        steady = [each for each in origins if np.ptp(each) < ROUNDED_CLOCKS and each.mean() < begin]
         series = float(steady[0].mean()) if steady else begin
     notices.append(
         "SeriesTime is not the start of the acquisition. The correction for decay is taken to "

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchrecon.io.decay import SAME_TIME, Decay, mean_time, settled_half_life
+from torchrecon.io.decay import ROUNDED_CLOCKS, SAME_TIME, Decay, mean_time, settled_half_life
 from torchrecon.io.dicom.pet_decay import is_corrected, reference_times
 from torchrecon.io.dicom.planes import Plane, numbers_of, of_each
 from torchrecon.io.wall_clock import DAY, clock_notice, injection_of, near
@@ -39,7 +39,9 @@ class Times:
 def time_order(planes: list[Plane]) -> list[Plane]:
     """Return the planes of one slice in the order in which they were measured."""
     keys = [numbers_of(planes, name) for name in reversed(_ORDER)]
-    return [planes[index] for index in np.lexsort(np.nan_to_num([*keys, _acquired(planes)]))]
+    return [
+        planes[index] for index in np.lexsort(np.nan_to_num([*keys, acquisition_starts(planes)]))
+    ]
 
 
 def is_gated(grid: np.ndarray) -> bool:
@@ -48,7 +50,7 @@ def is_gated(grid: np.ndarray) -> bool:
     if any("GATED" in kind for kind in kinds) or first.number("NumberOfTimeSlots") > 1:
         return True
     phases = [np.nan_to_num(numbers_of(grid[:, 0], name)) for name in _PHASES]
-    in_turn = (np.diff(_acquired(grid[:, 0])) > 0).all()
+    in_turn = (np.diff(acquisition_starts(grid[:, 0])) > 0).all()
     return "DYNAMIC" not in kinds and not in_turn and bool(np.ptp(phases, axis=1).any())
 
 
@@ -60,13 +62,15 @@ def read_times(grid: np.ndarray, gated: bool, notices: list[str]) -> Times:
     half_life = _half_life(first, notices)
     rate = math.log(2) / half_life if half_life else None
     decay = Decay(corrected=is_corrected(first, notices), half_life=half_life)
-    duration = np.fmax(*(numbers_of(grid, f"{name}Duration") for name in _DURATIONS)) / 1000
+    duration = durations(grid)
     timed = bool((duration > 0).all())
-    start = _acquired(grid)
+    start = acquisition_starts(grid)
     if timed and not gated and (np.isnan(start).any() or (np.diff(start, axis=0) <= 0).any()):
         start = _inferred_starts(grid, start, duration, rate, notices)
     if np.isnan(start).any():
         return Times(decay)
+    if timed and not gated and not np.ptp(start, axis=1).any():
+        start = start + _bed_lags(grid, duration, notices)
     begin = float(start.min())
     end = float((start + duration).max()) if timed else math.inf
     injection = injection_of(
@@ -78,8 +82,8 @@ def read_times(grid: np.ndarray, gated: bool, notices: list[str]) -> Times:
     times = Times(replace(decay, injection=None if injection is None else 0.0))
     if timed and not gated:
         times = replace(times, start=start - zero, duration=duration)
-    if not decay.corrected:
-        return times
+    if not decay.corrected or (injection is None and times.start is None):
+        return times  # a reference needs a clock: that of the injection, or of the frames
     references = reference_times(grid, start, duration, injection, rate, notices) - zero
     return _with_reference(times, references, rate, notices)
 
@@ -107,7 +111,12 @@ def _half_life(plane: Plane, notices: list[str]) -> float | None:
     return settled_half_life(plane.number("RadionuclideHalfLife"), nuclide, notices)
 
 
-def _acquired(planes: np.ndarray | list[Plane]) -> np.ndarray:
+def durations(planes: np.ndarray | list[Plane]) -> np.ndarray:
+    """Return for how long each plane was measured, or NaN."""
+    return np.fmax(*(numbers_of(planes, f"{name}Duration") for name in _DURATIONS)) / 1000
+
+
+def acquisition_starts(planes: np.ndarray | list[Plane]) -> np.ndarray:
     """Return when each plane's acquisition began. The date may be absent, or stay at midnight."""
 
     def began(plane: Plane) -> float:
@@ -120,6 +129,16 @@ def _acquired(planes: np.ndarray | list[Plane]) -> np.ndarray:
     if np.ptp(start // DAY) == 0 and np.ptp(start) > DAY / 2:
         return start + DAY * (start % DAY < DAY / 2)
     return start
+
+
+def _bed_lags(grid: np.ndarray, duration: np.ndarray, notices: list[str]) -> np.ndarray | float:
+    """Return how late each plane began in a pass whose planes all have its acquisition time."""
+    began = numbers_of(grid, "FrameReferenceTime") / 1000 - duration / 2
+    lags = began - began.min(1, keepdims=True)
+    if not lags.max() > max(ROUNDED_CLOCKS, np.ptp(duration, axis=1).max()):
+        return 0.0
+    notices.append("The slices have one acquisition time: FrameReferenceTime tells them apart.")
+    return lags
 
 
 def _inferred_starts(

@@ -9,7 +9,8 @@ import numpy as np
 from torchrecon.errors import InputError
 from torchrecon.io.applied import statuses
 from torchrecon.io.decay import Decay
-from torchrecon.io.dicom.planes import Plane
+from torchrecon.io.dicom.pet_times import Times
+from torchrecon.io.dicom.planes import Plane, of_each
 from torchrecon.io.dicom.suv import becquerels_per_suv
 from torchrecon.io.units import is_concentration
 
@@ -36,26 +37,29 @@ class Scaling:
     decay: Decay
     suv_factor: float | None = None
 
+    def by(self, factors: np.ndarray | float) -> "Scaling":
+        return replace(self, slope=self.slope * factors, intercept=self.intercept * factors)
 
-def read_scaling(grid: np.ndarray, decay: Decay, notices: list[str]) -> Scaling:
-    """Return the scaling of planes `(frames, slices)` whose headers give this decay state."""
+
+def read_scaling(grid: np.ndarray, times: Times, notices: list[str]) -> Scaling:
+    """Return the scaling that brings planes `(frames, slices)` to one unit and decay state."""
     first = grid[0, 0]
     lines = [_line(plane) for plane in grid.ravel()]
     if len({unit for *_, unit in lines}) > 1:
         raise InputError("The unit differs between the planes. Give one series alone.")
     slope, intercept = np.array([line[:2] for line in lines]).T.reshape(2, *grid.shape)
     units, _, suv_type = (lines[0][2] or "").partition("{SUV")
-    scaling = Scaling(slope, intercept, _plain_unit(units), decay)
+    scaling = Scaling(slope, intercept, _plain_unit(units), times.decay)
     if first.words("LossyImageCompression") == ["01"]:
         notices.append("The pixels were compressed with loss, so their values are not exact.")
     if first.words("CountsSource") == ["TRANSMISSION"]:
         notices.append("The series is a transmission image, not one of activity.")
     if scaling.units == "counts":
-        return _philips(scaling, grid, notices)
+        return _philips(scaling, grid, times.factors, notices)
     if scaling.units in ("g/mL", "cm2/mL"):
         kind = suv_type.rstrip("}") or first.get("SUVType", "BSA" if units == "CM2ML" else "BW")
         return _in_suv(scaling, first, str(kind).upper())
-    return scaling
+    return scaling.by(times.factors)
 
 
 def unit_of(plane: Plane) -> str | None:
@@ -106,27 +110,27 @@ def _plain_unit(unit: str) -> str | None:
     return spellings.get(unit.upper(), unit) or None
 
 
-def _philips(scaling: Scaling, grid: np.ndarray, notices: list[str]) -> Scaling:
+def _philips(
+    scaling: Scaling, grid: np.ndarray, to_reference: np.ndarray | float, notices: list[str]
+) -> Scaling:
     """Apply the private factors by which Philips' counts become Bq/mL, or else SUV."""
 
     def scaled(element: int) -> Scaling | None:
-        texts = [plane.private(0x7053, element, "PHILIPS") for plane in grid.ravel()]
-        factors = np.array([float(text or 0) for text in texts]).reshape(grid.shape)
-        line = {"slope": scaling.slope * factors, "intercept": scaling.intercept * factors}
-        return replace(scaling, **line) if (factors > 0).all() else None
+        factors = of_each(grid, lambda plane: float(plane.private(0x7053, element, "PHILIPS") or 0))
+        return scaling.by(factors) if (factors > 0).all() else None
 
     if activity := scaled(0x1009):
         notices.append("Philips' counts were converted to Bq/mL by their factor (7053,1009).")
-        return replace(activity, units="Bq/mL")
+        return replace(activity.by(to_reference), units="Bq/mL")
     if not (suv := scaled(0x1000)):
-        return scaling
+        return scaling.by(to_reference)
     notices.append("Philips' counts were converted by their SUV factor (7053,1000).")
     suv = _in_suv(replace(suv, units="g/mL"), grid[0, 0], "BW")
     decay = scaling.decay
     if not suv.suv_factor or None in (decay.injection, decay.reference, decay.half_life):
         return suv
-    factor = suv.suv_factor / decay.factors(np.zeros(1), np.ones(1))[0]
-    return Scaling(suv.slope * factor, suv.intercept * factor, "Bq/mL", decay)
+    activity = suv.by(suv.suv_factor / decay.factors(np.zeros(1), np.ones(1))[0])
+    return Scaling(activity.slope, activity.intercept, "Bq/mL", decay)
 
 
 def _in_suv(scaling: Scaling, plane: Plane, kind: str) -> Scaling:

@@ -1,7 +1,6 @@
 """The image planes of a DICOM series, whether each is a file or a frame of an enhanced file."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -125,31 +124,6 @@ def planes_of(headers: list[Any]) -> list[Plane]:
     return planes
 
 
-def find_series(path: Path, notices: list[str]) -> list[Any]:
-    """Return the headers of the image series in a folder, or of the one that a file is part of."""
-    files = sorted(path.rglob("*") if path.is_dir() else path.parent.iterdir())
-    series = defaultdict(list)
-    for file in filter(Path.is_file, files):
-        header = read_header(file)
-        if header is not None and "Rows" in header:
-            series[header.get("SeriesInstanceUID")].append(header)
-    found = [
-        each
-        for each in series.values()
-        if path.is_dir() or any(Path(header.filename) == path for header in each)
-    ]
-    if not found:
-        raise InputError("There is no DICOM image here. Give the folder of one series.")
-    volumes = [each for each in found if _is_volume(each[0])]
-    if len(found) > len(volumes) == 1:
-        notices.append(f"Of {len(found)} series, the only volume is read: {_name(volumes[0])}.")
-        return volumes[0]
-    if len(found) > 1:
-        listed = "; ".join(map(_name, found))
-        raise InputError(f"There are {len(found)} series here: {listed}. Give a file of one.")
-    return found[0]
-
-
 def read_header(file: Path) -> Any:
     """Return a file's data set without the pixels, or None if it is not DICOM."""
     with parsing():
@@ -164,14 +138,3 @@ def _macros(group: Any) -> Iterator[Any]:
     for element in group:
         if element.VR == "SQ" and element.keyword not in _NOT_THE_FRAME:
             yield from element.value[:1]
-
-
-def _is_volume(header: Any) -> bool:
-    """Tell a volume from projections, a scout view or a screen capture."""
-    kind = Plane(header).words("ImageType")
-    placed = "ImagePositionPatient" in header or "PerFrameFunctionalGroupsSequence" in header
-    return "RECON TOMO" in kind or (placed and not {"LOCALIZER", "TOMO"} & set(kind))
-
-
-def _name(series: list[Any]) -> str:
-    return f"{series[0].get('SeriesDescription', 'unnamed')} ({series[0].filename})"

@@ -8,6 +8,10 @@ from nibabel import orientations
 from torchrecon.errors import InputError
 from torchrecon.io.images.axes import with_slice_times
 from torchrecon.io.tables.sidecar import Sidecar
+from torchrecon.io.tables.sidecar_times import (
+    declared_decay,
+    declared_frames,
+)
 from torchrecon.io.volume import Volume
 from torchrecon.kinetics import Frames
 
@@ -17,12 +21,11 @@ def with_sidecar(volume: Volume, sidecar: Sidecar) -> Volume:
     volume = replace(
         volume, units=volume.units or sidecar.units, applied={**volume.applied, **sidecar.applied}
     )
-    if volume.frame_start is not None and volume.frame_duration is not None:
-        return volume
+    is_timed = volume.frame_start is not None and volume.frame_duration is not None
     try:
-        return _with_times(volume, sidecar)
+        return _with_decay(volume, sidecar) if is_timed else _with_times(volume, sidecar)
     except InputError as error:
-        if volume.data.ndim == 4:
+        if volume.data.ndim == 4 and not is_timed:
             raise
         # One volume, such as an attenuation map, is of use without its times.
         return replace(
@@ -30,13 +33,24 @@ def with_sidecar(volume: Volume, sidecar: Sidecar) -> Volume:
         )
 
 
+def _with_decay(volume: Volume, sidecar: Sidecar) -> Volume:
+    """Fill in the decay state of an image that has its own frames, and so its own clock."""
+    assert volume.frame_start is not None
+    notices: list[str] = []
+    frames = declared_frames(sidecar)
+    decay = declared_decay(sidecar, frames, notices)
+    if frames is not None:
+        decay = decay.shifted(float(volume.frame_start[0] - frames.start.numpy()[0]))
+    return replace(volume, decay=decay | volume.decay, notices=(*volume.notices, *notices))
+
+
 def _with_times(volume: Volume, sidecar: Sidecar) -> Volume:
     notices = scale_notices(sidecar)
-    frames = None if volume.gated else sidecar.frames()
+    frames = None if volume.gated else declared_frames(sidecar)
     # A mean or a mask may lie beside the sidecar of its series.
     if frames is not None and (volume.data.ndim == 4 or len(frames) == 1):
         volume = with_slice_timing(retimed(volume, frames), sidecar)
-    decay = volume.decay | sidecar.decay(frames, notices)
+    decay = volume.decay | declared_decay(sidecar, frames, notices)
     return replace(volume, decay=decay, notices=(*volume.notices, *notices))
 
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from torchrecon.io.decay import Decay, settled_half_life
 from torchrecon.io.interfile.header import Header, parse_numbers
-from torchrecon.io.wall_clock import injection_of, seconds_of, time_of_day
+from torchrecon.io.wall_clock import DAY, injection_of, seconds_of, time_of_day
 
 _GATES = ("time windows", "gates", "respiratory gates", "cardiac gates")
+_LONGEST_RELATIVE = 30 * DAY  # scanners also write the reading of a clock there
 _HALF_LIVES = ("isotope gamma halflife", "radionuclide halflife", "isotope halflife")
 
 
@@ -45,7 +46,7 @@ def wall_clock(header: Header, event: str) -> float:
 def time_fields(header: Header, frames: int, origin: float) -> dict[str, Any]:
     """Return the times and the decay state of a `Volume`.
 
-    They count from the injection if the header has its time of day, and else from `origin`, the
+    They count from the injection if the header has its time, and else from `origin`, the
     time of day at which the study began.
     """
     start, duration = _frame_times(header, frames)
@@ -56,11 +57,11 @@ def time_fields(header: Header, frames: int, origin: float) -> dict[str, Any]:
     injected = injection_of(stated, origin, end, half_life, header.notices)
     zero = origin if injected is None else injected
     late = 0.0 if math.isnan(began - zero) else began - zero
+    relative = header.number("relative time of tracer injection (sec)", 0)
+    if injected is None and 0 < abs(relative) < _LONGEST_RELATIVE:
+        injected = zero = began + relative
+        late = -relative
     injection = None if injected is None else 0.0
-    if injection is None and (
-        relative := header.number("relative time of tracer injection (sec)", 0)
-    ):
-        injection = late + relative
     start = None if start is None else start + late
     corrected, reference = _decay_state(header, zero, late, start)
     decay = Decay(

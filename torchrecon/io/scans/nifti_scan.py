@@ -12,6 +12,9 @@ from torchrecon.io.files import parsing, reading
 from torchrecon.io.images.nifti import check_size
 from torchrecon.io.scans.axes import axis_names
 from torchrecon.io.tables.sidecar import find_sidecar
+from torchrecon.io.tables.sidecar_times import (
+    declared_frames,
+)
 
 _SPACINGS = {"bins": "bin_size", "rows": "row_size", "slices": "slice_thickness"}
 _MM = {"meter": 1000.0, "micron": 0.001}
@@ -62,7 +65,7 @@ def read_nifti_scan(
 
 def _frames(path: Path, header: Any, axis: int, seconds: float | None) -> dict[str, Any]:
     """Return the frame times of the sidecar, or else the even ones of the header."""
-    if (frames := find_sidecar(path).frames()) is not None:
+    if (frames := declared_frames(find_sidecar(path))) is not None:
         return {"frame_start": frames.start, "frame_duration": frames.duration}
     step, count = float(header["pixdim"][4]), int(header["dim"][4])
     if axis != 4 or seconds is None or step in (0, 1):

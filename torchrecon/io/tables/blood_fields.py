@@ -9,6 +9,9 @@ from torchrecon.io.tables.blood_columns import ACTIVITIES
 from torchrecon.io.tables.headings import as_key
 from torchrecon.io.tables.recording import Recording
 from torchrecon.io.tables.sidecar import find_sidecar
+from torchrecon.io.tables.sidecar_times import (
+    declared_half_life,
+)
 
 _AVAILABLE = {
     "PlasmaAvail": ("plasma", "parent_plasma"),
@@ -24,6 +27,7 @@ _NOT_APPLIED = {
 def apply_fields(recording: Recording, corrected: bool | None, half_life: float | None) -> None:
     """Correct a recording as its sidecar asks. `corrected`, for decay, overrides the sidecar."""
     _check_available(recording)
+    _drop_fillers(recording)
     _apply_density(recording)
     _correct_decay(recording, corrected, half_life)
     _correct_dispersion(recording)
@@ -53,6 +57,23 @@ def _check_available(recording: Recording) -> None:
             recording.notices.append(f"{recording.path}: {key} is false. Its {name} {fate}.")
 
 
+def _drop_fillers(recording: Recording) -> None:
+    """Take a 0 for a missing value where the curve cannot have been 0, as it goes on later."""
+    for role, curve in recording.curves.items():
+        positive = np.flatnonzero(curve.values > 0)
+        if not len(positive):
+            continue
+        rows = np.arange(len(curve.values))
+        first = np.nanargmax(curve.values) if role in ACTIVITIES else 0
+        fillers = (curve.values == 0) & (rows >= first) & (rows < positive[-1])
+        if fillers.any():
+            recording.curves[role] = curve.scaled(np.where(fillers, np.nan, 1))
+            recording.notices.append(
+                f"{recording.path}: a {role.replace('_', ' ')} of 0 is taken for a missing value "
+                f"in {fillers.sum()} of its rows, first at {curve.time[fillers][0]:g} s."
+            )
+
+
 def _apply_density(recording: Recording) -> None:
     """Turn whole blood for each gram into that for each mL. Plasma has another density."""
     unit = re.fullmatch(r"(.*)/\s*g", recording.units.get("whole_blood") or "")
@@ -78,7 +99,7 @@ def _correct_decay(recording: Recording, corrected: bool | None, half_life: floa
     if corrected is not False or not recording.curves.keys() & ACTIVITIES:
         return
     if half_life is None:
-        half_life = sidecar.half_life or find_sidecar(path).half_life
+        half_life = declared_half_life(find_sidecar(path) | sidecar, recording.notices)
     if half_life is None:
         raise InputError(
             f"{path}: the blood is not corrected for decay, but the half-life is not known. "

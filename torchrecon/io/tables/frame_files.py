@@ -10,6 +10,9 @@ from torchrecon.io.files import naming, user_path
 from torchrecon.io.tables.number_lists import read_numbers
 from torchrecon.io.tables.remarks import as_sidecar
 from torchrecon.io.tables.sidecar import Sidecar, find_sidecar, read_sidecar
+from torchrecon.io.tables.sidecar_times import (
+    declared_frames,
+)
 from torchrecon.io.tables.table import Table, read_table
 from torchrecon.io.units import is_concentration
 from torchrecon.kinetics.frames import Frames
@@ -30,7 +33,7 @@ def read_frames(path: str | Path) -> tuple[Frames, tuple[str, ...]]:
     """
     suffix = Path(path).suffix.lower()
     if suffix == ".json":
-        frames = read_sidecar(path).frames()
+        frames = declared_frames(read_sidecar(path))
         if frames is None:
             raise InputError(f"{path} has no frame times. Add FrameTimesStart and FrameDuration.")
         return frames, ()

@@ -9,6 +9,9 @@ from torchrecon.io.tables.frame_files import DURATION, END, frames_beside, keep_
 from torchrecon.io.tables.headings import Column
 from torchrecon.io.tables.numerals import parse_all
 from torchrecon.io.tables.sidecar import Sidecar
+from torchrecon.io.tables.sidecar_times import (
+    declared_frames,
+)
 from torchrecon.io.tables.table import Table
 from torchrecon.kinetics.frames import Frames, check_ascending
 
@@ -64,7 +67,7 @@ def _from_lengths(table: Table, times: np.ndarray, unit: str | None) -> Frames |
 def _from_neighbours(table: Table, sidecar: Sidecar) -> Frames | None:
     file = frames_beside(table.path)
     if file is None:
-        return sidecar.frames()
+        return declared_frames(sidecar)
     table.notices.append(f"{table.path}: the frames are those of {file.name}.")
     return read_frames(file)[0]
 

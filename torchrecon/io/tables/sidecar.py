@@ -1,9 +1,8 @@
-"""PET-BIDS sidecars: the JSON files that give a data file its times and units."""
+"""PET-BIDS sidecars: finding the JSON files of a data file, and reading their entries."""
 
 from __future__ import annotations
 
 import json
-import math
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,19 +12,14 @@ import numpy as np
 
 from torchrecon.errors import InputError
 from torchrecon.io.applied import statuses
-from torchrecon.io.decay import Decay, settled_half_life
-from torchrecon.io.files import naming, user_path
+from torchrecon.io.files import user_path
 from torchrecon.io.tables.headings import Column, as_key
 from torchrecon.io.tables.numerals import is_missing, parse_all
 from torchrecon.io.text import read_text
-from torchrecon.io.units import same_unit, seconds_per
-from torchrecon.io.wall_clock import injection_of, near, time_of_day
-from torchrecon.kinetics.frames import Frames
+from torchrecon.io.units import same_unit
 
 _NO_UNIT = ("arbitrary", "arbitraryunits", "au", "unknown")
 _SPACED = {as_key("dead time"): "dead time"}
-_DECAY_FACTORS = ("DecayCorrectionFactor", "DecayFactor")
-_ZEROS = ("TimeZero", "SeriesTime", "AcquisitionTime")
 _BIDS_DEPTH = 4
 # A string, which is kept; or a comment or a trailing comma, which editing by hand leaves behind.
 _NOT_JSON = re.compile(r'("(?:[^"\\]|\\.)*")|//[^\n]*|,(?=\s*[\]}])')
@@ -59,7 +53,7 @@ class Sidecar:
         items = [item[0] if isinstance(item, list) and len(item) == 1 else item for item in items]
         values = parse_all([str(item).strip() for item in items])
         if not values:
-            raise self._wrong(key, "a number or a list of numbers")
+            raise self.wrong(key, "a number or a list of numbers")
         return np.array(values)
 
     def factors(self, key: str) -> np.ndarray:
@@ -74,13 +68,13 @@ class Sidecar:
             return None
         word = str(value).strip().lower()
         if word not in ("true", "yes", "1", "false", "no", "0"):
-            raise self._wrong(key, "true or false")
+            raise self.wrong(key, "true or false")
         return word in ("true", "yes", "1")
 
     def text(self, key: str) -> str | None:
         value = self.get(key)
         if value is not None and not isinstance(value, str):
-            raise self._wrong(key, "text")
+            raise self.wrong(key, "text")
         return value and value.strip()
 
     @property
@@ -88,11 +82,6 @@ class Sidecar:
         """The unit of the image or of the region curves, if one is known."""
         unit = self.text("Units") or self.text("Unit")
         return None if unit is None or as_key(unit) in _NO_UNIT else unit
-
-    @property
-    def half_life(self) -> float | None:
-        """The radionuclide's half-life in s, as stated or from its name."""
-        return self._half_life([])
 
     @property
     def applied(self) -> dict[str, str]:
@@ -104,50 +93,6 @@ class Sidecar:
                 _SPACED.get(name) or str(name): str(state) for name, state in listed.items()
             }
         return applied
-
-    def decay(self, frames: Frames | None, notices: list[str]) -> Decay:
-        """Return the decay state, on the clock that starts at TimeZero.
-
-        PET-BIDS' keys come first, and then DICOM's DecayCorrection, which converters copy.
-        `frames` give the start of the scan if the sidecar does not.
-        """
-        event = (self.text("DecayCorrection") or "").upper()
-        corrected = self.flag("ImageDecayCorrected")
-        if corrected is None and event in ("NONE", "START", "ADMIN"):
-            corrected = event != "NONE"
-        if corrected is None and any((self.factors(key) > 1).any() for key in _DECAY_FACTORS):
-            corrected = True
-        injection = self._injection(notices)
-        if self._frames_lag():
-            notices.append(
-                "FrameTimesStart begins before ScanStart, and is taken to count from it."
-            )
-        reference = self._moment("ImageDecayCorrectionTime")
-        if reference is None and event == "ADMIN":
-            reference = injection
-        elif reference is None and event == "START":
-            starts = self._moment("ScanStart"), self._moment("FrameTimesStart")
-            first = None if frames is None else float(frames.start[0])
-            reference = next((each for each in (*starts, first) if each is not None), None)
-        if corrected is None and reference is not None:
-            corrected = True
-        half_life = self._half_life(notices)
-        return Decay(
-            corrected=corrected, reference=reference, half_life=half_life, injection=injection
-        )
-
-    def frames(self) -> Frames | None:
-        """Return the frames, or None if the sidecar has no times."""
-        start, duration = self._seconds("FrameTimesStart"), self._seconds("FrameDuration")
-        if duration is None:
-            if start is not None:
-                raise self._wrong("FrameTimesStart", "given together with FrameDuration")
-            return None
-        with naming(self.sources["frameduration"]):
-            if start is None:
-                return Frames.consecutive(duration, self._moment("ScanStart") or 0.0)
-            start = start + self._frames_lag()
-            return Frames(start, duration.repeat(len(start)) if len(duration) == 1 else duration)
 
     def column_unit(self, column: Column, names: tuple[str, ...] = ()) -> str | None:
         """Return a column's unit from its heading or from here. The two must agree."""
@@ -163,40 +108,8 @@ class Sidecar:
             )
         return column.unit or declared
 
-    def _frames_lag(self) -> float:
-        """Return ScanStart if the frames count from it, as no frame begins before the scan."""
-        scan = self._moment("ScanStart") or 0.0
-        return scan if scan > 1 and self._moment("FrameTimesStart") == 0 else 0.0
-
-    def _injection(self, notices: list[str]) -> float | None:
-        """Return InjectionStart, or else what the times of day that converters copy make of it."""
-        if (stated := self._moment("InjectionStart")) is not None:
-            return stated
-        zero, typed = self._time_zero(), time_of_day(str(self.get("RadiopharmaceuticalStartTime")))
-        injection = injection_of(typed, zero, math.inf, self.half_life, notices)
-        return None if injection is None else injection - zero
-
-    def _half_life(self, notices: list[str]) -> float | None:
-        stated = self._moment("RadionuclideHalfLife")
-        return settled_half_life(stated, self.text("TracerRadionuclide"), notices)
-
-    def _time_zero(self) -> float:
-        zeros = (time_of_day(str(self.get(key))) for key in _ZEROS)
-        return next((each for each in zeros if not math.isnan(each)), math.nan)
-
-    def _moment(self, key: str) -> float | None:
-        """Return a time in s after TimeZero. People also write it as a time of day."""
-        text, zero = self.get(key), self._time_zero()
-        if isinstance(text, str) and ":" in text and not math.isnan(time_of_day(text) + zero):
-            return near(time_of_day(text), zero) - zero
-        values = self._seconds(key)
-        return None if values is None else float(values[0])
-
-    def _seconds(self, key: str) -> np.ndarray | None:
-        values = self.numbers(key)
-        return None if values is None else values * seconds_per(self.text(f"{key}Units"))
-
-    def _wrong(self, key: str, kind: str) -> InputError:
+    def wrong(self, key: str, kind: str) -> InputError:
+        """Return the error for an entry that is not of this `kind`."""
         shown = json.dumps(self.get(key))[:60]
         return InputError(f"{self.sources[as_key(key)]}: {key} must be {kind}, but is {shown}.")
 

@@ -13,7 +13,7 @@ from torchrecon.io.units import activity_factor
 from torchrecon.kinetics import InputFunction
 from torchrecon.kinetics.blood_samples import missed_peak
 from torchrecon.kinetics.convolution import Convolution
-from torchrecon.workflows.fitting.calibration import CURES, is_uncalibrated
+from torchrecon.workflows.fitting.calibration import CURES, is_uncalibrated, may_be_uncalibrated
 from torchrecon.workflows.fitting.options import FitOptions, about
 from torchrecon.workflows.fitting.tissue import Tissue
 
@@ -119,8 +119,14 @@ def _check_levels(blood: InputFunction, tissue: Tissue) -> tuple[str, ...]:
     finding = f"The tissue curves are {uptake:.3g} times as high as the plasma"
     if is_uncalibrated(tissue.volume) and tissue.blood_pool is None:
         raise InputError(f"{tissue.source} is not calibrated. {finding}. {CURES}")
+    if may_be_uncalibrated(tissue.volume) and tissue.blood_pool is None:
+        raise InputError(
+            f"{tissue.source} seems not to be calibrated. {finding}. {CURES} If the scan's factors "
+            "did hold the calibration, the units differ: declare both, as in units=Bq/mL "
+            "blood_units=kBq/mL."
+        )
     if both_declared:
-        return (f"{finding}. Check that the declared units are right.",)
+        return (f"{finding}. Check the declared units, and that the tissue is calibrated.",)
     raise InputError(
         f"{tissue.source}: {finding[0].lower()}{finding[1:]}, so their units seem to differ. "
         "Declare both, as in units=Bq/mL blood_units=kBq/mL, or in the sidecars. If the tissue "

@@ -24,6 +24,11 @@ def is_uncalibrated(volume: Volume | None) -> bool:
     return volume is not None and volume.applied.get("calibration") == "not applied"
 
 
+def may_be_uncalibrated(volume: Volume | None) -> bool:
+    """Tell whether an image is a reconstruction whose factors may or may not have calibrated it."""
+    return volume is not None and volume.applied.get("calibration") == "unknown"
+
+
 def calibration_of(volume: Volume, options: FitOptions) -> tuple[Volume, float, tuple[str, ...]]:
     """Return a series with the unit that it is fitted in, its factor to that, and any notices."""
     notices = tuple(

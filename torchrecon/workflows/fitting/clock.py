@@ -75,6 +75,8 @@ def clock_of(frames: Frames, decay: Decay, options: FitOptions, *, time_zero: fl
         decay = replace(decay, half_life=check_positive("half_life", options.half_life))
     if options.scan_start is not None:
         decay = replace(decay, injection=first - options.scan_start)
+        if time_zero:  # it was worked out from the injection time that is now corrected
+            time_zero = options.scan_start - first
     injection = decay.injection or 0.0
     open_ended = decay.corrected and decay.reference is None and options.decay_corrected is None
     if open_ended and first - injection - time_zero > _LONG_BEFORE:

@@ -4,6 +4,11 @@ import torch
 
 from torchrecon.errors import InputError
 from torchrecon.io.tables.curves import RegionCurves, read_curves
+from torchrecon.io.tables.sidecar_times import (
+    declared_decay,
+    frames_lag,
+)
+from torchrecon.kinetics import Frames
 from torchrecon.workflows.fitting.clock import clock_of
 from torchrecon.workflows.fitting.options import FitOptions
 from torchrecon.workflows.fitting.tissue import Tissue, given_frames, sidecars_of, units_of
@@ -34,13 +39,16 @@ def tissue_of_table(options: FitOptions) -> Tissue:
         raise InputError("tacs must be a file, or what torchrecon.io.read_curves returns.")
     notices += table.notices
     sidecar = table.sidecar | sidecar
-    decay = sidecar.decay(table.frames, notices)
-    clock = clock_of(table.frames, decay, options, time_zero=-(decay.injection or 0.0))
+    frames = table.frames
+    if frames.start[0] == 0:  # the table has the times of its image's sidecar
+        frames = Frames(frames.start + frames_lag(sidecar), frames.duration)
+    decay = declared_decay(sidecar, frames, notices)
+    clock = clock_of(frames, decay, options, time_zero=-(decay.injection or 0.0))
     return Tissue(
         source=options.name_of("tacs"),
         file=file,
-        curves=torch.from_numpy(table.values) * clock.factors(table.frames)[:, None],
-        frames=clock.frames(table.frames),
+        curves=torch.from_numpy(table.values) * clock.factors(frames)[:, None],
+        frames=clock.frames(frames),
         units=units_of(table.units, sidecar, named, options),
         clock=clock,
         notices=(*notices, *clock.notices),

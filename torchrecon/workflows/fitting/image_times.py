@@ -12,6 +12,10 @@ from torchrecon.io.decay import SAME_TIME, Decay
 from torchrecon.io.images.sidecars import retimed, scale_notices, with_slice_timing
 from torchrecon.io.tables.frame_files import frames_beside
 from torchrecon.io.tables.sidecar import Sidecar
+from torchrecon.io.tables.sidecar_times import (
+    declared_decay,
+    declared_frames,
+)
 from torchrecon.kinetics import Frames
 from torchrecon.workflows.fitting.clock import Clock, clock_of
 from torchrecon.workflows.fitting.options import FitOptions
@@ -33,11 +37,16 @@ def image_times(volume: Volume, sidecar: Sidecar, options: FitOptions) -> tuple[
     notices = scale_notices(sidecar)
     own = _own_frames(volume)
     frames = _chosen_frames(volume, sidecar, options, notices)
-    declared = sidecar.decay(frames, notices)
+    declared = declared_decay(sidecar, frames, notices)
     time_zero = -((volume.decay | declared).injection or 0.0)
     decay = _moved(volume.decay, own, frames, notices)
     with suppress(InputError):  # frames= stands in for a sidecar's broken times
-        declared = _moved(declared, sidecar.frames(), frames, notices)
+        theirs = declared_frames(sidecar)
+        if theirs is not None and options.frames is None and volume.decay.injection is None:
+            # The file's own frames count from the scan's start: only the sidecar has the injection.
+            declared = declared.shifted(float(frames.start[0] - theirs.start[0]))
+        else:
+            declared = _moved(declared, theirs, frames, notices)
     decay |= declared
     applied = {**volume.applied, **sidecar.applied}
     if options.decay_corrected is None and decay.corrected is None:
@@ -80,10 +89,10 @@ def _chosen_frames(
     """Return the first there is of `frames=`, `sidecar=`, the file's own and its sidecar's."""
     frames = given_frames(options.frames, notices)
     if frames is None and options.sidecar is not None:
-        frames = sidecar.frames()
+        frames = declared_frames(sidecar)
     if frames is None and volume.frame_start is not None and volume.frame_duration is not None:
         frames = Frames(volume.frame_start, volume.frame_duration)
-    frames = sidecar.frames() if frames is None else frames
+    frames = declared_frames(sidecar) if frames is None else frames
     if frames is None and isinstance(options.image, str):
         frames = given_frames(frames_beside(options.image), notices)
     if frames is None:
