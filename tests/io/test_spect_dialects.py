@@ -288,3 +288,13 @@ def test_a_series_of_sinograms_in_nifti(tmp_path):
     study = load(path, axes="bins,views,slices,frames")
     assert torch.equal(study.counts, torch.from_numpy(series))
     assert (study.bin_size, study.slice_thickness, study.frame_start.tolist()) == (2, 3, [0, 30])
+
+
+@pytest.mark.parametrize("form", ["array", "file", "tensor"])
+def test_a_map_that_is_stored_like_the_rows_stays_with_them(tmp_path, form):
+    mu = np.array([0.0, 0.01, 0.02])[:, None, None] * np.ones((5, 5))
+    as_stored = solvers.MLEM(2)(load(interfile(tmp_path), mu_map=mu)).image
+    np.save(tmp_path / "mu.npy", mu)
+    given = {"array": mu, "file": tmp_path / "mu.npy", "tensor": torch.tensor(mu).flip(0)}[form]
+    turned = solvers.MLEM(2)(load(interfile(tmp_path, HEAD_IN), mu_map=given)).image
+    np.testing.assert_allclose(turned.flip(1), as_stored, rtol=1e-4)

@@ -3,6 +3,7 @@
 import time
 from dataclasses import asdict
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig
@@ -14,6 +15,8 @@ from torchrecon.cli.output import folder_of, output_of
 from torchrecon.cli.settings import decisive, flag, plain
 from torchrecon.cli.train_examples import examples_of
 from torchrecon.io.atomic import write_json
+from torchrecon.io.files import reading
+from torchrecon.learning.checkpoints import read_checkpoint
 from torchrecon.learning.journal import BEST, LAST, Validation
 from torchrecon.solvers.methods import create, defaults
 from torchrecon.workflows.output import holds_run
@@ -31,7 +34,9 @@ def run(config: DictConfig) -> None:
     if resume and not begun:
         console.notice(f"There is no {LAST} in {folder}: starting from the beginning.")
     network, plan = _network_of(config), _plan_of(config)
-    examples, digest = examples_of(config, network)
+    examples, digest = examples_of(
+        config, network, _saved_digest(folder) if begun and resume else None
+    )
     size = sum(each.numel() for each in network.parameters())
     console.say(f"Training {size} numbers in {network.iterations} iterations of {_name(network)}.")
 
@@ -58,6 +63,11 @@ def run(config: DictConfig) -> None:
         write_json(stage / "metrics.json", metrics)
     _conclude(outcome)
     console.say(f"Use it with: torchrecon reconstruct scan=FILE checkpoint={folder / BEST}")
+
+
+def _saved_digest(folder: Path) -> str | None:
+    with reading(folder / LAST) as file:
+        return read_checkpoint(file).get("config", {}).get("scan_digest")
 
 
 def _network_of(config: DictConfig) -> learning.Unrolled:

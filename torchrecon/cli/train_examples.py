@@ -13,6 +13,7 @@ from torchrecon.cli.settings import plain
 from torchrecon.cli.simulate import phantom_of
 from torchrecon.errors import InputError
 from torchrecon.io.files import reading
+from torchrecon.io.stored.earlier_readings import earlier_times
 from torchrecon.io.stored.fingerprints import fingerprint
 from torchrecon.learning.needs import check_target, check_trainable
 from torchrecon.physics import Study
@@ -22,9 +23,12 @@ _SCAN_SUFFIXES = (".h5", ".hdf5", ".npz", ".npy", ".mat", ".hs", ".dcm")
 
 
 def examples_of(
-    config: DictConfig, network: learning.Unrolled
+    config: DictConfig, network: learning.Unrolled, saved: str | None = None
 ) -> tuple[learning.Examples, str | None]:
-    """Return the examples and, if they come from files, a digest of those."""
+    """Return the examples and, if they come from files, a digest of those.
+
+    It is the `saved` one of a run that is resumed, if an earlier release gave it to these files.
+    """
     if config.scan is not None and config.scans is not None:
         raise InputError("Give scan=FILE or scans=FOLDER, not both.")
     if config.scan is not None:
@@ -41,10 +45,12 @@ def examples_of(
         return _simulated(config, network), None
     for notice in dict.fromkeys(notice for study in studies for notice in study.notices):
         console.notice(notice)
-    digest = ""
+    digest = earlier = ""
     for study in studies:
         digest = fingerprint(study, {"after": digest})
-    return examples, digest
+        if saved is not None:
+            earlier = fingerprint(study, {"after": earlier}, *earlier_times(study)[:1])
+    return examples, saved if saved == earlier else digest
 
 
 def _simulated(config: DictConfig, network: learning.Unrolled) -> learning.Examples:

@@ -79,7 +79,7 @@ def _note_axes(header: Header, order: FrameOrder) -> None:
     elif order.in_patient_axes:
         notice = (
             "The top row is the head, so the rows are reversed: slices run from the feet to the "
-            "head, as must those of a mu_map or labels that come as an array."
+            "head."
         )
     elif is_gate(header):
         notice = (

@@ -1,4 +1,4 @@
-"""Arrays with a value for each bin, turned and chosen as a SPECT file's counts were."""
+"""Arrays that come with a SPECT file, turned and chosen as its counts were."""
 
 from pathlib import Path
 from typing import Any
@@ -7,11 +7,14 @@ import numpy as np
 import torch
 
 from torchrecon.errors import InputError
+from torchrecon.io.arrays.containers import format_of, is_container
 from torchrecon.io.files import naming, suffix_of, user_path
 from torchrecon.io.frame_order import FrameOrder
+from torchrecon.io.images.reading import is_image
 from torchrecon.io.scans.camera_files import is_camera_file, read_camera_file
-from torchrecon.io.scans.field_files import PER_BIN, read_field, split_source
+from torchrecon.io.scans.field_files import IMAGE_FIELDS, PER_BIN, read_field, split_source
 from torchrecon.io.scans.nifti_scan import read_nifti_array
+from torchrecon.io.volume import Volume
 from torchrecon.physics.conversion import as_tensor
 
 _SAME_ANGLE = np.radians(0.5)
@@ -22,11 +25,15 @@ _PLAINLY_BETTER = 0.05
 def follow_counts(
     overrides: dict[str, Any], scan: dict[str, Any], energy_window: int | None
 ) -> dict[str, Any]:
-    """Return the overrides with those that have a value for each bin in the study's order."""
+    """Return the overrides with those that are laid out like the file in the study's order."""
     found = {}
     for name in PER_BIN:
         if (source := overrides.get(name)) is not None:
             found[name] = _followed(name, source, scan, energy_window)
+    if "frame_order" in scan and scan["frame_order"].images_follow_rows:
+        for name in IMAGE_FIELDS:
+            if (source := overrides.get(name)) is not None:
+                found[name] = _with_the_rows(name, source, scan)
     if "counts" in found and "frame_order" in scan:  # the file's other windows are not of these
         scan["scatter_windows"] = scan["scatter_ranges"] = None
     if files := _files(overrides.get("scatter_windows")):
@@ -39,6 +46,24 @@ def follow_counts(
     elif overrides.get("scatter_windows") is not None:
         found["scatter_windows"] = _followed("scatter_windows", overrides["scatter_windows"], scan)
     return overrides | found
+
+
+def _with_the_rows(name: str, source: Any, scan: dict[str, Any]) -> Any:
+    """Reverse the slices of a bare array, which is laid out like the file's rows."""
+    if isinstance(source, str | Path):
+        file = user_path(split_source(source)[0])
+        if not file.is_file() or not is_container(format_of(file)) or is_image(file):
+            return source
+        source = read_field(name, source, None)[name]
+    if isinstance(source, torch.Tensor | Volume) or scan["counts"].shape[-2] == 1:
+        return source
+    if as_tensor(name, source).ndim < 3:
+        return source
+    scan["notices"].append(
+        f"{name} is taken to have its slices in the order of the file's rows, and is reversed "
+        "with them."
+    )
+    return np.flip(source, -3).copy()
 
 
 def _files(sources: Any) -> list[str | Path]:

@@ -25,7 +25,7 @@ from torchrecon.io.tables.number_lists import heading_unit, read_numbers
 from torchrecon.io.units import activity_factor, is_concentration, is_time, seconds_per
 
 PER_BIN = ("counts", "factors", "background")
-_IMAGE_FIELDS = ("mu_map", "labels", "truth")
+IMAGE_FIELDS = ("mu_map", "labels", "truth")
 _BLOOD_FIELDS = ("blood_time", "plasma", "blood")
 _FRAME_FIELDS = ("frame_start", "frame_duration")
 _TIME_FIELDS = (*_FRAME_FIELDS, "blood_time", "view_start", "view_duration")
@@ -50,9 +50,9 @@ def read_field(name: str, source: str | Path, units: str | None) -> dict[str, An
         if is_container(kind):
             with open_variables(path) as listed:
                 return {name: _pick(with_sparse_matrices(listed), name, variable)}
-        if kind is None and not (name in _IMAGE_FIELDS and is_image(path)):
+        if kind is None and not (name in IMAGE_FIELDS and is_image(path)):
             return _from_text(path, name, units)
-        if name in _IMAGE_FIELDS:
+        if name in IMAGE_FIELDS:
             return {name: read_image(path)}
         if kind == "nifti" and name in PER_BIN:
             notice = f"{name} is read as it is stored, with NIfTI's first axis last."

@@ -58,10 +58,15 @@ _WITHOUT_EFFECT = ("truth", "notices", "patient_origin", "frame_of_reference", "
 _WITHOUT_EFFECT_IN_SPECT = ("energy_range", "scatter_windows", "scatter_ranges", "scatter_method")
 
 
-def fingerprint(study: Study, settings: Mapping[str, Any]) -> str:
-    """Return a digest of everything that decides the image: the scan's values and the settings."""
+def fingerprint(
+    study: Study, settings: Mapping[str, Any], instead: Mapping[str, Any] | None = None
+) -> str:
+    """Return a digest of everything that decides the image: the scan's values and the settings.
+
+    `instead` has values to take in place of some of the scan's.
+    """
     digest = hashlib.sha256(repr(sorted(settings.items())).encode())
-    for name, array in _arrays(_decisive_fields(study)):
+    for name, array in _arrays({**_decisive_fields(study), **(instead or {})}):
         digest.update(f"{name}{array.shape}".encode())
         for piece in _contiguous_pieces(array):
             digest.update(piece.data)

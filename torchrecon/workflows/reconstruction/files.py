@@ -9,8 +9,10 @@ from typing import Any
 from torchrecon.errors import InputError, check_positive
 from torchrecon.io.atomic import write_errors, write_json, write_text
 from torchrecon.io.images.bids import write_images
+from torchrecon.io.stored.earlier_readings import digest_to_resume
 from torchrecon.io.stored.fingerprints import fingerprint
 from torchrecon.io.stored.results import RESULT_FILE, load_result, save_result
+from torchrecon.io.stored.saved_state import saved_digest
 from torchrecon.physics import Study
 from torchrecon.physics.count_fit import CountFit
 from torchrecon.physics.spect import as_imaged
@@ -61,7 +63,7 @@ class RunFolder:
 
     def run(self, solver: Solver, choice: Choice, study: Study, watcher: Watcher) -> Result:
         """Solve from the saved state if there is one, save as it goes, and write the files."""
-        digest = fingerprint(study, choice.decisive())
+        digest = self._digest(study, choice.decisive())
         finished = f"{digest} {solver.iterations}"
         if self._may_be_done and self._holds(finished):
             watcher.found_finished(self.path)
@@ -93,6 +95,15 @@ class RunFolder:
         saver.path.unlink(missing_ok=True)
         watcher.written(result, metrics, self.path)
         return result
+
+    def _digest(self, study: Study, settings: Mapping[str, Any]) -> str:
+        """Return the run's digest. One that is resumed keeps that which it was saved under."""
+        if self.resuming:
+            return digest_to_resume(saved_digest(self.path / STATE_FILE), study, settings)
+        if self._may_be_done and not self._overwrite:
+            saved = (self.path / _FINISHED_FILE).read_bytes().decode(errors="replace")
+            return digest_to_resume(saved.partition(" ")[0], study, settings)
+        return fingerprint(study, settings)
 
     def _opened(self) -> OutputFolder:
         return OutputFolder(self.path, self.account.config, overwrite=self._overwrite)
