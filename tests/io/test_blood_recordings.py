@@ -235,3 +235,23 @@ def test_a_zero_that_stands_for_no_measurement_is_bridged(saved):
     blood, notices = read_blood(saved("b.csv", f"time,plasma,parent_fraction\n{rows}"))
     np.testing.assert_allclose(blood.plasma, [0, 0, 80, 56, 36, 20, 0])
     assert sum("taken for a missing value" in each for each in notices) == 2
+
+
+@pytest.mark.parametrize(
+    ("time", "more"),
+    [
+        (np.r_[0, 10, 21, 40, 60, 120, 180.0], {}),
+        (SECONDS[:400], {"metabolite_parent_fraction": np.zeros(400)}),
+        (SECONDS[:400], {"metabolite_parent_fraction": np.ones(400)}),
+        (SECONDS[:400], {"whole_blood [kBq/mL]": whole(SECONDS[:400]) * (SECONDS[:400] < 280)}),
+    ],
+)
+def test_an_autosampler_with_few_samples_or_with_fillers(bids, time, more):
+    bids[1].write_text(text({"time": time, "whole_blood [kBq/mL]": whole(time)} | more))
+    assert_is_the_input(read_blood(bids[0])[0])
+
+
+def test_an_autosampler_that_is_not_calibrated_is_named(bids):
+    bids[1].write_text(text({"time": SECONDS, "whole_blood [cps]": whole(SECONDS)}))
+    with pytest.raises(InputError, match=r"autosampler_blood\.tsv is in cps"):
+        read_blood(bids[0])

@@ -393,3 +393,32 @@ def test_the_readmes_way_from_raw_counts_gives_the_true_influx(tmp_path, late):
     options = {"labels": labels, "calibration": 3e4, "scan_start": None if late else 1200}
     found = tr.fit("patlak", image=tmp_path, blood=BLOOD, **options)
     assert float(found["Ki"]) == pytest.approx(KI[0], rel=0.02)
+
+
+@pytest.mark.parametrize("unit", ["Bq/mL", "g/ml"])
+@pytest.mark.parametrize("zero", [0, 1200])
+def test_suv_in_a_sidecar_is_not_corrected_for_decay_again(tmp_path, unit, zero):
+    dose = {"InjectedRadioactivity": 400, "InjectedRadioactivityUnits": "MBq", "BodyWeight": 80}
+    times = {"InjectionStart": -1200, "ImageDecayCorrectionTime": 0}
+    path = nifti(tmp_path, tissue() / 5000, Units="SUV", **dose, **times)
+    scale = 0.5 ** (zero / HALF_LIFE) if unit == "Bq/mL" else 1 / 5000
+    blood = replace(BLOOD.scaled(scale), time=BLOOD.time - zero, units=unit)
+    for image in (path, read_image(path)):
+        assert influx(image, blood) == pytest.approx(KI, rel=0.005)
+
+
+@pytest.mark.parametrize(
+    "attributes",
+    [
+        {"SeriesDate": "20260102", "SeriesTime": "090000"},
+        {
+            "RadiopharmaceuticalInformationSequence": files.drug(
+                RadionuclideHalfLife=None,
+                RadionuclideCodeSequence=[files.item(CodeMeaning="C^11^[^11^Carbon]")],
+            )
+        },
+    ],
+)
+def test_a_series_saved_the_next_morning_or_with_only_a_nuclides_name(tmp_path, attributes):
+    path = pet_series(tmp_path / "a", AT_START, START, DURATION, **attributes)
+    assert influx(path) == pytest.approx(KI, rel=0.005)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchrecon.errors import InputError, check_positive
+from torchrecon.io.units import is_suv
 
 _MINUTE, _HOUR, _DAY = 60.0, 3600.0, 86400.0
 # The symbol and mass number, the element's name, and the half-life in s.
@@ -61,6 +62,14 @@ class Decay:
 
     def __or__(self, nearer: Decay) -> Decay:
         return replace(self, **{name: v for name, v in vars(nearer).items() if v is not None})
+
+    def in_unit(self, units: str | None) -> Decay:
+        """Return the state of values in this unit.
+
+        SUV divides by a dose that has decayed as far as the values, which undoes their reference.
+        """
+        is_relative = is_suv(units) and self.corrected is not False
+        return replace(self, reference=self.injection) if is_relative else self
 
     def shifted(self, seconds: float) -> Decay:
         """Return the same state on a clock that reads so much more."""
@@ -128,8 +137,9 @@ def same_reference(
 
 def half_life_of(nuclide: str | None) -> float | None:
     """Return the half-life in s of a name such as `F-18`, `11C` or `^99m^Technetium`."""
-    name = unicodedata.normalize("NFKC", nuclide or "").lower()
-    return _HALF_LIVES.get(re.sub(r"[\W_]", "", name))
+    text = unicodedata.normalize("NFKC", nuclide or "").lower()
+    names = (re.sub(r"[\W_]", "", each) for each in (text, *re.split(r"[][()]", text)))
+    return next((_HALF_LIVES[name] for name in names if name in _HALF_LIVES), None)
 
 
 def settled_half_life(

@@ -34,6 +34,15 @@ def is_concentration(unit: str) -> bool:
     return _becquerels_per_ml(unit) is not None
 
 
+def is_suv(unit: str | None) -> bool:
+    """Return whether a unit is any kind of standardised uptake value."""
+    return is_suv_by_weight(unit) or _plain(unit or "").startswith(("suv", "cm2/ml"))
+
+
+def is_suv_by_weight(unit: str | None) -> bool:
+    return _plain(unit or "") in ("suv", "suvbw", "g/ml", "gml", "g/cc")
+
+
 def seconds_per(unit: str | None) -> float:
     """Return the length of a unit of time in s. An undeclared unit is the second."""
     if unit is not None and not is_time(unit):
@@ -50,12 +59,16 @@ def activity_factor(source: str | None, target: str | None) -> float:
         raise InputError(
             f"Cannot convert {source!r} to {target!r}. Give blood and tissue in the same unit, "
             "or both as concentrations such as Bq/mL, kBq/mL or nCi/cc."
+            + " For a series in SUV, give dose over weight, in Bq/g, as calibration=NUMBER."
+            * is_suv_by_weight(target)
         )
     return have / want
 
 
 def same_unit(first: str, second: str) -> bool:
     """Return whether two spellings mean one unit."""
+    if is_suv_by_weight(first) and is_suv_by_weight(second):
+        return True
     meanings = {(_becquerels_per_ml(unit), _SECONDS.get(_plain(unit))) for unit in (first, second)}
     return _plain(first) == _plain(second) or (len(meanings) == 1 and (None, None) not in meanings)
 

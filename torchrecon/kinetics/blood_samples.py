@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,10 +17,15 @@ _LATEST_BOLUS = 600.0  # s. A later peak is that of an infusion.
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """Values at ascending times in s, with NaN where one is missing."""
+    """Values at ascending times in s, with NaN where one is missing.
+
+    Attributes:
+        automatic: Whether they are declared to be an autosampler's, however few they are.
+    """
 
     time: np.ndarray
     values: np.ndarray
+    automatic: bool = False
 
     @property
     def known(self) -> Samples:
@@ -28,12 +33,16 @@ class Samples:
 
     @property
     def is_continuous(self) -> bool:
-        """Whether they are as dense as an autosampler's."""
+        """Whether they come from an autosampler, by their name or their number."""
+        return self.automatic or self.is_dense
+
+    @property
+    def is_dense(self) -> bool:
         time = self.known.time
         return len(time) >= _CONTINUOUS_COUNT and np.median(np.diff(time)) <= _CONTINUOUS_SPACING
 
     def __getitem__(self, which: np.ndarray) -> Samples:
-        return Samples(self.time[which], self.values[which])
+        return replace(self, time=self.time[which], values=self.values[which])
 
     def at(self, time: np.ndarray) -> np.ndarray:
         """Interpolate linearly, holding the first and the last value."""
@@ -43,12 +52,14 @@ class Samples:
         return (time >= self.known.time[0]) & (time <= self.known.time[-1])
 
     def scaled(self, factor: float | np.ndarray) -> Samples:
-        return Samples(self.time, factor * self.values)
+        return replace(self, values=factor * self.values)
 
     def undispersed(self, constant: float) -> Samples:
         """Undo a convolution with `exp(-t / constant) / constant`: return `c + constant dc/dt`."""
         known = self.known
-        return Samples(known.time, known.values + constant * np.gradient(known.values, known.time))
+        return replace(
+            known, values=known.values + constant * np.gradient(known.values, known.time)
+        )
 
 
 def input_of(

@@ -59,6 +59,15 @@ def _stated_reference(plane: Plane) -> float:
     return plane.moment(plane.get("DecayCorrectionDateTime") or private)
 
 
+def _series_time(plane: Plane, begin: float) -> float:
+    """Return the series' time. Its date counts only where it shows that it was written later."""
+    stated = plane.clock("Series")
+    moment = near(stated, begin)
+    is_later = begin >= DAY and stated > begin + DAY / 2 and moment < begin - ROUNDED_CLOCKS
+    # A scan that runs past midnight may keep the date of its series.
+    return stated if is_later and moment // DAY == begin // DAY else moment
+
+
 def _by_factors(
     grid: np.ndarray,
     start: np.ndarray,
@@ -72,7 +81,7 @@ def _by_factors(
     if not rate or not (factors > 1).all() or not (duration > 0).all():
         return None
     begin, implied = float(start.min()), implied_references(factors, start, duration, rate)
-    for reference in (begin, near(grid[0, 0].clock("Series"), begin), start):
+    for reference in (begin, _series_time(grid[0, 0], begin), start):
         if same_reference(implied, reference, duration, rate):
             return reference
     if injection is not None and same_reference(implied, injection, duration, rate):
@@ -91,7 +100,7 @@ def _scan_start(
 ) -> float:
     """Return what START stands for. It should be SeriesTime, which workstations overwrite."""
     begin = float(start.min())
-    series = near(grid[0, 0].clock("Series"), begin)
+    series = _series_time(grid[0, 0], begin)
     within = mean_time(rate, duration) if rate else duration / 2
     if abs(series - begin) < ROUNDED_CLOCKS or np.isnan(series):
         return begin

@@ -134,8 +134,5 @@ def _philips(
 
 
 def _in_suv(scaling: Scaling, plane: Plane, kind: str) -> Scaling:
-    """SUV divides by a dose that has decayed as far as the image, so it has no reference time."""
-    factor, decay = becquerels_per_suv(plane, kind), scaling.decay
-    if decay.corrected:
-        decay = replace(decay, reference=decay.injection)
+    factor, decay = becquerels_per_suv(plane, kind), scaling.decay.in_unit(scaling.units)
     return replace(scaling, decay=decay, suv_factor=factor if 0 < factor < math.inf else None)

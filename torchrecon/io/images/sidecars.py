@@ -12,15 +12,14 @@ from torchrecon.io.tables.sidecar_times import (
     declared_decay,
     declared_frames,
 )
+from torchrecon.io.units import activity_factor, is_concentration, is_suv_by_weight
 from torchrecon.io.volume import Volume
 from torchrecon.kinetics import Frames
 
 
 def with_sidecar(volume: Volume, sidecar: Sidecar) -> Volume:
     """Return an image with what its own file lacks of times, unit, decay state and corrections."""
-    volume = replace(
-        volume, units=volume.units or sidecar.units, applied={**volume.applied, **sidecar.applied}
-    )
+    volume = with_corrections(replace(volume, units=volume.units or sidecar.units), sidecar)
     is_timed = volume.frame_start is not None and volume.frame_duration is not None
     try:
         return _with_decay(volume, sidecar) if is_timed else _with_times(volume, sidecar)
@@ -33,6 +32,23 @@ def with_sidecar(volume: Volume, sidecar: Sidecar) -> Volume:
         )
 
 
+def with_corrections(volume: Volume, sidecar: Sidecar) -> Volume:
+    """Return an image with the corrections that a sidecar lists, and what its SUV stands for."""
+    volume = replace(volume, applied={**volume.applied, **sidecar.applied})
+    by_weight = is_suv_by_weight(volume.units) and sidecar.get("SUVType") in (None, "BW")
+    if volume.suv_factor or not by_weight:
+        return volume
+    dose = sidecar.factors("InjectedRadioactivity")
+    unit = f"{sidecar.get('InjectedRadioactivityUnits')}/mL"
+    weight = np.r_[sidecar.factors("BodyWeight"), sidecar.factors("PatientWeight")]
+    if len(dose) != 1 or not len(weight) or min(dose[0], weight[0]) <= 0:
+        return volume
+    if not is_concentration(unit):
+        return volume
+    becquerels = float(dose[0]) * activity_factor(unit, "Bq/mL")
+    return replace(volume, suv_factor=becquerels / (1000 * float(weight[0])))
+
+
 def _with_decay(volume: Volume, sidecar: Sidecar) -> Volume:
     """Fill in the decay state of an image that has its own frames, and so its own clock."""
     assert volume.frame_start is not None
@@ -41,7 +57,11 @@ def _with_decay(volume: Volume, sidecar: Sidecar) -> Volume:
     decay = declared_decay(sidecar, frames, notices)
     if frames is not None:
         decay = decay.shifted(float(volume.frame_start[0] - frames.start.numpy()[0]))
-    return replace(volume, decay=decay | volume.decay, notices=(*volume.notices, *notices))
+    return replace(
+        volume,
+        decay=decay.in_unit(volume.units) | volume.decay,
+        notices=(*volume.notices, *notices),
+    )
 
 
 def _with_times(volume: Volume, sidecar: Sidecar) -> Volume:
@@ -50,7 +70,7 @@ def _with_times(volume: Volume, sidecar: Sidecar) -> Volume:
     # A mean or a mask may lie beside the sidecar of its series.
     if frames is not None and (volume.data.ndim == 4 or len(frames) == 1):
         volume = with_slice_timing(retimed(volume, frames), sidecar)
-    decay = volume.decay | declared_decay(sidecar, frames, notices)
+    decay = volume.decay | declared_decay(sidecar, frames, notices).in_unit(volume.units)
     return replace(volume, decay=decay, notices=(*volume.notices, *notices))
 
 

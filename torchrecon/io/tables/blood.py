@@ -1,8 +1,11 @@
 """The input function of a scan, from all the files that hold its blood."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+
+import numpy as np
 
 from torchrecon.errors import InputError
 from torchrecon.io.files import naming, user_path
@@ -116,10 +119,14 @@ def _merged(
     curves: dict[str, list[Samples]] = {}
     for recording in recordings:
         for role, curve in recording.curves.items():
-            factor = activity_factor(recording.units.get(role), unit)
+            if _is_filler(role, curve, recordings):
+                name = role.replace("_", " ")
+                notices.append(f"{recording.path}: its {name} never changes, and is left out.")
+                continue
+            factor = _factor(recording, role, unit)
             # One moment must be one number, though one file gives it in s and another in minutes.
             time = curve.time.round(6) if len(recordings) > 1 else curve.time
-            curves.setdefault(role, []).append(Samples(time, factor * curve.values))
+            curves.setdefault(role, []).append(replace(curve.scaled(factor), time=time))
         if unit and recording.units and not any(recording.units.values()):
             notices.append(f"{recording.path} declares no unit: it is taken to be in {unit}.")
     if len(recordings) > 1:
@@ -129,3 +136,21 @@ def _merged(
         )
         notices.insert(0, f"The blood is merged: {'; '.join(parts)}.")
     return curves, unit
+
+
+def _is_filler(role: str, curve: Samples, recordings: list[Recording]) -> bool:
+    """Tell whether a column holds one number in place of a curve that another file has."""
+    rivals = (each.curves[role].known.values for each in recordings if role in each.curves)
+    values = curve.known.values
+    return len(values) > 2 and not np.ptp(values) and any(map(np.ptp, rivals))
+
+
+def _factor(recording: Recording, role: str, unit: str | None) -> float:
+    try:
+        return activity_factor(recording.units.get(role), unit)
+    except InputError:
+        raise InputError(
+            f"The {role.replace('_', ' ')} of {recording.path.name} is in {recording.units[role]}, "
+            f"but the other blood is in {unit}. Give all in one unit. An autosampler's count rate "
+            "must be calibrated first."
+        ) from None

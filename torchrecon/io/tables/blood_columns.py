@@ -44,7 +44,8 @@ _IN_NAMES = {
     "plasma": r"plasma",
     "whole_blood": r"wholeblood",
 }
-SAMPLING = r"manual|discrete|auto(sampler|matic)?|continuous|abss"
+AUTOMATIC = r"auto(sampler|matic)?|continuous|abss"
+SAMPLING = rf"manual|discrete|{AUTOMATIC}"
 _ROLE_WORDS = re.compile(
     rf"{SAMPLING}|whole|blood|plasma|parent|fraction|frac|ratio|(radio)?activity|total|curve"
     r"|metab(olites?)?|corr(ected)?|(?<![a-z])(to|wb)(?![a-z])|[\W_]"

@@ -65,7 +65,8 @@ def _drop_fillers(recording: Recording) -> None:
             continue
         rows = np.arange(len(curve.values))
         first = np.nanargmax(curve.values) if role in ACTIVITIES else 0
-        fillers = (curve.values == 0) & (rows >= first) & (rows < positive[-1])
+        last = len(rows) if curve.automatic else positive[-1]  # a pump that has stopped logs 0
+        fillers = (curve.values == 0) & (rows >= first) & (rows < last)
         if fillers.any():
             recording.curves[role] = curve.scaled(np.where(fillers, np.nan, 1))
             recording.notices.append(
@@ -116,7 +117,7 @@ def _correct_dispersion(recording: Recording) -> None:
     sidecar, path = recording.sidecar, recording.path
     state, constant = sidecar.flag("DispersionCorrected"), sidecar.numbers("DispersionConstant")
     activities = recording.curves.keys() & ACTIVITIES
-    dense = [role for role in activities if recording.curves[role].is_continuous]
+    dense = [role for role in activities if recording.curves[role].is_dense]
     if state or (constant is not None and constant[0] == 0):
         return
     if constant is not None and dense and state is False:

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from torchrecon.errors import InputError
-from torchrecon.io.tables.blood_columns import SAMPLING, scan_in_name
+from torchrecon.io.tables.blood_columns import AUTOMATIC, SAMPLING, scan_in_name
 
 _RECORDING = re.compile(r"(?:^|_)recording-([^_]+)", re.IGNORECASE)
 _NOT_ARTERIAL = re.compile(r"^ven|venous|idif|image", re.IGNORECASE)
@@ -14,6 +14,13 @@ _SUFFIXES = (".tsv", ".csv", ".txt", ".xlsx", ".bld", ".crv", ".dft", ".kbq", ".
 def is_recording(path: Path) -> bool:
     """Tell whether a file is named for a way of sampling, and so may be one of several."""
     return _is_bids(path) or bool(re.search(SAMPLING, path.stem.lower()))
+
+
+def is_automatic(path: Path) -> bool:
+    """Tell whether a file is named as an autosampler's."""
+    label = _RECORDING.search(path.stem)
+    words = (label[1] if label else path.stem).lower()
+    return bool(re.search(rf"(?:{AUTOMATIC})(?:(?![a-z])|blood|whole)", words))
 
 
 def _is_bids(path: Path) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchrecon.errors import InputError
 from torchrecon.io.tables.blood_columns import ACTIVITIES, TIME, blood_columns, unit_of
+from torchrecon.io.tables.blood_files import is_automatic
 from torchrecon.io.tables.cells import layouts
 from torchrecon.io.tables.dialects import holds_arrays
 from torchrecon.io.tables.frame_files import START, frames_of
@@ -68,7 +69,8 @@ def read_recording(path: Path, columns: dict[str, str], select: Select) -> Recor
         if role in ACTIVITIES:
             recording.units[role] = unit or _unit_of_all(table, sidecar)
         values = table.numbers(column) if role in ACTIVITIES else _share(table, role, column, unit)
-        recording.curves[role] = Samples(time, values)
+        automatic = role == "whole_blood" and is_automatic(path)
+        recording.curves[role] = Samples(time, values, automatic)
     return recording
 
 

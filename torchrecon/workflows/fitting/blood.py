@@ -27,7 +27,8 @@ def read_input(options: FitOptions, tissue: Tissue) -> tuple[InputFunction, tupl
     with about(tissue.file if options.blood is None else options.blood):
         blood, notices = _blood_of(options, tissue)
         if tissue.blood_pool is None:
-            blood, of_clock = tissue.clock.blood(blood, options.blood_decay_corrected is not False)
+            corrected = options.blood_decay_corrected is not False
+            blood, of_clock = tissue.clock.blood(blood, corrected, tissue.units)
             notices += of_clock
         last, end = float(blood.time[-1]), float(tissue.frames.end[-1])
         if options.extrapolate:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrecon.errors import check_positive
 from torchrecon.io.decay import SAME_TIME, Decay, known_half_life
+from torchrecon.io.units import is_suv
 from torchrecon.kinetics import Frames, InputFunction
 from torchrecon.workflows.fitting.options import FitOptions
 
@@ -41,14 +42,16 @@ class Clock:
         """Return the half-life, which must be known. `why` says what needs it."""
         return known_half_life(self.decay.half_life, why)
 
-    def blood(self, blood: InputFunction, corrected: bool) -> tuple[InputFunction, tuple[str, ...]]:
-        """Return measured blood from the injection and corrected to it, and what was assumed."""
+    def blood(
+        self, blood: InputFunction, corrected: bool, units: str | None
+    ) -> tuple[InputFunction, tuple[str, ...]]:
+        """Return blood in `units` from the injection and corrected to it, and what was assumed."""
         notices: tuple[str, ...] = ()
         if zero := self.time_zero:
             apart = f"The files count from {zero:+g} s after the injection (TimeZero)"
             if self._counts_from_time_zero(blood):
                 origin, blood = "that time", replace(blood, time=blood.time + zero)
-                if corrected and self.decay.half_life is not None:
+                if corrected and self.decay.half_life is not None and not is_suv(units):
                     blood = blood.scaled(2 ** (zero / self.decay.half_life))
             else:
                 origin = "the injection, as its times fit only that"

@@ -42,14 +42,15 @@ def tissue_of_table(options: FitOptions) -> Tissue:
     frames = table.frames
     if frames.start[0] == 0:  # the table has the times of its image's sidecar
         frames = Frames(frames.start + frames_lag(sidecar), frames.duration)
-    decay = declared_decay(sidecar, frames, notices)
+    units = units_of(table.units, sidecar, named, options)
+    decay = declared_decay(sidecar, frames, notices).in_unit(units)
     clock = clock_of(frames, decay, options, time_zero=-(decay.injection or 0.0))
     return Tissue(
         source=options.name_of("tacs"),
         file=file,
         curves=torch.from_numpy(table.values) * clock.factors(frames)[:, None],
         frames=clock.frames(frames),
-        units=units_of(table.units, sidecar, named, options),
+        units=units,
         clock=clock,
         notices=(*notices, *clock.notices),
         names=table.names,

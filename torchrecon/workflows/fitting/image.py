@@ -8,6 +8,7 @@ import torch
 from torchrecon.errors import InputError
 from torchrecon.io import Volume
 from torchrecon.io.images.reading import read_bare_image
+from torchrecon.io.images.sidecars import with_corrections
 from torchrecon.io.limits import check_memory
 from torchrecon.io.tables.sidecar import find_sidecar
 from torchrecon.kinetics import Frames
@@ -30,9 +31,9 @@ def tissue_of_image(options: FitOptions) -> Tissue:
     if not isinstance(volume, Volume):
         raise InputError("image must be a file, a folder or a torchrecon.io.Volume.")
     _check_dynamic(volume)
-    volume, clock = image_times(volume, sidecar, options)
     own_units = volume.units or (file and find_sidecar(file).units)
     volume = replace(volume, units=units_of(own_units, sidecar, named, options))
+    volume, clock = image_times(with_corrections(volume, sidecar), sidecar, options)
     volume, scale, of_calibration = calibration_of(volume, options)
     notices = (*volume.notices, *clock.notices, *of_calibration)
     mask = object_mask(volume) if options.mask is None else regions_of(options, "mask", volume) > 0

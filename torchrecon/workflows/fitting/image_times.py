@@ -47,19 +47,18 @@ def image_times(volume: Volume, sidecar: Sidecar, options: FitOptions) -> tuple[
             declared = declared.shifted(float(frames.start[0] - theirs.start[0]))
         else:
             declared = _moved(declared, theirs, frames, notices)
-    decay |= declared
-    applied = {**volume.applied, **sidecar.applied}
+    decay |= declared.in_unit(volume.units)
     if options.decay_corrected is None and decay.corrected is None:
         notices.append(_TAKEN_AS_CORRECTED)
     # Only our own results list the resolution. Their counts may have come corrected: no refusal.
-    from_counts = "resolution" in applied and applied.get("decay") == "not applied"
+    from_counts = "resolution" in volume.applied and volume.applied.get("decay") == "not applied"
     unknown = decay.half_life is None and options.half_life is None
     if from_counts and unknown and options.decay_corrected is None:
         decay = replace(decay, corrected=None)
         notices.append(_LEFT_TO_DECAY)
     clock = clock_of(frames, decay, options, time_zero=time_zero)
     volume = with_slice_timing(retimed(volume, frames), sidecar)
-    return replace(volume, applied=applied), replace(clock, notices=(*notices, *clock.notices))
+    return volume, replace(clock, notices=(*notices, *clock.notices))
 
 
 def slice_frames(volume: Volume) -> Iterator[tuple[Frames, np.ndarray]]:
