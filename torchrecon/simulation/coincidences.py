@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrecon.kernels.compiler import run_in_threads
 from torchrecon.operators.transforms.blur import FWHM_PER_SIGMA
 from torchrecon.physics.coincidences.detectors import RingDetectors
 from torchrecon.simulation.photons import Transport
 
-_DECAYS_AT_ONCE, _PAIRS_AT_ONCE = 2**25, 2**21
+_DECAYS_AT_ONCE, _PAIRS_AT_ONCE = 2**23, 2**21
 
 
 @dataclass(frozen=True)
@@ -29,11 +30,16 @@ class Recorder:
     ) -> tuple[Tensor, Tensor]:
         """Return the recorded pairs of `activity * decays`, and their exact times of flight."""
         parts = max(math.ceil(decays * float(activity.sum()) / _DECAYS_AT_ONCE), 1)
-        kept = []
-        for _ in range(parts):
-            pairs, tof = self.transport.detect(activity, decays / parts, random)
+        # Each part has its own generator, so the number of threads does not change the events.
+        generators = random.spawn(parts)
+
+        def record(generator: np.random.Generator) -> tuple[Tensor, Tensor]:
+            pairs, tof = self.transport.detect(activity, decays / parts, generator)
             recorded = self.detectors.views_of(pairs) >= 0
-            kept.append((pairs[recorded], tof[recorded]))
+            return pairs[recorded], tof[recorded]
+
+        shares = run_in_threads(lambda a, b: list(map(record, generators[a:b])), parts)
+        kept = [part for share in shares for part in share]
         return torch.cat([pairs for pairs, _ in kept]), torch.cat([tof for _, tof in kept])
 
     def randoms(self, mean: float, random: np.random.Generator) -> Tensor:
@@ -57,7 +63,7 @@ class Recorder:
         accidental, delayed = self.randoms(randoms, random), self.randoms(randoms, random)
         order = torch.from_numpy(random.permutation(len(trues[0]) + len(accidental)))
         lists = {
-            "events": torch.cat([trues[0], accidental])[order],
+            "events": torch.cat([trues[0], accidental]).index_select(0, order),
             "event_time": self._times(len(order), *interval, random),
             "delayed": delayed,
             "delayed_time": self._times(len(delayed), *interval, random),
@@ -66,12 +72,13 @@ class Recorder:
             jitter = random.normal(0, self.tof_resolution / FWHM_PER_SIGMA, len(trues[1]))
             even = random.uniform(-self.window / 2, self.window / 2, len(accidental))
             tof = np.concatenate([trues[1].numpy() + jitter, even], dtype=np.float32)
-            lists["event_tof"] = torch.from_numpy(tof)[order]
+            lists["event_tof"] = torch.from_numpy(tof).index_select(0, order)
         return lists
 
     def _times(self, count: int, start: float, end: float, random: np.random.Generator) -> Tensor:
         """Return ascending times, which thin out as the tracer decays."""
-        share = np.sort(random.random(count))
+        gaps = random.standard_exponential(count + 1).cumsum()
+        share = gaps[:-1] / gaps[-1]  # even draws from 0 to 1, already in order
         elapsed = share * (end - start)
         if self.half_life is not None:
             rate = math.log(2) / self.half_life

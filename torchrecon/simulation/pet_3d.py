@@ -23,7 +23,7 @@ from torchrecon.simulation.protocol import WATER, PETProtocol
 from torchrecon.simulation.scanner import refuse_no_counts
 
 # A trial of this many decays for each prompt, within these limits, finds the share that is seen.
-_TRIAL_DECAYS, _TRIAL_LIMITS = 10, (2e6, 1e8)
+_TRIAL_DECAYS, _TRIAL_LIMITS = 10, (2e6, 3e7)
 _USUAL_WINDOW = 4000.0  # ps
 _BYTES_AN_EVENT, _BYTES_A_BIN, _BYTES_A_VOXEL = 40, 12, 8
 

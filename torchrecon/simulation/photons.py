@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numba.extending import register_jitable
 from torch import Tensor
 
 from torchrecon.errors import InputError
@@ -16,6 +17,10 @@ from torchrecon.simulation.grid import Grid
 
 _EVEN = 0.01  # mm
 _FARTHEST_SIGMAS = 5
+
+Point = tuple[float, float, float]
+# A call would count references to the arrays and the generator, which costs more than its work.
+_inlined = register_jitable(forceinline=True, error_model="numpy", _nrt=False)
 
 
 class Cylinder(NamedTuple):
@@ -139,10 +144,7 @@ def _follow(
     return count
 
 
-Point = tuple[float, float, float]
-
-
-@kernel
+@_inlined
 def _direction(steepest: float, random: np.random.Generator) -> Point:
     """Draw evenly from the unit vectors whose z is within `steepest` of 0 (Marsaglia's method)."""
     u = v = square = 1.0
@@ -154,7 +156,7 @@ def _direction(steepest: float, random: np.random.Generator) -> Point:
     return u * scale, v * scale, z
 
 
-@kernel
+@_inlined
 def _to_cylinder(start: Point, way: Point, radius: float) -> tuple[float, float]:
     """Return the two distances along a line at which it meets the cylinder; NaN if it misses."""
     flat = way[0] ** 2 + way[1] ** 2
@@ -163,7 +165,7 @@ def _to_cylinder(start: Point, way: Point, radius: float) -> tuple[float, float]
     return middle - half, middle + half
 
 
-@kernel
+@_inlined
 def _escapes(start: Point, way: Point, body: Body, random: np.random.Generator) -> bool:
     """Tell whether neither photon interacts, by Woodcock's tracking along their whole line."""
     place, end = -math.inf, math.inf
@@ -184,7 +186,7 @@ def _escapes(start: Point, way: Point, body: Body, random: np.random.Generator) 
             return False
 
 
-@kernel
+@_inlined
 def _crystal(start: Point, way: Point, distance: float, cylinder: Cylinder) -> int:
     angle = math.atan2(start[0] + distance * way[0], -start[1] - distance * way[1])
     position = round((angle - cylinder.start_angle) / math.tau * cylinder.detectors)
