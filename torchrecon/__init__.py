@@ -23,7 +23,7 @@ if TYPE_CHECKING:
         solvers,
     )
     from torchrecon.errors import InputError
-    from torchrecon.io import load, save
+    from torchrecon.io import convert, load, save
     from torchrecon.learning import unroll
     from torchrecon.physics import Study
     from torchrecon.simulation import simulate
@@ -37,6 +37,7 @@ __all__ = [
     "InputError",
     "Result",
     "Study",
+    "convert",
     "corrections",
     "fit",
     "geometry",
@@ -62,6 +63,7 @@ _HOMES = {
     "InputError": "errors",
     "Result": "solvers",
     "Study": "physics",
+    "convert": "io",
     "fit": "workflows.fitting.run",
     "load": "io",
     "reconstruct": "workflows.reconstruction.run",

@@ -33,7 +33,7 @@ _HYDRA_SETTINGS = {
     "hydra/job_logging": "none",
 }
 _EXTRAS = {"joblib": "joblib", "submitit_local": "slurm", "submitit_slurm": "slurm"}
-_FILE_ARGUMENT = {"info": "scan", "reconstruct": "scan"}
+_FILE_ARGUMENT = {"info": "scan", "reconstruct": "scan", "convert": "scan"}
 
 
 def launch(command: str, arguments: Sequence[str]) -> int:

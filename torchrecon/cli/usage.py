@@ -16,6 +16,7 @@ COMMANDS = {
         "image=FILE|tacs=FILE blood=FILE model=NAME [out=DIR]",
     ),
     "train": ("Train an unrolled solver", "[method=NAME] [scan=FILE] [out=DIR]"),
+    "convert": ("Store a scan in a file that opens at once", "FILE [out=FILE.h5|DIR]"),
     "info": ("Print what is read from a file, and what is assumed", "FILE [OPTION=VALUE ...]"),
 }
 _FLAGS = """\

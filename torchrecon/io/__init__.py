@@ -3,6 +3,7 @@
 from torchrecon.io.decay import Decay
 from torchrecon.io.images.nifti import write_nifti
 from torchrecon.io.images.reading import read_image
+from torchrecon.io.scans.conversion import convert
 from torchrecon.io.scans.scan import load, save
 from torchrecon.io.stored.results import load_result, save_result
 from torchrecon.io.tables.blood import read_blood
@@ -13,6 +14,7 @@ from torchrecon.io.volume import Volume
 __all__ = [
     "Decay",
     "Volume",
+    "convert",
     "load",
     "load_result",
     "read_blood",

@@ -4,6 +4,8 @@ import math
 import re
 from datetime import date, time
 
+from torchrecon.io.decay import SAME_TIME
+
 DAY = 86400.0
 _EARLY = 3600.0  # s. A scan may begin this long before the injection.
 _MOST_HALF_LIVES = 12
@@ -70,3 +72,18 @@ def clock_notice(first: float, injection: float | None) -> str:
         "Frame times count from the injection time in the header, by which the first frame starts "
         f"at {first - injection:.0f} s. If that is wrong, give a fit scan_start=SECONDS."
     )
+
+
+def time_zero_notice(wait: float, *, corrects_decay: bool) -> str:
+    """Return the sentences for a raw scan that began `wait` s after the injection, or NaN."""
+    notice = f"Time 0 is the start of the scan{', and decay is corrected to it' * corrects_decay}."
+    if math.isnan(wait):
+        notice += " The time of the injection is not known."
+    elif abs(wait) < SAME_TIME:
+        notice += " That is also the time of the injection."
+    else:
+        notice += (
+            f" The injection was {abs(wait):.0f} s {'earlier' if wait > 0 else 'later'}: give a "
+            f"fit scan_start={wait:.0f}."
+        )
+    return notice

@@ -4,11 +4,10 @@ import math
 from typing import Any
 
 from torchrecon.errors import InputError
-from torchrecon.io.decay import SAME_TIME
 from torchrecon.io.interfile.header import Header, parse_numbers
 from torchrecon.io.interfile.image_times import half_life_in, wall_clock
 from torchrecon.io.interfile.stated import note_counts, note_position
-from torchrecon.io.wall_clock import injection_of
+from torchrecon.io.wall_clock import injection_of, time_zero_notice
 
 _PHOTON_KEV = 511
 _ENDS = {"headin": "HF", "feetin": "FF"}
@@ -92,17 +91,7 @@ def _note_clock(header: Header, half_life: float | None, *, decay_corrected: boo
     began, stated = wall_clock(header, "study"), wall_clock(header, "tracer injection")
     wait = began - (injection_of(stated, began, math.inf, half_life, header.notices) or math.nan)
     corrects = half_life is not None and not decay_corrected
-    notice = f"Time 0 is the start of the scan{', and decay is corrected to it' * corrects}."
-    if math.isnan(wait):
-        notice += " The time of the injection is not known."
-    elif abs(wait) < SAME_TIME:
-        notice += " That is also the time of the injection."
-    else:
-        notice += (
-            f" The injection was {abs(wait):.0f} s {'earlier' if wait > 0 else 'later'}: give a "
-            f"fit scan_start={wait:.0f}."
-        )
-    header.notices.append(notice)
+    header.notices.append(time_zero_notice(wait, corrects_decay=corrects))
 
 
 def _note_losses(header: Header) -> None:

@@ -4,6 +4,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from torchrecon.io.listmode.gate import read_gate
+from torchrecon.io.listmode.gate_trees import is_root
+from torchrecon.io.listmode.petsird import is_petsird, read_petsird
+from torchrecon.io.listmode.safir import is_safir, read_safir
 from torchrecon.io.listmode.siemens import is_siemens_list, read_siemens_list
 
 
@@ -19,7 +23,12 @@ class Format(NamedTuple):
     read: Callable[[Path, dict[str, Any]], dict[str, Any]]
 
 
-_FORMATS = (Format("Siemens list mode", is_siemens_list, read_siemens_list),)
+_FORMATS = (
+    Format("PETSIRD", is_petsird, read_petsird),
+    Format("GATE", is_root, read_gate),
+    Format("SAFIR", is_safir, read_safir),
+    Format("Siemens list mode", is_siemens_list, read_siemens_list),
+)
 
 
 def list_mode_format(path: Path) -> Format | None:

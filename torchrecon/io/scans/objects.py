@@ -8,12 +8,15 @@ import numpy as np
 from torchrecon.geometry import RingScanner, SinogramLayout
 from torchrecon.io.arrays.hdf5 import group_of, read_all
 from torchrecon.io.arrays.variables import Variables
+from torchrecon.physics.coincidences.module_normalisation import ModuleNormalisation
 from torchrecon.physics.coincidences.siemens_normalisation import SiemensNormalisation
 
 _MAKERS: Mapping[str, Callable[[Mapping[str, Any]], Any]] = {
     "scanner": RingScanner.from_arrays,
     "layout": SinogramLayout.from_arrays,
-    "normalisation": SiemensNormalisation.from_arrays,
+    "normalisation": lambda arrays: (
+        ModuleNormalisation if "module" in arrays else SiemensNormalisation
+    ).from_arrays(arrays),
 }
 
 

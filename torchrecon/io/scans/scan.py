@@ -30,6 +30,8 @@ from torchrecon.io.volume import Volume
 from torchrecon.operators import MatrixProjector
 from torchrecon.physics import Study
 
+SCAN_SUFFIXES = ".h5", ".hdf5", ".npz"
+
 
 def load(
     path: str | Path,
@@ -112,7 +114,7 @@ def override(study: Study, **options: Any) -> Study:
 
 def save(study: Study, path: str | Path) -> None:
     """Write a scan atomically, as .h5 or .npz. `load` gives the same study again."""
-    suffix = check_choice("suffix", suffix_of(Path(path)), (".h5", ".hdf5", ".npz"))
+    suffix = check_choice("suffix", suffix_of(Path(path)), SCAN_SUFFIXES)
     content = {**study.fields(), "notices": "\n".join(study.notices) or None, "system": None}
     if study.bin_size is not None:
         content["bin_positions"] = None

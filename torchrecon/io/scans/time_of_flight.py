@@ -3,13 +3,15 @@
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchrecon.errors import InputError
+from torchrecon.kernels.lines import MM_PER_PS
 from torchrecon.physics import Study
 from torchrecon.physics.kinds.list_mode import EventScan
 
-_SAMPLED_EVENTS = 2**18
-# The standard errors by which both means must differ from 0.
+_SAMPLED_EVENTS, _CELLS = 2**18, 32
+# The standard errors by which the other sign must be better.
 _SURE = 5
 _MIRRORED = "The times of flight point away from where the lines put the activity"
 
@@ -37,19 +39,26 @@ def _reversed(study: Study) -> dict[str, Any]:
 
 
 def _is_mirrored(study: Study) -> bool:
-    """Tell whether the times of flight contradict the lines.
+    """Tell whether the events' most likely places crowd together more with the other sign.
 
-    In the slice, the mean of the lines' middles is half the way to the centre of the activity, and
-    the mean shift along them is the other half. A centred object shows nothing.
+    The wrong sign mirrors each place about the middle of its line, which smears the activity over
+    more of the slice. A round, centred object shows nothing.
     """
     assert isinstance(study.parts, EventScan)
     data, detectors = study.parts.data, study.parts.geometry.detectors
     assert data.event_tof is not None
     some = slice(None, None, 1 + len(data.events) // _SAMPLED_EVENTS)
-    first, second = detectors.positions[detectors.numbered(data.events[some]), :2].unbind(1)
-    middle = (first + second) / 2
-    shift = torch.nn.functional.normalize(second - first) * data.event_tof[some, None]
-    along = torch.stack([middle, -shift]) @ middle.mean(0)
-    if len(middle) < _SURE**2:
+    first, second = detectors.positions[detectors.numbered(data.events[some])].unbind(1)
+    if len(first) < _SURE**2:
         return False
-    return bool((along.mean(1) > _SURE * along.std(1) / len(middle) ** 0.5).all())
+    middle = (first + second) / 2
+    shift = torch.nn.functional.normalize(second - first) * data.event_tof[some, None] * MM_PER_PS
+    cell = 2 * float(detectors.positions[:, :2].abs().max()) / _CELLS
+
+    def neighbours(places: Tensor) -> Tensor:
+        x, y = (places[:, :2] / cell + _CELLS / 2).clamp(0, _CELLS - 1).long().unbind(1)
+        return (x * _CELLS + y).bincount()[x * _CELLS + y].double()
+
+    gain = neighbours(middle - shift) - neighbours(middle + shift)
+    # Each event is also its neighbours' neighbour, which doubles the standard error.
+    return bool(gain.mean() > _SURE * 2 * gain.std() / len(gain) ** 0.5)

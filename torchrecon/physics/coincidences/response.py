@@ -81,13 +81,14 @@ class Response:
     def efficiency(self, pairs: Pairs) -> Tensor:
         """Return the efficiency of each pair; 0 outside the field of view."""
         scale, dtype = self.area / math.sqrt(2 * math.pi * _MM3_PER_ML), self.crystals.dtype
-        efficiency = pairs.product(scale * self.crystals)
+        is_whole = self.normalisation is not None and self.normalisation.has_scale
+        efficiency = pairs.product(self.crystals if is_whole else scale * self.crystals)
         if self.normalisation is not None:
             efficiency *= self.normalisation.of_pairs(pairs).to(dtype)
         if self.normalisation is None or not self.normalisation.has_geometry:
             return efficiency.mul_(pairs.coupling(dtype))
         diameter = 2 * float(self.detectors.positions[:, :2].norm(dim=1).mean())
-        return efficiency.mul_(pairs.in_field().to(dtype) / diameter**2)
+        return efficiency.mul_(pairs.in_field().to(dtype) / (1 if is_whole else diameter**2))
 
     def efficiency_of_bins(self, layout: SinogramLayout, views: Tensor) -> Tensor:
         """Return the efficiency summed over the pairs of each bin, `(planes, views, bins)`."""

@@ -1,7 +1,6 @@
 """The two terms of the 3D model that come from outside it: a normalisation, and scatter."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
 
 import numpy as np
 from torch import Tensor
@@ -14,8 +13,10 @@ from torchrecon.physics.coincidences.pairs import Pairs
 class Normalisation(ABC):
     """A scanner's own efficiency for each pair of crystals, in place of `efficiency`."""
 
-    has_geometry: ClassVar[bool] = True
+    has_geometry: bool = True
     """Whether it also stands for the crystals' area and angles. The image then has no unit."""
+    has_scale: bool = False
+    """Whether it is the whole efficiency: the counts for a line integral and an exposure of 1."""
 
     @abstractmethod
     def check(self, detectors: Detectors) -> None:
