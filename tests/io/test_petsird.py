@@ -208,6 +208,15 @@ def test_a_gantry_may_stand_elsewhere_but_nothing_may_move(tmp_path):
         tr.load(write(tmp_path, scanner, blocks))
 
 
+def test_a_row_that_the_librarys_generator_repeats_is_read_once(tmp_path):
+    scanner = scanner_of(types=2)
+    blocks = list(event_blocks(scanner))
+    for block in blocks:
+        block.value.prompt_events.append(block.value.prompt_events[1])
+
+    assert len(tr.load(write(tmp_path, scanner, blocks)).events) == COUNT
+
+
 def test_a_truncated_file_keeps_its_whole_blocks(tmp_path):
     path = write(tmp_path, scanner_of())
     path.write_bytes(path.read_bytes()[:-1000])

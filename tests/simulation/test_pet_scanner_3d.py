@@ -90,7 +90,7 @@ def test_a_reconstruction_has_the_activity_of_the_truth(options):
 
 
 def test_followed_photons_agree_with_the_model_of_the_sinogram():
-    scanner = PETScanner3D(geometry="small", sinogram=True, **STATIC)
+    scanner = PETScanner3D(geometry="small", sinogram=True, **STATIC | {"size": 64})
     drawn, mean = scanner.acquire(Ball()), scanner.expected(Ball())
 
     assert drawn.counts.shape == mean.counts.shape == (1, 9, *drawn.counts.shape[2:])

@@ -67,7 +67,7 @@ class FoundCrystals(Crystals):
 
     def __init__(self) -> None:
         self._numbers: dict[int, int] = {}
-        self._sums = np.zeros((0, 7))  # of 1, of x, y and z, and of their squares
+        self._sums: np.ndarray = np.zeros((0, 7))  # of 1, of x, y and z, and of their squares
         self._has_ids = False
 
     def number(self, positions: np.ndarray, ids: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -39,9 +40,16 @@ class Coincidences:
 
     def add(self, lists: list[list[list[Any]]], interval: Any) -> None:
         """Take the events of a block, by their two types of module."""
+        if len(lists) > len(self._types):
+            # The library's own generator writes each type's row as often as it has entries.
+            lists = [next(same) for _, same in groupby(lists, lambda row: list(map(len, row)))]
+        if any(lists[len(self._types) :]) or any(any(row[a + 1 :]) for a, row in enumerate(lists)):
+            raise InputError(
+                "The events are not listed by pairs of module types, the larger first. Export the "
+                "file again."
+            )
         for a, row in enumerate(lists):
-            # Some writers repeat a row, so that it is longer than its half of the matrix.
-            for b, events in enumerate(row[: a + 1]):
+            for b, events in enumerate(row):
                 self._waiting += [(*event.detection_bins, event.tof_idx) for event in events]
                 self._runs.append((len(events), a, b, interval.start, interval.stop))
         if len(self._waiting) + len(self._runs) >= _EVENTS_AT_ONCE:
@@ -76,7 +84,7 @@ class Coincidences:
 
     def _crystals(self, bins: np.ndarray, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows of detection bins, and which events have both in a used window."""
-        rows, used = np.full(bins.shape, -1, np.int32), np.zeros(bins.shape, bool)
+        rows, used = np.full_like(bins, -1, np.int32), np.zeros_like(bins, bool)
         for index, each in enumerate(self._types):
             own = (kinds == index) & (bins < each.modules * each.bins)
             crystal, window = np.divmod(bins[own], len(each.used))
@@ -86,7 +94,7 @@ class Coincidences:
                 f"An event names detection bin {bins[rows < 0][0]}, outside the scanner. The file "
                 "is damaged, or its header is that of another."
             )
-        return rows, used.all(1)
+        return rows, used[:, 0] & used[:, 1]
 
     def _flight_times(self, a: np.ndarray, b: np.ndarray, bins: np.ndarray) -> np.ndarray:
         tof = np.zeros(len(bins), np.float32)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchrecon.errors import InputError
 from torchrecon.physics.coincidences.module_normalisation import (
@@ -181,5 +182,6 @@ def _normalisation(given: Any, types: list[ModuleType], windows: np.ndarray) -> 
     firsts = [np.arange(0, each.modules * each.bins, len(each.used)) for each in types]
     places = [np.divmod(first, each.bins) for first, each in zip(firsts, types, strict=True)]
     module_of = [own + each.first_module for (own, _), each in zip(places, types, strict=True)]
-    arrays: Any = np.concatenate(module_of), np.concatenate([first for _, first in places])
-    return ModuleNormalisation(*(windows, *arrays, bins, start, np.concatenate(tables)))
+    of_crystals = np.concatenate(module_of), np.concatenate([first for _, first in places])
+    arrays = windows, *of_crystals, bins, start, np.concatenate(tables)
+    return ModuleNormalisation(*map(torch.from_numpy, arrays))
