@@ -12,6 +12,7 @@ import torch
 from tests.scans import tiny_study
 from tests.support import randn
 from torchrecon import Study
+from torchrecon.geometry import RingScanner
 from torchrecon.operators import (
     DCT,
     GaussianBlur,
@@ -25,6 +26,7 @@ from torchrecon.operators import (
     RingProjector,
     Rotation,
 )
+from torchrecon.physics import bin_events
 from torchrecon.regularizers import PatchDCT, PatchTNN, TemporalVariation
 from torchrecon.solvers import METHODS, create
 from torchrecon.solvers.methods import defaults
@@ -106,6 +108,39 @@ def _spect(frames, **camera):
     return blank.replace(counts=counts, factors=scale, truth=truth)
 
 
+def _events():
+    """Three rings of 16 crystals, with time of flight, randoms, attenuation and decay."""
+    # Turned, since rounding decides which way a line at exactly 45 degrees is traced.
+    scanner = RingScanner.cylinder(3, 16, 30.0, 8.0, start_angle=0.1)
+    random = torch.Generator().manual_seed(0)
+    pairs = torch.randint(48, (2, 3000, 2), generator=random)
+    across = (pairs.diff().squeeze(-1) % 16 - 8).abs()
+    events, delayed = pairs[0, across[0] < 3], pairs[1, across[1] < 4][:150]
+    truth = torch.zeros(3, 3, 5, 5, dtype=torch.float64)
+    truth[..., 1:-1, 1:-1] = 1
+    return Study(
+        events=events,
+        event_time=torch.linspace(0, 3, len(events)),
+        event_tof=60 * randn(len(events)),
+        delayed=delayed,
+        delayed_time=torch.linspace(0, 3, len(delayed)),
+        scanner=scanner,
+        tof_resolution=100.0,
+        coincidence_window=500.0,
+        frame_duration=[0.5, 1.0, 1.5],
+        half_life=20.0,
+        image_shape=(5, 5),
+        pixel_size=8.0,
+        slice_thickness=8.0,
+        mu_map=0.01 * truth[0],
+        factors=torch.tensor(500.0, dtype=torch.float64),
+        truth=truth,
+        blood_time=[0.0, 1, 3],
+        plasma=[0.0, 9, 4],
+        blood=[0.0, 8, 5],
+    )
+
+
 _OF_SPECT = ("spline", "fads", "sifads")
 _OF_PET = tuple(name for name in METHODS if name not in _OF_SPECT)
 
@@ -131,6 +166,11 @@ SCANS = {
             image_shape=(6, 6),
         ),
         ("mlem",),
+    ),
+    "events": (_events, ("fbp", "osem", "de")),
+    "3D sinogram": (
+        lambda: bin_events(_events(), span=3, tof_bins=3, tof_bin_width=150.0),
+        ("fbp", "osem", "ls_tv"),
     ),
 }
 RUNS = [(scan, method) for scan, (_, methods) in SCANS.items() for method in methods]

@@ -12,6 +12,11 @@ from torchrecon.operators import GaussianBlur, LinearOperator
 # These go through a kernel that has first derivatives only.
 FIRST_ORDER = ("dct", "tnn", "nonlocal")
 DIFFERENTIABLE = ("counts", "factors", "background", "mu_map", "plasma", "blood")
+IN_3D = ("events", "3D sinogram")
+
+
+def differentiable(kind):
+    return ("plasma", "blood") if kind in IN_3D else DIFFERENTIABLE
 
 
 def loss(output):
@@ -49,14 +54,15 @@ def test_second_derivatives_of_networks(kind, method):
 @pytest.mark.parametrize(("kind", "method"), UNROLLED_RUNS)
 def test_gradients_to_the_fields_of_a_study(kind, method):
     network, study = tr.unroll(solver(method), 2).double(), SCANS[kind][0]()
-    given = {name: x for name in DIFFERENTIABLE if (x := getattr(study, name)) is not None}
+    given = {name: x for name in differentiable(kind) if (x := getattr(study, name)) is not None}
 
     def moved(along):
         changes = {k: x * (1 + along * randn(x.numel()).view(x.shape)) for k, x in given.items()}
         return loss(network(study.replace(**changes)))
 
     at = zero()
-    assert float(torch.autograd.grad(moved(at), at)[0]) == difference(moved)
+    (found,) = torch.autograd.grad(moved(at), at, materialize_grads=True)
+    assert float(found) == difference(moved)
 
 
 @pytest.mark.parametrize("kind", SCANS)
@@ -64,7 +70,7 @@ def test_the_other_fields_of_a_study_refuse_a_gradient(kind):
     study = SCANS[kind][0]()
     for name, value in study.fields().items():
         real = isinstance(value, float) or (torch.is_tensor(value) and value.is_floating_point())
-        if real and name not in (*DIFFERENTIABLE, "truth"):
+        if real and name not in (*differentiable(kind), "truth"):
             with pytest.raises(InputError, match=f"{name} needs a gradient"):
                 study.replace(**{name: value + zero()})
 
@@ -103,7 +109,11 @@ def test_a_study_made_inside_a_transform_gives_its_gradient(kind):
             def moved(along, name=name, value=value):
                 return study.replace(**{name: value * (1 + along)}).model.deviance(study.truth)
 
-            assert float(torch.func.grad(moved)(zero().detach())) == difference(moved), name
+            if name in differentiable(kind):
+                assert float(torch.func.grad(moved)(zero().detach())) == difference(moved), name
+            else:
+                with pytest.raises(InputError, match=f"{name} needs a gradient"):
+                    torch.func.grad(moved)(zero().detach())
 
 
 CAMERA = {"image_shape": (2, 4, 4), "angles": [0.0, 1.0], "detector_shape": (2, 4)}

@@ -18,6 +18,10 @@ def osem(study):
     return OSEM(3, 8)(study).image
 
 
+def paused(times):
+    return 0.8 * times + 2 * (times > 5)
+
+
 def centre_of(image):
     weights = np.asarray(image).sum((0, 1))
     x = (np.arange(20) - 9.5) * 8
@@ -240,7 +244,19 @@ def test_what_is_missing_is_taken_from_the_events_and_said():
     [
         (lambda scan: {"event_time": scan["event_time"][::-1]}, "runs backwards"),
         (lambda scan: {"frame_duration": [5]}, "events lie in no frame"),
-        (lambda scan: {"frame_duration": [20]}, "stop 50% of its length"),
+        (lambda scan: {"frame_duration": [20]}, "up to 50% of frame 1"),
+        (lambda scan: {"event_time": scan["event_time"] + 0.4}, "up to 4% of frame 1"),
+        (lambda scan: {"event_time": paused(scan["event_time"])}, "up to 20% of frame 1"),
+        (lambda scan: {"event_tof": 0.15 * scan["event_tof"]}, "Is it in mm"),
+        (lambda scan: {"crystal_area": 0.98}, "Check its unit"),
+        (lambda scan: {"crystal_area": None, "factors": 0.9}, "uncalibrated"),
+        (lambda scan: {"scanner": "Our prototype"}, "name is ignored"),
+        (lambda scan: {"scanner": "mmr"}, "name is ignored"),
+        (lambda scan: {"pixel_size": None}, "mu_map is taken to have the default pixel_size"),
+        (
+            lambda scan: {"delayed": scan["events"], "delayed_time": 1000 * scan["event_time"]},
+            "their clocks differ",
+        ),
         (lambda scan: {"fov_radius": 40}, "lie beyond fov_radius"),
         (lambda scan: {"efficiency": np.arange(960) % 50}, "dead crystal"),
         (lambda scan: {"coincidence_window": 500}, "full width"),
@@ -268,6 +284,7 @@ def test_doubtful_input_gets_a_notice(change, told):
         (lambda scan: {"crystals": crystals() / 1000}, "in mm"),
         (lambda scan: {"efficiency": np.ones(961)}, "needs 960"),
         (lambda scan: {"frame_start": 50}, "No event lies in any frame"),
+        (lambda scan: dict.fromkeys(GRID), "no size in mm"),
         (lambda scan: {"background": 1.0}, "no background"),
         (lambda scan: {"units": "SUV"}, "activity concentration"),
         (lambda scan: {"bin_size": 2.0}, "describes 2D PET"),

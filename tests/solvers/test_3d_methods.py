@@ -33,6 +33,21 @@ def test_every_method_finds_the_activity(method, study):
     assert image[:, within(66, 99) == 0].mean().abs() < 15
 
 
+@pytest.mark.parametrize("method", ["ls_tv", "tv_al", "ist_tv", "pwls"])
+def test_least_squares_runs_on_time_bins(method):
+    study = bin_events(scan("events"), span=9, mashing=4, tof_bins=2, tof_bin_width=1200)
+    image = create(method, iterations=10)(study).image
+    assert image.shape == (3, 10, 20, 20)
+    assert level(image).mean() == pytest.approx(150, rel=0.08)
+
+
+def test_a_frame_after_the_scans_end_does_not_bend_the_kinetics(study):
+    longer = scan("events").replace(frame_duration=[3, 3, 4.01, 2], blood_time=[0, 13])
+    longer = longer if study.counts is None else bin_events(longer, span=3, mashing=2)
+    image = create("de", iterations=10)(longer).image
+    assert level(image)[:3].mean() == pytest.approx(150, rel=0.08)
+
+
 def test_a_penalty_means_the_same_for_events_and_for_their_bins():
     events = scan("events").replace(event_tof=None)
     solver = create("dct", iterations=10)

@@ -9,6 +9,11 @@ from torchrecon.physics.likelihood import poisson_deviance
 
 # A profile misses if its error is this share of it, and its variance this many times the noise's.
 _NOTABLE_MISS, _FAR_BEYOND_NOISE = 0.04, 3.0
+_RADIAL_BANDS = 12
+_CAUSES = {
+    "view": "The normalisation, the attenuation or the geometry may be wrong.",
+    "radial band": "A correction may be missing, the image too small, or the run too short.",
+}
 _MOST_SAMPLED_BINS = 100_000
 
 
@@ -23,6 +28,7 @@ class CountFit:
         bins: `(2, some)`: single bins; None for events.
         deviance_per_bin: About 1 for a good fit to high counts; None for events.
         backgrounds: The fitted `randoms` and `scatter` of each frame, where they are modelled.
+        cut_off: The axes along which the activity seems to go on beyond a 3D image.
     """
 
     frames: Tensor
@@ -31,20 +37,38 @@ class CountFit:
     bins: Tensor | None = None
     deviance_per_bin: float | None = None
     backgrounds: dict[str, Tensor] = field(default_factory=dict)
+    cut_off: list[str] = field(default_factory=list)
 
     def notices(self) -> list[str]:
-        """Return a warning if the fit misses the views or the bins by far more than noise."""
+        """Return a warning for each sign that the model does not describe the counts."""
+        notices = self._misfit()
+        if self.cut_off:
+            notices.append(
+                f"The activity reaches the edge of the image along {' and '.join(self.cut_off)}, "
+                "and the scanner sees beyond it. What lies outside is put into the image, and its "
+                "attenuation is missed. Use a larger grid, or move it with image_offset."
+            )
+        added = sum(float(each.sum()) for each in self.backgrounds.values())
+        measured = float(self.frames[0].sum())
+        if self.backgrounds and added > measured + 5 * measured**0.5:
+            notices.append(
+                f"The {' and '.join(self.backgrounds)} come to {added:,.0f} counts, but only "
+                f"{measured:,.0f} were measured. Check delayed and singles."
+            )
+        return notices
+
+    def _misfit(self) -> list[str]:
+        """Warn if the fit misses the views or the bins by far more than noise."""
         if self.sinogram is None:
             return []
-        causes = {
-            "view": (-1, "The normalisation, the attenuation or the geometry may be wrong."),
-            "radial bin": (
-                -2,
-                "A correction may be missing, the image too small, or the run too short.",
-            ),
+        # In wide bands, the blur of a smoothing method is no misfit.
+        bands = self.sinogram.sum(-2).tensor_split(_RADIAL_BANDS, dim=1)
+        profiles = {
+            "view": self.sinogram.sum(-1),
+            "radial band": torch.stack([band.sum(1) for band in bands], 1),
         }
-        for name, (other, cause) in causes.items():
-            if (miss := _miss(*self.sinogram.sum(other))) > _NOTABLE_MISS:
+        for name, cause in _CAUSES.items():
+            if (miss := _miss(*profiles[name])) > _NOTABLE_MISS:
                 return [
                     f"The measured counts of a {name} differ from the fitted ones by {miss:.0%} "
                     f"(root mean square), far more than noise. {cause}"

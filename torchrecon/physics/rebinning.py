@@ -9,6 +9,7 @@ from torch import Tensor
 from torchrecon.errors import InputError, check_count
 from torchrecon.geometry.grid import centred_positions
 from torchrecon.geometry.sinogram_layout import SinogramLayout
+from torchrecon.physics.coincidences.histogram import histogram, layout_for
 from torchrecon.physics.coincidences.response import chunks_of
 from torchrecon.physics.kinds.list_mode import EventScan
 from torchrecon.physics.kinds.scanner import ScannerScan
@@ -27,20 +28,21 @@ def bin_events(study: Study, **layout: Any) -> Study:
     scan = study.parts
     if not isinstance(scan, EventScan):
         raise InputError("bin_events takes a list-mode scan, but this one has counts already.")
-    chosen = scan.layout(**layout)
+    chosen = layout_for(scan.geometry.detectors, **layout)
     if chosen.tof_bins and study.event_tof is None:
         raise InputError("Time bins need event_tof, which this scan does not have.")
     singles, rows = scan.background.singles, scan.geometry.detectors.number
-    factors = (
-        study.factors.view(-1, *[1] * len(chosen.shape)) if study.factors.ndim else study.factors
-    )
+    factors = study.factors
+    if factors.ndim or not scan.timing.counted.all():
+        factors = (factors * scan.timing.counted.to(factors)).view(-1, *[1] * len(chosen.shape))
     binned: dict[str, Any] = dict.fromkeys(scan.data.fields())
     binned |= {
-        "counts": scan.histogram(chosen).to(study.factors),
+        "counts": histogram(scan.frames(), scan.response, chosen).to(study.factors),
         "layout": chosen,
         "factors": factors,
         "singles": None if singles is None else singles[:, rows],
         "max_ring_difference": None,
+        "notices": scan.lasting(study.notices),
     }
     return Study(**study.fields() | binned)
 
@@ -51,7 +53,7 @@ def rebin_slices(study: Study, max_ring_difference: int | None = None) -> Study:
     Each line goes to the slice in which it crosses the middle of the scanner. Its `factors` hold
     the efficiency, the attenuation, the decay and the longer path of each oblique line, so the
     image keeps its unit. There is a slice at each ring and between each two, and the grid is
-    centred on the rings.
+    centred on the rings, whatever the `image_offset`.
 
     Activity at a distance `r` from the axis is smeared along it by up to
     `r * ring difference * ring pitch / (2 * radius)`: lower `max_ring_difference` to limit that.

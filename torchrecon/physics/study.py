@@ -15,6 +15,7 @@ from torchrecon.operators.cache import Cache
 from torchrecon.physics.coincidences.terms import Normalisation, Scatter
 from torchrecon.physics.count_fit import CountFit
 from torchrecon.physics.kinds import Scan, scan_of
+from torchrecon.physics.kinds.base import still_assumed
 from torchrecon.physics.kinds.binned import ViewScan
 from torchrecon.physics.models.binned import EmissionModel
 from torchrecon.physics.models.poisson import PoissonModel
@@ -185,7 +186,8 @@ class Study:
 
     def replace(self, **changes: Any) -> Study:
         """Return a checked copy with some fields changed. Its projector is shared if it can be."""
-        study = replace(self, **self._scan.outdated_by(changes) | changes)
+        notices = self._scan.lasting(changes.pop("notices", still_assumed(self.notices, changes)))
+        study = replace(self, **self._scan.outdated_by(changes) | changes, notices=notices)
         if study._scan.has_tables_of(self._scan, changes.keys()):
             study._scan.tables = self._scan.tables
         return study

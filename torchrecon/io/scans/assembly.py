@@ -10,13 +10,17 @@ import torch
 from torchrecon.errors import InputError, check_choice
 from torchrecon.io.arrays.system_matrix import matrix_projector
 from torchrecon.io.scans.axes import axis_names, reorder_sinograms
+from torchrecon.io.scans.regridding import follow_grid
 from torchrecon.io.volume import Volume
 from torchrecon.operators import Projector
 from torchrecon.physics import Study
 from torchrecon.physics.attenuation_checks import attenuation_notices
 from torchrecon.physics.conversion import as_length, as_tensor, as_vector
+from torchrecon.physics.kinds.base import still_assumed
+from torchrecon.physics.kinds.outdated import outdated_in_3d
 
 SPACINGS = frozenset({"bin_size", "bin_positions"})
+_OF_3D = frozenset({"events", "scanner", "layout"})
 _PER_MM = {"1/mm": 1.0, "1/cm": 0.1}
 
 
@@ -60,29 +64,26 @@ def _merged(stored: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]
     replaced |= {"scatter_method"} if "background" in overrides else set()
     scan = {name: value for name, value in stored.items() if name not in replaced} | overrides
     scan = {name: value for name, value in scan.items() if value is not None}
-    outdated = tuple(f"No {name} w" for name in overrides)
-    scan["notices"] = [each for each in scan.get("notices", ()) if not each.startswith(outdated)]
-    if "events" in scan:
-        _reframe(scan, stored, overrides)
-    elif "counts" not in scan:
-        raise InputError("counts is missing: give the sinograms or projections.")
+    scan["notices"] = still_assumed(scan.get("notices", ()), overrides)
+    if not scan.keys() & {"counts", "events"}:
+        raise InputError("counts is missing: give the sinograms or projections, or events.")
+    if scan.keys() & _OF_3D:
+        _follow_changes(scan, stored, overrides)
+        follow_grid(scan, stored, overrides)
     if "units" in scan:
         scan["units"] = str(scan["units"])
     return scan
 
 
-def _reframe(scan: dict[str, Any], stored: dict[str, Any], overrides: dict[str, Any]) -> None:
-    """Drop what belongs to the stored frames, where the events are cut into others."""
-    if not overrides.keys() & {"frame_start", "frame_duration"}:
-        return
-    if "frame_start" not in overrides and stored.get("frame_start") is not None:
-        scan["frame_start"] = as_vector("frame_start", stored["frame_start"])[:1]
-    if "frame_duration" not in overrides:
-        scan.pop("frame_duration", None)
-    scan["notices"] = [each for each in scan["notices"] if "The events run from" not in each]
-    for name in ("truth", "scatter"):
-        if name not in overrides and scan.pop(name, None) is not None:
-            scan["notices"].append(f"Left out, as it is of other frames: {name}.")
+def _follow_changes(
+    scan: dict[str, Any], stored: dict[str, Any], overrides: dict[str, Any]
+) -> None:
+    """Drop or adapt what a 3D scan holds that the overrides outdate."""
+    for name, value in outdated_in_3d(stored, overrides).items():
+        if value is not None:
+            scan[name] = value
+        elif scan.pop(name, None) is not None:
+            scan["notices"].append(f"Left out, as it belongs to the scan as it was stored: {name}.")
 
 
 def _leave_out_off_grid(scan: dict[str, Any], names: Sequence[str]) -> None:
@@ -135,7 +136,7 @@ def _place_image(scan: dict[str, Any], name: str, volume: Volume) -> None:
     """Put an image into the scan. It sets the grid if the scan has none, and else must be on it."""
     thickness, width = volume.voxel_size[0], volume.pixel_size()
     slices, rows, cols = volume.data.shape[-3:]
-    has_own_slices = scan["modality"] == "spect" or scan.keys() & {"events", "scanner", "layout"}
+    has_own_slices = scan["modality"] == "spect" or scan.keys() & _OF_3D
     grid: dict[str, Any] = {"image_shape": (rows, cols), "pixel_size": width}
     grid |= {"slice_thickness": thickness} if slices > 1 else {}
     grid |= {"slices": slices} if slices > 1 and has_own_slices else {}

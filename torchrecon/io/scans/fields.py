@@ -11,7 +11,9 @@ from torchrecon.io.arrays.containers import (
 )
 from torchrecon.io.arrays.variables import Variables, check_version, describe
 from torchrecon.io.scans.objects import take_objects
+from torchrecon.io.scans.regridding import GRID_FIELDS
 from torchrecon.physics import Study
+from torchrecon.physics.kinds.outdated import FRAME_FIELDS
 
 SCAN_VERSION = 2
 FIELDS = tuple(each.name for each in fields(Study) if each.init)
@@ -36,6 +38,8 @@ def fields_of(variables: Variables, renamed: dict[str, str], skipped: set[str]) 
         paths[name] = find_variable(variables, name) or _only_array(variables)
     group = paths.get("counts", paths.get("events", "")).rpartition("/")[0]
     is_3d = _is_3d(variables, {*paths, *skipped})
+    if is_3d:  # what the scan holds on its own grid and frames must follow the new ones
+        skipped = skipped - {*GRID_FIELDS, *FRAME_FIELDS}
     for name in FIELDS if is_saved or is_3d else FIRST_FIELDS:
         if name not in paths and name not in skipped:
             path = find_variable(variables, f"{group}/{name}") if group else None

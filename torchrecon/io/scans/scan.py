@@ -98,7 +98,7 @@ LOAD_OPTIONS = tuple(load.__kwdefaults__ or ())
 def override(study: Study, **options: Any) -> Study:
     """Return a study with some fields replaced; the options are those of `load`."""
     scan = {name: value for name, value in study.fields().items() if value is not None}
-    scan["notices"] = list(study.notices)
+    scan["notices"] = list(study.parts.lasting(study.notices))
     overrides = follow_layout({name: options[name] for name in options if name in FIELDS}, scan)
     overrides = _read_overrides(overrides, scan)
     return assemble(
@@ -115,7 +115,8 @@ def override(study: Study, **options: Any) -> Study:
 def save(study: Study, path: str | Path) -> None:
     """Write a scan atomically, as .h5 or .npz. `load` gives the same study again."""
     suffix = check_choice("suffix", suffix_of(Path(path)), SCAN_SUFFIXES)
-    content = {**study.fields(), "notices": "\n".join(study.notices) or None, "system": None}
+    notices = "\n".join(study.parts.lasting(study.notices)) or None
+    content = {**study.fields(), "notices": notices, "system": None}
     if study.bin_size is not None:
         content["bin_positions"] = None
     if study.modality == "spect":
@@ -155,7 +156,9 @@ def _read_overrides(overrides: dict[str, Any], scan: dict[str, Any]) -> dict[str
 
 def _units(scan: dict[str, Any]) -> str | None:
     """Return the unit that the image will have, to which blood is converted."""
-    return scan.get("units") or ("Bq/mL" if scan.get("camera_sensitivity") is not None else None)
+    by_area = scan.get("crystal_area") is not None and scan.get("normalisation") is None
+    is_calibrated = by_area or scan.get("camera_sensitivity") is not None
+    return scan.get("units") or ("Bq/mL" if is_calibrated else None)
 
 
 def _read(

@@ -23,7 +23,7 @@ class Background:
 
     Attributes:
         exposure: Of each frame, times any factor on its counts.
-        singles: `(frames, numbers)`; their product is a pair's randoms.
+        singles: `(frames, numbers)`; their product is a pair's randoms. 0 for a dead crystal.
         window: The range of time differences over which randoms spread, in ps.
     """
 
@@ -65,9 +65,7 @@ class Background:
         """The `randoms` and the `scatter` of each frame, where there are any."""
         detectors, totals = self.response.detectors, {}
         if self.singles is not None:
-            totals["randoms"] = total_randoms(
-                self.singles * (self.response.crystals > 0), detectors
-            )
+            totals["randoms"] = total_randoms(self.singles, detectors)
         if self.scatter is not None:
             numbers, stands_for = detectors.sample(_SAMPLED_PAIRS)
             pairs = Pairs(detectors, numbers)

@@ -11,11 +11,9 @@ from torch import Tensor
 from torchrecon.operators.cache import Cache
 from torchrecon.operators.projectors.lines import LineProjector
 from torchrecon.physics.coincidences.background import Background
-from torchrecon.physics.coincidences.pairs import Pairs
+from torchrecon.physics.coincidences.pairs import EVENTS_AT_ONCE, Pairs
 from torchrecon.physics.coincidences.response import USUAL_SUBSETS, Response
 from torchrecon.physics.likelihood import safe_ratio
-
-_EVENTS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +47,7 @@ class EventList:
         response = background.response
         detectors, grid = response.detectors, response.grid
         pairs, resolution = detectors.numbered(rows), None if tof is None else tof_resolution
-        subset = torch.cat([_usual_subset(response, some) for some in pairs.split(_EVENTS_AT_ONCE)])
+        subset = torch.cat([_usual_subset(response, some) for some in pairs.split(EVENTS_AT_ONCE)])
         where = detectors.positions, pairs, grid.shape, grid.voxel_size, tof, resolution
         order = LineProjector.best_order(*where, offset=grid.offset)
         parts = [order[subset[order] == k] for k in range(USUAL_SUBSETS)]
@@ -57,8 +55,8 @@ class EventList:
         events = replace(events._select(torch.cat(parts)), sizes=tuple(map(len, parts)))
         if background.is_zero or not len(events):
             return events
-        starts = range(0, len(events), _EVENTS_AT_ONCE)
-        chunks = (events._select(slice(start, start + _EVENTS_AT_ONCE)) for start in starts)
+        starts = range(0, len(events), EVENTS_AT_ONCE)
+        chunks = (events._select(slice(start, start + EVENTS_AT_ONCE)) for start in starts)
         return replace(
             events, offset=torch.cat([each._offset(background, frame) for each in chunks])
         )
@@ -109,9 +107,5 @@ class EventList:
 
 def _usual_subset(response: Response, numbers: Tensor) -> Tensor:
     """Return the subset of each event, or -1 where the scanner cannot have recorded it."""
-    views = response.detectors.views_of(numbers)
-    pairs = Pairs(response.detectors, numbers)
-    recorded = (views >= 0) & (pairs.product(response.crystals) > 0)
-    if response.normalisation is not None:
-        recorded &= response.normalisation.of_pairs(pairs) > 0
-    return torch.where(recorded, views % USUAL_SUBSETS, -1).to(torch.int8)
+    views = response.views_of(numbers)
+    return torch.where(views >= 0, views % USUAL_SUBSETS, -1).to(torch.int8)

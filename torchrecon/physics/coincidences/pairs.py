@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchrecon.physics.coincidences.detectors import Detectors, RingDetectors
 
+EVENTS_AT_ONCE = 2**20
+
 
 @dataclass(frozen=True)
 class Pairs:

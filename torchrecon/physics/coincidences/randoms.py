@@ -5,6 +5,8 @@ from torch import Tensor
 
 from torchrecon.geometry.sinogram_layout import SinogramLayout
 from torchrecon.physics.coincidences.detectors import Detectors
+from torchrecon.physics.coincidences.pairs import EVENTS_AT_ONCE
+from torchrecon.physics.coincidences.response import Response
 from torchrecon.physics.likelihood import safe_ratio
 
 # In mm. The singles of crystals this close differ by little more than their efficiencies.
@@ -34,6 +36,14 @@ def fit_singles(sums: Tensor, detectors: Detectors, efficiency: Tensor) -> Tenso
 def total_randoms(singles: Tensor, detectors: Detectors) -> Tensor:
     """Return the randoms of each frame, over all recorded pairs."""
     return (singles * detectors.fan_sums(singles)).sum(-1) / 2
+
+
+def sums_of_events(delayed: Tensor, response: Response) -> Tensor:
+    """Count the recorded events of each crystal, by number. They are rows of the scan's table."""
+    sums = torch.zeros(len(response.crystals), dtype=torch.float64)
+    for pairs in map(response.detectors.numbered, delayed.split(EVENTS_AT_ONCE)):
+        sums += pairs[response.views_of(pairs) >= 0].flatten().bincount(minlength=len(sums))
+    return sums
 
 
 def sums_of_sinogram(delayed: Tensor, layout: SinogramLayout) -> Tensor:

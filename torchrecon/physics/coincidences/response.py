@@ -6,17 +6,16 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchrecon.geometry.grid import centred_positions
 from torchrecon.geometry.sinogram_layout import SinogramLayout
 from torchrecon.operators.projectors.lines import LineProjector
 from torchrecon.operators.projectors.ring import RingProjector
 from torchrecon.operators.transforms.blur import gaussian_filter
 from torchrecon.physics.coincidences.detectors import Detectors, RingDetectors
+from torchrecon.physics.coincidences.image_grid import ImageGrid
 from torchrecon.physics.coincidences.pairs import BlockPairs, Pairs
 from torchrecon.physics.coincidences.terms import Normalisation
 from torchrecon.progress import tracked
@@ -25,34 +24,8 @@ from torchrecon.progress import tracked
 USUAL_SUBSETS = 8
 _BINS_AT_ONCE, _LINES_AT_ONCE = 2**23, 2**22
 _MM3_PER_ML = 1000
-
-
-@dataclass(frozen=True)
-class ImageGrid:
-    """The image grid: its shape and voxel size as `(z, y, x)`, and its centre as `(x, y, z)`."""
-
-    shape: tuple[int, ...]
-    voxel_size: tuple[float, ...]
-    offset: tuple[float, ...] = (0.0, 0.0, 0.0)
-
-    def centres(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the x of each column, the y of each row and the z of each slice."""
-        z, y, x = map(centred_positions, self.shape, self.voxel_size)
-        return x + self.offset[0], y + self.offset[1], z + self.offset[2]
-
-    def along_lines(
-        self, detectors: Detectors, pairs: Tensor, *timing: Any, **options: Any
-    ) -> LineProjector:
-        """Return the projector of pairs of crystals. The rest is as in `LineProjector.between`."""
-        grid = self.shape, self.voxel_size
-        return LineProjector.between(
-            detectors.positions, pairs, *grid, *timing, offset=self.offset, **options
-        )
-
-    def into_bins(self, layout: SinogramLayout, **options: Any) -> RingProjector:
-        """Return the projector of a sinogram. The options are those of `RingProjector`."""
-        grid = self.shape, self.voxel_size
-        return RingProjector(*grid, layout=layout, offset=self.offset, **options)
+# As a share of the brightest layer of an image. Uncorrected scatter stays below it.
+_BRIGHT = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +50,14 @@ class Response:
     mu_map: Tensor | None = None
     resolution: float = 0.0
     _sensitivities: dict[int, Tensor] = field(default_factory=dict)
+
+    def views_of(self, numbers: Tensor) -> Tensor:
+        """Return the view of each pair `(n, 2)`, or -1 where the scanner cannot record it."""
+        views, pairs = self.detectors.views_of(numbers), Pairs(self.detectors, numbers)
+        recorded = pairs.product(self.crystals > 0)
+        if self.normalisation is not None:
+            recorded &= self.normalisation.of_pairs(pairs) > 0
+        return views.masked_fill_(~recorded, -1)
 
     def efficiency(self, pairs: Pairs) -> Tensor:
         """Return the efficiency of each pair; 0 outside the field of view."""
@@ -117,6 +98,18 @@ class Response:
         return along[:, None, None] & (
             torch.hypot(x, y[:, None]) <= self.detectors.fov_radius + pixel
         )
+
+    def cut_off(self, image: Tensor) -> list[str]:
+        """Return the axes at an end of which an image is bright, though the scanner sees beyond."""
+        radius, z = self.detectors.fov_radius, self.detectors.positions[self.detectors.live, 2]
+        seen = [(-radius, radius), (-radius, radius), (float(z.min()), float(z.max()))]
+        cut = []
+        for axis, (centres, (low, high)) in enumerate(zip(self.grid.centres(), seen, strict=True)):
+            size, layers = self.grid.voxel_size[2 - axis], image.movedim(2 - axis, 0).sum((1, 2))
+            is_open = torch.stack([centres[0] - size > low, centres[-1] + size < high])
+            if (is_open & (layers[[0, -1]] > _BRIGHT * layers.max())).any():
+                cut.append("xyz"[axis])
+        return cut
 
     def sensitivities(self, count: int) -> Tensor:
         """Return the counts that each voxel gives in `count` interleaved subsets of the views.

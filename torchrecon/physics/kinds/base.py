@@ -44,9 +44,12 @@ class Scan(ABC):
     def __init__(self, given: Mapping[str, Any]) -> None:
         known = dict(given)
         for name, part in self.parts.items():
-            known[name] = part.of(known)
+            known[name] = self._checked(part, known)
             setattr(self, name, known[name])
         self.tables = Cache()
+
+    def _checked(self, part: type[Part], known: Mapping[str, Any]) -> Part:
+        return part.of(known)
 
     @staticmethod
     @abstractmethod
@@ -85,8 +88,17 @@ class Scan(ABC):
 
     @property
     def notices(self) -> list[str]:
-        """What the parts assumed."""
-        return [notice for name in self.parts for notice in getattr(self, name).notices]
+        """What the parts assumed, and then what they found."""
+        assumed = [notice for name in self.parts for notice in getattr(self, name).notices]
+        return assumed + self._findings
+
+    def lasting(self, notices: Iterable[str]) -> tuple[str, ...]:
+        """Return the notices that a copy of this scan must be told, as it would not find them."""
+        return tuple(notice for notice in notices if notice not in self._findings)
+
+    @property
+    def _findings(self) -> list[str]:
+        return [finding for name in self.parts for finding in getattr(self, name).findings]
 
     @property
     def projector(self) -> Projector:
@@ -95,7 +107,7 @@ class Scan(ABC):
         return self.tables.get("projector", lambda: self.geometry.projector(mu_map))
 
     def outdated_by(self, changes: Mapping[str, Any]) -> dict[str, Any]:
-        """Return the fields that must go when these are replaced, each as None."""
+        """Return the other fields that must follow these. Those that must go are None."""
         return {}
 
     def has_tables_of(self, other: "Scan", changed: Iterable[str]) -> bool:
@@ -112,3 +124,9 @@ class Scan(ABC):
         if self.geometry.models_blur:
             applied["resolution"] = Status.APPLIED
         return applied
+
+
+def still_assumed(notices: Iterable[str], given: Iterable[str]) -> list[str]:
+    """Return the notices without those that say of the `given` fields that they are missing."""
+    missing = tuple(f"No {name} w" for name in given)
+    return [notice for notice in notices if not notice.startswith(missing)]

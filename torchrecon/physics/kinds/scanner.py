@@ -3,21 +3,28 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchrecon.errors import InputError
 from torchrecon.geometry.sinogram_layout import SinogramLayout
+from torchrecon.kernels.modes import build_constant, check_constant
 from torchrecon.physics.coincidences.background import Background
 from torchrecon.physics.coincidences.randoms import fit_singles
 from torchrecon.physics.coincidences.response import Response
+from torchrecon.physics.count_fit import CountFit
 from torchrecon.physics.kinds.base import Scan
+from torchrecon.physics.kinds.outdated import outdated_in_3d
 from torchrecon.physics.models.binned import EmissionModel
+from torchrecon.physics.parts.base import Part
 from torchrecon.physics.parts.corrections import Status
 from torchrecon.physics.parts.pair_corrections import PairCorrections
 from torchrecon.physics.parts.scanner import ScannerGeometry
+from torchrecon.physics.parts.subject import Subject
 
 _BQ_PER_ML = {"bq/ml": 1.0, "kbq/ml": 1e3, "mbq/ml": 1e6, "nci/ml": 37.0, "uci/ml": 37e3}
 _USUAL_ENERGIES = {"energy_range": (430.0, 610.0), "energy_resolution": 0.12}
@@ -33,24 +40,36 @@ class ScannerScan(Scan):
     corrections: PairCorrections
 
     def __init__(self, given: Mapping[str, Any]) -> None:
+        for name in ("counts", "factors", "background", "mu_map"):
+            check_constant(name, given[name])
         super().__init__(given)
         self._settle_units()
         if self.timing.half_life is None:
-            self.timing.notices.append("No half_life was given: decay is not corrected.")
+            self.timing.findings.append("No half_life was given: decay is not corrected.")
+
+    def _checked(self, part: type[Part], known: Mapping[str, Any]) -> Part:
+        """Only the blood gets gradients. The rest uses NumPy, which `torch.func` would break."""
+        return part.of(known) if part is Subject else build_constant(lambda: part.of(known))
 
     @abstractmethod
     def _delayed_sums(self) -> Tensor | None:
         """Return each crystal's delayed events, `(frames, numbers)`, if the scan has any."""
 
     @abstractmethod
+    def _count_fit(self, model: Any, image: Tensor) -> CountFit:
+        """Return what `count_fit` knows of the counts themselves."""
+
+    @abstractmethod
     def sinogram(self) -> tuple[SinogramLayout, ModelOfViews]:
         """Return a layout that the counts can be had in, and what gives the model of some views."""
 
     def outdated_by(self, changes: Mapping[str, Any]) -> dict[str, Any]:
-        # The scatter is in the image's unit, and belongs to its frames.
-        rescaling = {"frame_start", "frame_duration", "half_life", "units", "mu_map"}
-        stale = changes.keys() & {*rescaling, *self.corrections.in_tables}
-        return {"scatter": None} if stale else {}
+        return outdated_in_3d(self.fields(), changes)
+
+    def count_fit(self, model: Any, image: Tensor) -> CountFit:
+        emitted = torch.tensordot(self.exposure.to(image), image.detach(), 1).cpu()
+        fit, cut_off = self._count_fit(model, image), self.response.cut_off(emitted)
+        return replace(fit, backgrounds=self.background.totals, cut_off=cut_off)
 
     def applied(self) -> dict[str, Status]:
         applied = super().applied()
@@ -86,9 +105,12 @@ class ScannerScan(Scan):
 
     @cached_property
     def background(self) -> Background:
-        """The randoms and the scatter."""
+        """The randoms and the scatter, unless the user's `background` takes their place."""
         response, given = self.response, self.corrections.singles
-        singles = None if given is None else response.detectors.by_number(given)
+        if self.corrections.background.any():
+            return Background(response, self.exposure)
+        live = response.crystals > 0
+        singles = None if given is None else response.detectors.by_number(given) * live
         if singles is None and (sums := self._delayed_sums()) is not None:
             singles = fit_singles(sums, response.detectors, response.crystals)
         window, scatter = self.geometry.coincidence_window, self.corrections.scatter
@@ -148,12 +170,14 @@ class ScannerScan(Scan):
                     f"{subject.units}. Give units as Bq/mL or kBq/mL, or leave them out."
                 )
             self._unit = _BQ_PER_ML[known]
-        elif not (self.corrections.factors != 1).any() and not self._is_precorrected:
+            return
+        if not (self.corrections.has_factors or self._is_precorrected):
             subject.units = None
+        if not subject.units:
             cause = "The normalisation file has no calibration"
-            if self.corrections.crystal_area is None and self.corrections.normalisation is None:
+            if self.corrections.normalisation is None:
                 cause = "No crystal_area was given"
-            subject.notices.append(f"{cause}: the image is uncalibrated, and has no unit.")
+            subject.findings.append(f"{cause}: the image is uncalibrated, and has no unit.")
 
     @property
     def _is_precorrected(self) -> bool:

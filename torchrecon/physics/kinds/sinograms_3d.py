@@ -58,7 +58,7 @@ class RingScan(ScannerScan):
             self._factors_of_bins is None or any(name in named for name in of_crystals[:3])
         )
         if self._factors_of_bins is not None and not self._sums_pairs:
-            self.corrections.notices.append(
+            self.corrections.findings.append(
                 "factors is taken as the whole normalisation: it must hold the gaps, and the "
                 "number of crystal pairs in each bin."
             )
@@ -91,7 +91,7 @@ class RingScan(ScannerScan):
     def sinogram(self) -> tuple[SinogramLayout, ModelOfViews]:
         return self.data.layout, self._model_of
 
-    def count_fit(self, model: Any, image: Tensor) -> CountFit:
+    def _count_fit(self, model: Any, image: Tensor) -> CountFit:
         frames, deviance, live = torch.zeros(2, len(image), dtype=torch.float64), 0.0, 0
         sinograms, bins = [], []
         for chunk in model.chunks():
@@ -106,7 +106,6 @@ class RingScan(ScannerScan):
             positions=self.data.layout.bin_positions,
             bins=torch.cat(bins, 1),
             deviance_per_bin=None if self.data.precorrected else deviance / live,
-            backgrounds=self.background.totals if self._sums_pairs else {},
         )
 
     def memory(self, *, binned: bool = False) -> float:
@@ -149,6 +148,4 @@ class RingScan(ScannerScan):
 
     def _delayed_sums(self) -> Tensor | None:
         delayed = self.data.delayed
-        if delayed is None or not self.corrections.models_randoms:
-            return None
-        return sums_of_sinogram(delayed.cpu(), self.data.layout)
+        return None if delayed is None else sums_of_sinogram(delayed.cpu(), self.data.layout)

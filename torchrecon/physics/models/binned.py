@@ -67,12 +67,11 @@ class EmissionModel(PoissonModel):
 
     @property
     def frame_trues(self) -> Tensor:
-        return self.constant(
-            "frame_trues",
-            lambda: trues_among(
-                frame_sum(self.counts - self.background), frame_sum(self.counts.abs())
-            ),
-        )
+        def build() -> Tensor:
+            trues = frame_sum(self.counts - self.background)
+            return self._like_an_image(trues_among(trues, frame_sum(self.counts.abs())))
+
+        return self.constant("frame_trues", build)
 
     @property
     def requires_grad(self) -> bool:
@@ -110,7 +109,7 @@ class EmissionModel(PoissonModel):
     def filled_subsets(self) -> Tensor:
         """Each slice of a PET stack is a scan of its own, and has its own number."""
         data_axes = tuple(range(-len(self.projector.output_shape), 0))
-        return self.counts.sum(data_axes, keepdim=True) / _COUNTS_FOR_A_SUBSET
+        return self._like_an_image(self.counts.sum(data_axes, keepdim=True)) / _COUNTS_FOR_A_SUBSET
 
     def _noise_scale(self) -> Tensor:
         shape = self.composite_image().sum(0, keepdim=True)
@@ -123,7 +122,12 @@ class EmissionModel(PoissonModel):
         unit = self.gain.detach().amax()
         entry = scales.typical_entry(self.projector, self.counts)
         squared_gain = entry * frame_sum(shadow * (self.gain / unit) ** 2)
-        return unit * scales.safe_root(safe_ratio(squared_gain, mean_count))
+        return self._like_an_image(unit * scales.safe_root(safe_ratio(squared_gain, mean_count)))
+
+    def _like_an_image(self, sums: Tensor) -> Tensor:
+        """Give sums over the bins the axes of an image. With time bins, the data have one more."""
+        leading = sums.shape[: -len(self.projector.output_shape)]
+        return sums.reshape(*leading, *[1] * len(self.projector.input_shape))
 
     def em_update(self, image: Tensor, power: float | Tensor = 1.0) -> Tensor:
         """Return the next MLEM image, with the correction raised to `power`."""

@@ -22,9 +22,11 @@ class Part:
 
     Attributes:
         notices: What was assumed, in sentences.
+        findings: Notices that every check finds again, and that so end with their cause.
     """
 
     notices: list[str] = field(init=False, default_factory=list)
+    findings: list[str] = field(init=False, default_factory=list)
 
     @classmethod
     def of(cls, known: Mapping[str, Any]) -> Self:

@@ -39,11 +39,16 @@ class Corrections(Part):
     background: Tensor = None  # type: ignore[assignment]
     mu_map: Tensor | None = None
 
+    @property
+    def has_factors(self) -> bool:
+        """Whether `factors` does more than mark the dead bins."""
+        return bool(((self.factors != 1) & (self.factors != 0)).any())
+
     def applied(self) -> dict[str, Status]:
         """Return the status of the corrections that these fields can hold."""
-        given = bool((self.factors != 1).any())
+        given = self.has_factors
         by_frame = self.factors.reshape(len(self.factors) if self._has_frames else 1, -1)
-        by_bin = bool((by_frame.amax(1) != by_frame.amin(1)).any())
+        by_bin = bool(((by_frame > 0) & (by_frame != by_frame.amax(1, keepdim=True))).any())
         in_time = given and (self._frames == 1 or bool((by_frame != by_frame[0]).any()))
         added = Status.of(False, perhaps=self.background.any())
         return {
@@ -52,7 +57,7 @@ class Corrections(Part):
             "randoms": added,
             "scatter": added,
             "decay": Status.of(False, perhaps=in_time),
-            "dead time": Status.of(False, perhaps=in_time),
+            "dead time": Status.of(False, perhaps=given),
             "resolution": Status.NOT_APPLIED,
             "calibration": Status.of(False, perhaps=given),
         }

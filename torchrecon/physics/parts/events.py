@@ -1,4 +1,4 @@
-"""List-mode events, and the frames that are cut from them."""
+"""List-mode events."""
 
 import math
 from dataclasses import InitVar, dataclass
@@ -9,14 +9,11 @@ import torch
 from torch import Tensor
 
 from torchrecon.errors import InputError
-from torchrecon.physics.conversion import as_tensor, as_vector, refuse_where
+from torchrecon.physics.conversion import as_tensor, refuse_where
 from torchrecon.physics.parts.base import Data
-from torchrecon.physics.parts.timing import Timing
 
 # In ps: the flight across 15 m.
 _LONGEST_FLIGHT = 50_000
-# So many events would have come in a silence at the end of a frame, had the scan gone on.
-_MISSED_EVENTS = 50
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -102,76 +99,6 @@ class Events(Data):
             for name in (time, *others):
                 if getattr(self, name) is not None:
                     setattr(self, name, getattr(self, name)[order])
-
-
-@dataclass(eq=False, repr=False, kw_only=True)
-class EventTiming(Timing):
-    """Frames cut from the events' times. Without any, one frame holds all the events."""
-
-    data: InitVar[Events]
-
-    def __post_init__(self, data: Events) -> None:
-        times = data.event_time
-        if times is not None:
-            self._fill_from(float(times[0]), float(times[-1]))
-        given = (self.frame_start, self.frame_duration)
-        frames = max(1 if each is None else len(as_vector("The frames", each)) for each in given)
-        if self.frame_start is not None and len(as_vector("frame_start", self.frame_start)) == 1:
-            lengths = as_vector("frame_duration", 1.0 if given[1] is None else given[1])
-            self.frame_start = as_vector("frame_start", given[0]) + lengths.cumsum(0) - lengths
-        self._check_frames(frames)
-        if times is None and frames > 1:
-            raise InputError(f"Cutting {frames} frames needs event_time: each event's time in s.")
-        if times is not None:
-            self._check_coverage(times)
-
-    def ranges(self, times: Tensor | None, count: int) -> list[slice]:
-        """Return the part of `count` ascending times that lies in each frame.
-
-        A frame includes its end unless the next begins there.
-        """
-        if times is None:
-            return [slice(0, count)] * len(self.frame_start)
-        start, end = self.frame_start.to(times), (self.frame_start + self.frame_duration).to(times)
-        joined = torch.isclose(end, start.roll(-1), rtol=1e-6, atol=1e-9)
-        joined[-1] = False
-        first = torch.searchsorted(times, start)
-        last = torch.where(joined, first.roll(-1), torch.searchsorted(times, end, right=True))
-        return list(map(slice, first.tolist(), last.tolist()))
-
-    def _fill_from(self, first: float, last: float) -> None:
-        if self.frame_start is None:
-            # A scan that starts with the injection waits some seconds for its first event.
-            self.frame_start = start = 0.0 if 0 <= first < 0.05 * last else first
-            if start:
-                self.notices.append(f"No frame_start was given: the first event is at {start:g} s.")
-        if self.frame_duration is None:
-            starts = as_vector("frame_start", self.frame_start)
-            if last > starts[-1]:
-                self.frame_duration = starts.diff(append=starts.new_tensor([last]))
-                self.notices.append(
-                    f"No frame_duration was given: the last frame ends with the last event, at "
-                    f"{last:g} s."
-                )
-
-    def _check_coverage(self, times: Tensor) -> None:
-        ranges = self.ranges(times, len(times))
-        sizes = [each.stop - each.start for each in ranges]
-        span = f"The events run from {float(times[0]):g} to {float(times[-1]):g} s."
-        if not any(sizes):
-            raise InputError(f"No event lies in any frame. {span} Give the frames in s.")
-        if empty := [str(frame) for frame, size in enumerate(sizes, 1) if not size]:
-            self.notices.append(f"No events lie in frame {', '.join(empty)}. {span}")
-        if sum(sizes) < len(times):
-            self.notices.append(f"{len(times) - sum(sizes):,} events lie in no frame. {span}")
-        last = max(frame for frame, size in enumerate(sizes) if size)
-        start, duration = float(self.frame_start[last]), float(self.frame_duration[last])
-        silent = 1 - (float(times[-1]) - start) / duration
-        if silent > max(0.01, _MISSED_EVENTS / sizes[last]):
-            self.notices.append(
-                f"The events stop {silent:.0%} of its length before the end of frame {last + 1}, "
-                f"so its activity is too low. {span}"
-            )
 
 
 def _as_array(name: str, value: Any) -> np.ndarray:

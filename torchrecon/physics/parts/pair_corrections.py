@@ -1,5 +1,6 @@
 """The corrections of a fully 3D scan. They stay factored: by crystal, by frame and by voxel."""
 
+import math
 from dataclasses import InitVar, dataclass
 from typing import Any, ClassVar
 
@@ -7,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchrecon.errors import InputError
-from torchrecon.kernels.modes import check_constant
 from torchrecon.physics.coincidences.detectors import Detectors
 from torchrecon.physics.coincidences.terms import Normalisation, Scatter
 from torchrecon.physics.conversion import (
@@ -43,18 +43,18 @@ class PairCorrections(Corrections):
     def __post_init__(
         self, data: Events | RingCounts, geometry: ScannerGeometry, timing: Timing
     ) -> None:
-        for name, value in self.fields().items():
-            check_constant(name, value)
         frames = len(timing.frame_start)
         if isinstance(data, Events):
             self._check_frame_factors(data, frames)
         else:
             self._check_bins(data, tuple(data.counts.shape))
-        delayed = data.delayed is not None
-        if delayed and self.background.any():
-            self.notices.append("The delayed counts are not used: background takes their place.")
-        self.models_randoms = self.singles is not None or (delayed and not self.background.any())
+        sources = {"delayed": data.delayed, "singles": self.singles, "scatter": self.scatter}
+        self._sources = [name for name, source in sources.items() if source is not None]
+        if self._sources and self.background.any():
+            self.findings.append(f"background takes the place of {' and '.join(self._sources)}.")
+            self._sources = []
         self._check_mu_map(data, [geometry.grid_shape])
+        self._check_area(math.prod(geometry.pitch))
         self._check_efficiencies(geometry.detectors)
         self._check_background(geometry.detectors, frames)
         if isinstance(data, Events):
@@ -78,14 +78,11 @@ class PairCorrections(Corrections):
     def applied(self) -> dict[str, Status]:
         sure = {
             "normalisation": self.efficiency is not None or self.normalisation is not None,
-            "randoms": self.models_randoms,
-            "scatter": self.scatter is not None,
+            "randoms": "delayed" in self._sources or "singles" in self._sources,
+            "scatter": "scatter" in self._sources,
             "calibration": self.is_calibrated,
         }
-        applied = super().applied()
-        if self.is_calibrated and self.factors.numel() == 1:
-            applied |= dict.fromkeys(("decay", "dead time"), Status.NOT_APPLIED)
-        return applied | {name: Status.APPLIED for name in sure if sure[name]}
+        return super().applied() | {name: Status.APPLIED for name in sure if sure[name]}
 
     def scaled(self, share: float) -> dict[str, Any]:
         singles = None if self.singles is None else self.singles * share**0.5
@@ -105,9 +102,17 @@ class PairCorrections(Corrections):
             )
         self._check_bins(data, (frames,))
 
+    def _check_area(self, room: float) -> None:
+        if self.crystal_area is None:
+            return
+        self.crystal_area = as_number("crystal_area", self.crystal_area, "mm^2")
+        if not 0.1 < self.crystal_area / room < 10:
+            self.findings.append(
+                f"crystal_area is {self.crystal_area:.3g}, but the crystals' spacing gives each "
+                f"about {room:.3g} mm^2. Check its unit: the image scales with its square."
+            )
+
     def _check_efficiencies(self, detectors: Detectors) -> None:
-        if self.crystal_area is not None:
-            self.crystal_area = as_number("crystal_area", self.crystal_area, "mm^2")
         if self.efficiency is not None:
             rows = len(detectors.number)
             given = as_tensor("efficiency", self.efficiency, torch.empty(0, dtype=torch.float64))
@@ -123,7 +128,7 @@ class PairCorrections(Corrections):
                 )
             self.normalisation.check(detectors)
             if self.efficiency is not None:
-                self.notices.append("The normalisation file takes the place of efficiency.")
+                self.findings.append("The normalisation file takes the place of efficiency.")
         if not self.of_crystals(detectors).any():
             raise InputError("Every crystal has an efficiency of 0, which marks it as dead.")
 
@@ -160,4 +165,4 @@ class PairCorrections(Corrections):
                 raise InputError(f"All events {cause}. Are these the crystals of this scan?")
             if lost.any():
                 share = 100 * float(lost.float().mean())
-                self.notices.append(f"{share:.2g}% of the events {cause}, and are left out.")
+                self.findings.append(f"{share:.2g}% of the events {cause}, and are left out.")

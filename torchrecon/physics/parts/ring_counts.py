@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchrecon.errors import InputError
 from torchrecon.geometry.sinogram_layout import SinogramLayout
-from torchrecon.kernels.modes import check_constant
 from torchrecon.physics.conversion import as_sizes, as_tensor, refuse_where
 from torchrecon.physics.parts.counts import Counts
 
@@ -28,7 +27,6 @@ class RingCounts(Counts):
     max_ring_difference: InitVar[Any] = None
 
     def __post_init__(self, scanner: Any, max_ring_difference: Any) -> None:
-        check_constant("counts", self.counts)
         self._native = scanner, max_ring_difference
         if self.layout is not None and self.span is not None:
             raise InputError("The scan's own layout gives its span: remove span.")

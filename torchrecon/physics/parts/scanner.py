@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchrecon.errors import InputError, check_share
-from torchrecon.geometry.named_scanners import named_scanner
+from torchrecon.geometry.named_scanners import SCANNERS, named_scanner
 from torchrecon.geometry.recognition import recognise_rings
 from torchrecon.geometry.ring_scanner import RingScanner
 from torchrecon.physics.coincidences.detectors import Detectors, RingDetectors, TableDetectors
-from torchrecon.physics.coincidences.response import ImageGrid
+from torchrecon.physics.coincidences.image_grid import ImageGrid
 from torchrecon.physics.conversion import (
     as_length,
     as_number,
@@ -27,6 +27,7 @@ from torchrecon.physics.parts.base import Geometry
 _MOST_PIXELS = 200
 # In mm: no scanner's crystals lie nearer to its axis, as they would in cm or m.
 _LEAST_RADIUS = 10
+_SIZES = ("pixel_size", "slice_thickness")
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -68,7 +69,7 @@ class ScannerGeometry(Geometry):
     def _find_rings(self, rings: RingScanner | None) -> None:
         """Check the crystals. `rings` is the scanner that they are known to make up, if any."""
         if self.scanner is not None and not isinstance(self.scanner, RingScanner):
-            self.scanner = named_scanner(str(np.ravel(self.scanner)[0])).name
+            self.scanner = str(np.ravel(self.scanner)[0]).strip().lower()
         self._rings, self._number = rings, None
         if self.crystals is None:
             if rings is None and self.scanner is None:
@@ -89,6 +90,10 @@ class ScannerGeometry(Geometry):
             )
         self.crystals = table
         self._rings, self._number = recognise_rings(table) or (None, None)
+        if self.scanner is not None and not _has_crystals(self.scanner, len(table)):
+            name = getattr(self.scanner, "name", self.scanner)
+            self.notices.append(f"No known scanner {name} has these crystals: the name is ignored.")
+            self.scanner = None
 
     def _check_numbers(self) -> None:
         known = None if self.scanner is None else named_scanner(self.scanner)
@@ -133,8 +138,11 @@ class ScannerGeometry(Geometry):
         if len(given) == 3 and self.pixel_size is not None:
             self.image_shape = self.image_shape or (given[1], given[2])
             self.slices = self.slices or (given[0] if self.slice_thickness else None)
-        if None in (self.image_shape, self.pixel_size, self.slices, self.slice_thickness):
+        unsized = [name for name in _SIZES if getattr(self, name) is None]
+        if unsized or None in (self.image_shape, self.slices):
             self._cover_field()
+        if unsized and given:
+            self._check_guess(given, " and ".join(unsized))
         x, y, z = self.grid.centres()
         low, high = detectors.positions[:, 2].aminmax()
         beside = math.hypot(x.abs().min(), y.abs().min()) > detectors.fov_radius + self.pixel_size
@@ -143,6 +151,14 @@ class ScannerGeometry(Geometry):
                 f"The image lies outside the field of view, which runs from z = {low:g} to "
                 f"{high:g} mm. Move it with image_offset."
             )
+
+    def _check_guess(self, shape: tuple[int, ...], unsized: str) -> None:
+        """The grid's voxels are also those of `mu_map`, whose size no default can know."""
+        if math.prod(shape) != math.prod(self.grid_shape):
+            raise InputError(f"mu_map has shape {shape}, but no size in mm. Give its {unsized}.")
+        self.notices.append(
+            f"mu_map is taken to have the default {unsized}. If not, the attenuation is wrong."
+        )
 
     def _cover_field(self) -> None:
         (around, along), (x, y, z) = self.pitch, self.image_offset or (0.0, 0.0, 0.0)
@@ -156,3 +172,11 @@ class ScannerGeometry(Geometry):
         if self.slices is None:
             self.slices = math.ceil(length / self.slice_thickness - 1e-3)
             self.notices.append(f"No slices were given: {self.slices} cover the scanner.")
+
+
+def _has_crystals(scanner: RingScanner | str, count: int) -> bool:
+    """Tell whether a scanner is known, and has so many crystals with or without its gaps."""
+    if isinstance(scanner, str) and scanner not in SCANNERS:
+        return False
+    live = named_scanner(scanner).live
+    return count in (live.numel(), int(live.sum()))

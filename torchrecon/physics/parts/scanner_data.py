@@ -7,12 +7,15 @@ from torch import Tensor
 
 from torchrecon.errors import InputError
 from torchrecon.operators.base import Projector
+from torchrecon.operators.transforms.blur import FWHM_PER_SIGMA
 from torchrecon.physics.coincidences.detectors import Detectors
+from torchrecon.physics.coincidences.pairs import EVENTS_AT_ONCE
 from torchrecon.physics.parts.events import Events
 from torchrecon.physics.parts.ring_counts import RingCounts
 from torchrecon.physics.parts.scanner import ScannerGeometry
 
-_EVENTS_AT_ONCE = 2**21
+# Fewer times of flight than this say too little about their spread.
+_ENOUGH_EVENTS = 200
 _NEEDS_RESOLUTION = (
     "Time of flight needs tof_resolution: the FWHM of a time difference in ps, as in "
     "study.tof_resolution=400."
@@ -24,8 +27,9 @@ class EventGeometry(ScannerGeometry):
     """Where the scan does not say which pairs are recorded, its events show it."""
 
     data: InitVar[Events]
+    singles: InitVar[Any] = None
 
-    def __post_init__(self, mu_map: Any, data: Events) -> None:
+    def __post_init__(self, mu_map: Any, data: Events, singles: Any) -> None:
         self._data = data
         self._find_rings(None)
         self._check_numbers()
@@ -36,7 +40,8 @@ class EventGeometry(ScannerGeometry):
             self._take_limits(lists, detectors)
             detectors = self._detectors()
         if data.event_tof is not None:
-            self._check_tof(data.event_tof, has_randoms=data.delayed is not None)
+            has_randoms = data.delayed is not None or singles is not None
+            self._check_tof(data.event_tof, has_randoms=has_randoms)
         self._fill_grid(detectors, mu_map)
 
     def projector(self, mu_map: Tensor | None) -> Projector:
@@ -55,7 +60,7 @@ class EventGeometry(ScannerGeometry):
 
     def _take_limits(self, lists: list[Tensor], detectors: Detectors) -> None:
         radius, rings = 0.0, 0
-        for some in (chunk for pairs in lists for chunk in pairs.split(_EVENTS_AT_ONCE)):
+        for some in (chunk for pairs in lists for chunk in pairs.split(EVENTS_AT_ONCE)):
             distance, difference = detectors.reach_of(detectors.numbered(some))
             radius = max(radius, float(distance.nan_to_num(posinf=0).max()))
             rings = max(rings, int(difference.max()))
@@ -75,9 +80,17 @@ class EventGeometry(ScannerGeometry):
             self.coincidence_window = width
             self.notices.append(f"No coincidence_window was given: the events span {width:g} ps.")
         elif self.coincidence_window is not None and width > 1.5 * self.coincidence_window:
-            self.notices.append(
+            self.findings.append(
                 f"The events span {width:g} ps, more than the coincidence_window of "
                 f"{self.coincidence_window:g} ps. It must be the full width, not half of it."
+            )
+        if len(tof) < _ENOUGH_EVENTS:
+            return
+        fwhm = FWHM_PER_SIGMA * float(tof[:: 1 + len(tof) // EVENTS_AT_ONCE].std())
+        if fwhm < 0.7 * self.tof_resolution:
+            self.findings.append(
+                f"event_tof spreads by {fwhm:.3g}, less than the tof_resolution of "
+                f"{self.tof_resolution:g} ps alone would give. Is it in mm or in bins, not in ps?"
             )
 
 

@@ -1,0 +1,48 @@
+"""Events and their expected number in one coarse sinogram, which shows a wrong model."""
+
+import torch
+from torch import Tensor
+
+from torchrecon.geometry.sinogram_layout import SinogramLayout
+from torchrecon.physics.coincidences.background import Background
+from torchrecon.physics.coincidences.detectors import RingDetectors
+from torchrecon.physics.coincidences.histogram import Frames, histogram, layout_for
+from torchrecon.physics.coincidences.response import chunks_of
+
+_VIEWS = 64
+
+
+def coarse_layout(detectors: RingDetectors) -> SinogramLayout:
+    """Return a sinogram of few planes and views, which is quick to project."""
+    scanner = detectors.scanner
+    mashing = max(scanner.detectors // 2 // _VIEWS, 1)
+    return layout_for(detectors, span=scanner.rings // 4 * 2 + 1, mashing=mashing)
+
+
+def profiles(
+    frames: Frames, image: Tensor, background: Background, layout: SinogramLayout
+) -> Tensor:
+    """Return the measured and the expected counts of all frames and planes, `(2, views, bins)`."""
+    counted = (histogram([frame], background.response, layout).sum((0, 1)) for frame in frames)
+    measured = sum(counted, torch.zeros(()))
+    return torch.stack([measured.double(), _expected(image.cpu(), background, layout).double()])
+
+
+def _expected(image: Tensor, background: Background, layout: SinogramLayout) -> Tensor:
+    response, exposure = background.response, background.exposure.to(image)
+    emitted = response.blurred(torch.tensordot(exposure, image, 1) * response.support)
+    whole, sums = response.grid.into_bins(layout), []
+    for views in chunks_of(torch.arange(layout.views), len(image) * layout.planes * layout.bins):
+        projector = whole.subset(views)
+        integrals = projector(emitted) * response.surviving(projector)
+        if background.scatter is not None:
+            scattered = background.scatter.at_bins(layout, views).to(image)
+            integrals += torch.tensordot(exposure, scattered, 1)
+        efficiency = response.efficiency_of_bins(layout, views)
+        counts = efficiency * integrals
+        if background.singles is not None:
+            # The frames' singles have nearly one pattern, so one product serves for their sum.
+            together = background.singles.square().sum(0).sqrt().to(counts)
+            counts += layout.sum_of_products(together, views) * (efficiency > 0)
+        sums.append(counts.sum(0))
+    return torch.cat(sums)

@@ -1,0 +1,48 @@
+"""What a 3D scan holds that no longer applies once some of its fields are replaced."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torchrecon.errors import InputError
+from torchrecon.physics.conversion import as_tensor, as_vector
+from torchrecon.physics.parts.pair_corrections import PairCorrections
+
+FRAME_FIELDS = ("frame_start", "frame_duration")
+# The scatter is in the image's unit, and belongs to its frames and to the model that made it.
+_BEHIND_SCATTER = {*FRAME_FIELDS, "half_life", "units", *PairCorrections.in_tables}
+
+
+def outdated_in_3d(held: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the other fields that must follow `changes`. Those that must go are None."""
+    following: dict[str, Any] = {"scatter": None} if changes.keys() & _BEHIND_SCATTER else {}
+    if held.get("events") is not None and any(changes.get(n) is not None for n in FRAME_FIELDS):
+        following |= _reframed(held, changes)
+    return {name: value for name, value in following.items() if name not in changes}
+
+
+def _reframed(held: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """New lengths run from the same start. New starts keep the lengths, if those fit them."""
+    starts, lengths, factors = (_vector(held, name) for name in (*FRAME_FIELDS, "factors"))
+    new_starts = _vector(changes, "frame_start")
+    following: dict[str, Any] = {"truth": None, "singles": None}
+    if starts:
+        following["frame_start"] = starts[0]
+    if len(new_starts) > 1 and len(lengths) != len(new_starts):
+        following["frame_duration"] = None
+    if len(factors) > 1 and "factors" not in changes:
+        if len(set(factors)) > 1:
+            raise InputError(
+                "factors has a value for each of the scan's own frames. Give those of the new "
+                "frames as study.factors, or leave them out with study.factors=none."
+            )
+        following["factors"] = as_tensor("factors", held["factors"]).flatten()[0]
+    if held.get("singles") is not None and "singles" not in changes and held.get("delayed") is None:
+        raise InputError(
+            "singles gives the randoms of the scan's own frames. Give those of the new frames, or "
+            "leave the randoms out with study.singles=none."
+        )
+    return following
+
+
+def _vector(fields: Mapping[str, Any], name: str) -> list[float]:
+    return [] if fields.get(name) is None else as_vector(name, fields[name]).tolist()
