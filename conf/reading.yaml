@@ -52,6 +52,7 @@ study:
   plasma: null  # parent plasma in the image's unit; a blood table gives all three
   blood: null  # whole blood
   labels: null  # a region map, 0 outside
+  anatomy: null  # an MRI or CT, for the priors that follow its edges
   truth: null  # for metrics only
   units: null  # the image's unit, such as kBq/mL
   precorrected: null  # true if the data are corrected, and may be negative

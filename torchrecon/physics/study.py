@@ -64,6 +64,7 @@ class Study:
         view_start, view_duration: SPECT: one a view. Heads that acquire together share a start.
         blood_time, plasma, blood: Parent plasma and whole blood, in the image's unit.
         labels: A region map on the image grid, 0 outside.
+        anatomy: An MRI or CT on the image grid, on any scale, for priors that follow its edges.
         truth: The true series, for metrics only. No solver reads it.
         units: The image's unit, such as `kBq/mL`.
         precorrected: The data are not counts. Their noise is then estimated, and `model` holds
@@ -167,6 +168,7 @@ class Study:
     crystal_area: float | None = None
     singles: Tensor | None = None
     scatter: Scatter | None = None
+    anatomy: Tensor | None = None
     _scan: Scan = field(init=False)
     _models: Cache = field(init=False, default_factory=Cache)
 

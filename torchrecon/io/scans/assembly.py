@@ -36,7 +36,7 @@ def assemble(
     """Return the study of the stored fields and the overrides; the options are those of `load`."""
     scan = _merged(stored, overrides)
     if "image_shape" in overrides:
-        _leave_out_off_grid(scan, [name for name in ("truth", "labels") if name not in overrides])
+        _leave_out_off_grid(scan, [n for n in ("truth", "labels", "anatomy") if n not in overrides])
     modality = str(scan.get("modality", "pet")).strip().lower()
     scan["modality"] = check_choice("modality", modality, ("pet", "spect"))
     if isinstance(scan.get("mu_map"), Volume) and scan["mu_map"].units in _PER_MM:

@@ -25,7 +25,7 @@ from torchrecon.io.tables.number_lists import heading_unit, read_numbers
 from torchrecon.io.units import activity_factor, is_concentration, is_time, seconds_per
 
 PER_BIN = ("counts", "factors", "background")
-IMAGE_FIELDS = ("mu_map", "labels", "truth")
+IMAGE_FIELDS = ("mu_map", "labels", "truth", "anatomy")
 _BLOOD_FIELDS = ("blood_time", "plasma", "blood")
 _FRAME_FIELDS = ("frame_start", "frame_duration")
 _TIME_FIELDS = (*_FRAME_FIELDS, "blood_time", "view_start", "view_duration")

@@ -20,7 +20,8 @@ def follow_grid(
     A lone `image_offset` for a scan that has none says where its grid lies, so they move with it.
     """
     changed = overrides.keys() & GRID_FIELDS
-    names = [name for name in ("mu_map", "truth", "labels") if name in scan.keys() - overrides]
+    held = scan.keys() - overrides
+    names = [name for name in ("mu_map", "anatomy", "truth", "labels") if name in held]
     if not changed or not names:
         return
     if changed == {"image_offset"} and stored.get("image_offset") is None:
@@ -31,9 +32,9 @@ def follow_grid(
     if old is None or new is None or old == new or old.shape != own_shape:
         return
     for name in names:
-        if name == "mu_map":
+        if name in ("mu_map", "anatomy"):
             scan[name] = old.resampled(as_tensor(name, scan[name]).reshape(old.shape), new)
-            scan["notices"].append("mu_map was resampled from the scan's own grid.")
+            scan["notices"].append(f"{name} was resampled from the scan's own grid.")
         else:
             del scan[name]
             scan["notices"].append(f"Left out, as it is on another grid: {name}.")

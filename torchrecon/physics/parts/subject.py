@@ -12,12 +12,13 @@ from torchrecon.physics.parts.timing import Timing
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Subject(Part):
-    """Blood samples, regions and the truth, their unit of activity, and where the patient lies."""
+    """Blood samples, regions, anatomy and truth, the unit of activity, and the patient's place."""
 
     blood_time: Tensor | None = None
     plasma: Tensor | None = None
     blood: Tensor | None = None
     labels: Tensor | None = None
+    anatomy: Tensor | None = None
     truth: Tensor | None = None
     units: str | None = None
     patient_origin: Tensor | None = None
@@ -33,6 +34,8 @@ class Subject(Part):
             self.truth = on_grid("truth", as_tensor("truth", self.truth, data.like), [series])
         if self.labels is not None:
             self.labels = on_grid("labels", as_labels("labels", self.labels, data.like), [grid])
+        if self.anatomy is not None:
+            self.anatomy = on_grid("anatomy", as_tensor("anatomy", self.anatomy, data.like), [grid])
         if self.patient_origin is not None:
             self.patient_origin = as_vector("patient_origin", self.patient_origin, 3, "of x, y, z")
         self._check_blood()
