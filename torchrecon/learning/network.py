@@ -178,6 +178,10 @@ class _NetworkSolver(Solver[State]):
     def ignores(self) -> tuple[str, ...]:  # type: ignore[override]
         return self.network.solver.ignores
 
+    @property
+    def uses_anatomy(self) -> bool:
+        return self.network._base().uses_anatomy
+
     def check(self, study: Study) -> None:
         self.network.solver.check(study)
 

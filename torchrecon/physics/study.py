@@ -250,7 +250,13 @@ class Study:
     @property
     def model(self) -> PoissonModel:
         """What a Poisson solver sees. For 2D sinograms and SPECT it is an `EmissionModel`."""
-        return self._kept("model", self._scan.model)
+
+        def build() -> PoissonModel:
+            model = self._scan.model()
+            model.anatomy = self.anatomy
+            return model
+
+        return self._kept("model", build)
 
     @property
     def binned_model(self) -> EmissionModel:

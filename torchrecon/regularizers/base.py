@@ -23,6 +23,9 @@ class Regularizer(Tunable, ABC):
     Regularizers add and scale: `PatchDCT() + 0.5 * TotalVariation()`. A solver applies each to
     the image in units of its noise, and multiplies by `gain`, so that a weight of 1 is a fair
     start for any regularizer on any scan.
+
+    One that follows an MRI or CT finds it as `model.anatomy` in `adapted`, and sets
+    `uses_anatomy`. If no term does, a run on a scan with anatomy gives a notice.
     """
 
     learnable: ClassVar[Mapping[str, str]] = {"weight": "weights"}
@@ -43,6 +46,11 @@ class Regularizer(Tunable, ABC):
     def gain(self, image: Tensor) -> float:
         """Return the factor that suits an image of this shape, in units of its noise."""
         return 1.0
+
+    @property
+    def uses_anatomy(self) -> bool:
+        """Whether `adapted` reads `model.anatomy`."""
+        return False
 
     def adapted(self, model: PoissonModel) -> Self:
         """Return this regularizer with whatever it takes from a scan, such as the voxel size."""

@@ -21,6 +21,11 @@ from torchrecon.solvers.state import State
 S = TypeVar("S", bound=State)
 Callback = Callable[[Progress], None]
 
+_ANATOMY_UNUSED = (
+    "The scan has an anatomical image, which this method does not use. "
+    "The methods bowsher, kem and nonlocal do."
+)
+
 
 class Solver(Tunable, ABC, Generic[S]):
     """An iterative reconstruction. `solver(study)` runs it and returns a `Result`.
@@ -48,6 +53,11 @@ class Solver(Tunable, ABC, Generic[S]):
         super().__init__()
         self.iterations = check_count("iterations", iterations)
         self.tolerance = check_positive("tolerance", tolerance, or_zero=True)
+
+    @property
+    def uses_anatomy(self) -> bool:
+        """Whether it follows a scan's `anatomy`. If not, a run on such a scan gives a notice."""
+        return False
 
     @abstractmethod
     def init(self, study: Study) -> S:
@@ -98,6 +108,8 @@ class Solver(Tunable, ABC, Generic[S]):
             result = self.finish(state, study)
         converged = self._converged(records)
         applied = study.applied | dict.fromkeys(self.ignores, "not applied")
+        if study.anatomy is not None and not self.uses_anatomy:
+            result = replace(result, notices=(*result.notices, _ANATOMY_UNUSED))
         return replace(result, history=records, converged=converged, state=state, applied=applied)
 
     def check(self, study: Study) -> None:

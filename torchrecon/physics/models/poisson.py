@@ -27,7 +27,12 @@ class PoissonModel(ABC):
     The abstract methods are all that a kind of data must give. None of them shows a bin or an
     event: images are `(frames, [slices,] rows, cols)` in activity, and a number for each frame is
     `(frames, 1, ...)` like an image. What does not depend on the image is worked out once.
+
+    Attributes:
+        anatomy: In a study's own `model`, its anatomical image on the grid, if it has one.
     """
+
+    anatomy: Tensor | None = None
 
     def __init__(self, voxel_size: tuple[float, ...]) -> None:
         self.voxel_size = voxel_size

@@ -67,6 +67,10 @@ class PenalisedSolver(Solver[S]):
                 )
         self.regularizer = regularizer
 
+    @property
+    def uses_anatomy(self) -> bool:
+        return bool(self.weight > 0) and any(term.uses_anatomy for term in self.regularizer.terms)
+
     def penalty(self, study: Study) -> Penalty:
         """Return the regularizer, weighted and scaled for this scan."""
         return Penalty(self.regularizer, self.weight, study.model)
