@@ -40,6 +40,7 @@ study:
   camera_sensitivity: null  # SPECT: counts a second for each MBq, of one head; gives Bq/mL
   patient_origin: null  # [x,y,z] of the scanner's origin in the patient's frame, LPS mm
   frame_of_reference: null  # the DICOM UID of that frame
+  patient_position: null  # how the patient lay, such as HFS or FFP; without it the axes are LPS
   scatter_method: null  # SPECT: how background was estimated, if it is scatter
   corrected_for: null  # SPECT: the corrections that the counts came with, such as decay
   pinhole_distance: null  # SPECT: axis to pinhole, in mm

@@ -74,6 +74,9 @@ class Study:
         half_life: The tracer's. With it the image is corrected for decay to time 0.
         patient_origin: Where the scanner's origin lies in the patient's frame: LPS, in mm.
         frame_of_reference: The DICOM UID of that frame.
+        patient_position: How the patient lay, by DICOM's code such as `HFS`. Seen from the bed, x
+            then runs right, y down and z out of the gantry. Three letters such as `RAS` say where
+            other axes point. Without it they are LPS.
         energy_range, photopeak: SPECT: the window of the counts, and the photons' energy, in keV.
             The second is by default the middle of the first.
         hole_diameter, hole_length, intrinsic_resolution: SPECT: parallel holes in lead, and the
@@ -169,6 +172,7 @@ class Study:
     singles: Tensor | None = None
     scatter: Scatter | None = None
     anatomy: Tensor | None = None
+    patient_position: str | None = None
     _scan: Scan = field(init=False)
     _models: Cache = field(init=False, default_factory=Cache)
 

@@ -10,10 +10,6 @@ from torchrecon.errors import InputError
 from torchrecon.io.decay import SAME_TIME
 from torchrecon.io.volume import OUR_AXES, Volume
 
-# Where the gantry's x (right, seen from the bed), y (down) and z (out of it) point in the patient,
-# by DICOM's PatientPosition.
-GANTRY_AXES = {"HFS": "LPI", "HFP": "RAI", "HFDR": "PRI", "HFDL": "ALI"}
-GANTRY_AXES |= {"FFS": "RPS", "FFP": "LAS", "FFDR": "ARS", "FFDL": "PLS"}
 GATED = "The series is gated: its frames are phases of a cycle, and not successive times."
 
 

@@ -9,11 +9,12 @@ import numpy as np
 from nibabel import ecat
 
 from torchrecon.errors import InputError
+from torchrecon.geometry.patient import GANTRY_AXES
 from torchrecon.io.applied import statuses
 from torchrecon.io.arrays.raw import read_raw
 from torchrecon.io.decay import Decay, settled_half_life
 from torchrecon.io.files import parsing, reading
-from torchrecon.io.images.axes import GANTRY_AXES, GATED, oriented_volume
+from torchrecon.io.images.axes import GATED, oriented_volume
 from torchrecon.io.limits import check_array
 from torchrecon.io.units import is_concentration, same_unit
 from torchrecon.io.volume import Volume, centred_affine

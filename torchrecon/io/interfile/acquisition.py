@@ -20,13 +20,7 @@ def acquisition_fields(header: Header, *, decay_corrected: bool = False) -> dict
     half_life = half_life_in(header)
     _note_clock(header, half_life, decay_corrected=decay_corrected)
     note_counts(header)
-    if position := patient_position(header):
-        header.notices.append(
-            f"The patient lies {position}, but the image keeps the scanner's axes: seen from the "
-            "bed, x runs right, y down and z out of the gantry. Check left, right, head and feet."
-        )
-    else:
-        note_position(header)
+    position = noted_position(header)
     _note_losses(header)
     window = stated_number(header, "coincidence window width (ns)")
     fields = {
@@ -34,8 +28,21 @@ def acquisition_fields(header: Header, *, decay_corrected: bool = False) -> dict
         "energy_range": energy_range(header),
         "energy_resolution": _energy_resolution(header),
         "coincidence_window": window and 1000 * window,
+        "patient_position": position,
     }
     return {name: value for name, value in fields.items() if value is not None}
+
+
+def noted_position(header: Header) -> str | None:
+    """Return how the patient lies, with a notice of what follows from it."""
+    if position := patient_position(header):
+        header.notices.append(
+            f"The patient lies {position}, which places the NIfTI. Arrays keep the scanner's axes: "
+            "seen from the bed, x runs right, y down and z out of the gantry."
+        )
+    else:
+        note_position(header)
+    return position
 
 
 def patient_position(header: Header) -> str | None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from torchrecon.io.images.axes import GANTRY_AXES
+from torchrecon.geometry.patient import GANTRY_AXES
 from torchrecon.io.interfile.header import Header
 from torchrecon.io.interfile.reading import note_position
 from torchrecon.io.volume import centred_affine

@@ -21,6 +21,7 @@ FIELDS = tuple(each.name for each in fields(Study) if each.init)
 FIRST_FIELDS = FIELDS[: FIELDS.index("notices") + 1]
 TEXT_FIELDS: tuple[str, ...] = ("modality", "units", "notices", "precorrected")
 TEXT_FIELDS += ("frame_of_reference", "scatter_method", "corrected_for", "scanner")
+TEXT_FIELDS += ("patient_position",)
 BOOKKEEPING = ("format", "format_version", "written_by")
 
 

@@ -54,7 +54,8 @@ _FIRST_OPTIONS = {
     "fads": _FACTORS,
     "sifads": f"{_FACTORS} splines degree spline_iterations",
 }
-_WITHOUT_EFFECT = ("truth", "notices", "patient_origin", "frame_of_reference", "corrected_for")
+_IN_THE_PATIENT = ("patient_origin", "patient_position", "frame_of_reference")
+_WITHOUT_EFFECT = ("truth", "notices", "corrected_for", *_IN_THE_PATIENT)
 _WITHOUT_EFFECT_IN_SPECT = ("energy_range", "scatter_windows", "scatter_ranges", "scatter_method")
 
 

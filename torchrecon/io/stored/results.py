@@ -10,6 +10,7 @@ import torch
 
 from torchrecon.io.arrays.hdf5 import as_numpy, group_of, open_own, read_all, write_hdf5
 from torchrecon.io.decay import Decay
+from torchrecon.io.position import POSITION_FIELDS, position_of
 from torchrecon.io.volume import Volume
 from torchrecon.kinetics import InputFunction
 from torchrecon.physics import Study
@@ -39,6 +40,7 @@ def save_result(result: Result, study: Study, path: str | Path) -> None:
         **{f"curves/{name}": curves for name, curves in result.curves.items()},
         **{f"applied/{name}": status for name, status in (result.applied or study.applied).items()},
         _HALF_LIFE: study.half_life,
+        **{f"position/{name}": getattr(study, name) for name in POSITION_FIELDS},
         **history_content(result.history),
     }
     if result.weight_search is not None:
@@ -67,12 +69,13 @@ def load_result(path: str | Path) -> Result:
 
 
 def read_result_image(path: str | Path) -> Volume:
-    """Read the image of a result.h5, with its grid, frame times and decay state."""
+    """Read the image of a result.h5, with its grid, position, frame times and decay state."""
     with open_own(path, "result", RESULT_VERSION) as variables:
         names = ("image", *_GEOMETRY, _HALF_LIFE)
-        wanted = {k: v for k, v in variables.items() if k in names or k.startswith("applied/")}
+        groups = "applied/", "position/"
+        wanted = {k: v for k, v in variables.items() if k in names or k.startswith(groups)}
         stored = read_all(wanted, "image", *_GEOMETRY[:-1])
-        stored |= {"half_life": stored.get(_HALF_LIFE)}
+        stored |= {"half_life": stored.get(_HALF_LIFE), **group_of(stored, "position")}
         return as_volume(stored["image"], stored, group_of(stored, "applied"))
 
 
@@ -106,7 +109,7 @@ def history_of(stored: dict[str, Any]) -> tuple[Record, ...]:
 
 
 def as_volume(image: np.ndarray, geometry: dict[str, Any], applied: Mapping[str, str]) -> Volume:
-    """Return a series with the grid, frame times and unit among the fields of its study."""
+    """Return a series with the grid, position, times and unit among the fields of its study."""
     pixel, half_life = geometry["pixel_size"], geometry.get("half_life")
     corrected = {"applied": True, "not applied": False}.get(applied.get("decay", ""))
     decay = Decay(
@@ -114,12 +117,14 @@ def as_volume(image: np.ndarray, geometry: dict[str, Any], applied: Mapping[str,
         reference=0.0 if corrected else None,
         half_life=None if half_life is None else float(half_life),
     )
+    series = image[:, None] if image.ndim == 3 else image
     return Volume(
-        image[:, None] if image.ndim == 3 else image,
+        series,
         (geometry["slice_thickness"], pixel, pixel),
         as_numpy(geometry["frame_start"]),
         as_numpy(geometry["frame_duration"]),
         geometry.get("units"),
         decay=decay,
         applied=applied,
+        **position_of(series.shape[1:], geometry),
     )

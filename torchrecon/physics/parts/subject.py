@@ -5,6 +5,7 @@ from dataclasses import InitVar, dataclass
 from torch import Tensor
 
 from torchrecon.errors import InputError
+from torchrecon.geometry.patient import as_position
 from torchrecon.physics.conversion import as_labels, as_tensor, as_vector, on_grid
 from torchrecon.physics.parts.base import Data, Geometry, Part
 from torchrecon.physics.parts.timing import Timing
@@ -23,6 +24,7 @@ class Subject(Part):
     units: str | None = None
     patient_origin: Tensor | None = None
     frame_of_reference: str | None = None
+    patient_position: str | None = None
     data: InitVar[Data]
     geometry: InitVar[Geometry]
     timing: InitVar[Timing]
@@ -38,6 +40,8 @@ class Subject(Part):
             self.anatomy = on_grid("anatomy", as_tensor("anatomy", self.anatomy, data.like), [grid])
         if self.patient_origin is not None:
             self.patient_origin = as_vector("patient_origin", self.patient_origin, 3, "of x, y, z")
+        if self.patient_position is not None:
+            self.patient_position = as_position(self.patient_position)
         self._check_blood()
 
     def _check_blood(self) -> None:
