@@ -12,6 +12,7 @@ from torchrecon.regularizers.norms import (
 from torchrecon.regularizers.patch_dct import PatchDCT
 from torchrecon.regularizers.patch_tnn import PatchTNN
 from torchrecon.regularizers.potentials import Hyperbolic, Quadratic
+from torchrecon.regularizers.relative_difference import RelativeDifference
 from torchrecon.regularizers.total_variation import TemporalVariation, TotalVariation
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "PatchTNN",
     "Quadratic",
     "Regularizer",
+    "RelativeDifference",
     "SmoothRegularizer",
     "TemporalVariation",
     "TotalVariation",

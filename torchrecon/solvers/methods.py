@@ -15,6 +15,7 @@ from torchrecon.regularizers import (
     PatchTNN,
     Quadratic,
     Regularizer,
+    RelativeDifference,
     TemporalVariation,
     TotalVariation,
 )
@@ -104,6 +105,9 @@ REGISTRY = {
     "mlem": Method("Maximum-likelihood EM", MLEM, copies=8),
     "osem": Method("Ordered-subsets EM", OSEM, copies=8, copies_a_subset=3),
     "kem": Method("Kernel EM from composite frames", KEM, copies=44),
+    "rdp": Method(
+        "Relative difference prior, as in the PETRIC challenge", FPPG, RelativeDifference
+    ),
     "dct": Method("Patch DCT (Häggström et al.)", FPPG, PatchDCT, copies=65),
     "tnn": Method("Patch tensor nuclear norm (Häggström et al.)", FPPG, PatchTNN, copies=55),
     "ls_tv": _least_squares(

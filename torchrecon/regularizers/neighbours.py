@@ -1,0 +1,47 @@
+"""The pairs of neighbouring voxels in a box, as views of an image."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Direction:
+    """All pairs of voxels that lie one `offset` apart, along the last axes of an image.
+
+    Attributes:
+        closeness: The side of a pixel over the distance between the two.
+    """
+
+    offset: tuple[int, ...]
+    closeness: float
+
+    def ends(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        """Return views of the first and of the second voxel of each pair."""
+        first = second = image
+        for axis, step in enumerate(self.offset, -len(self.offset)):
+            pairs = image.shape[axis] - abs(step)
+            first = first.narrow(axis, max(-step, 0), pairs)
+            second = second.narrow(axis, max(step, 0), pairs)
+        return first, second
+
+    def add_to(self, image: Tensor, to_first: Tensor, to_second: Tensor) -> None:
+        """Add a value for each pair to each of its two voxels, in place."""
+        self.ends(image)[0].add_(to_first)
+        self.ends(image)[1].add_(to_second)
+
+
+def directions(shape: Sequence[int], voxel_size: Sequence[float], radius: int) -> list[Direction]:
+    """Return one of each two opposite directions, up to `radius` voxels along each axis."""
+    reaches = (min(radius, size - 1) for size in shape)
+    offsets = product(*(range(-reach, reach + 1) for reach in reaches))
+    forwards = (offset for offset in offsets if offset > (0,) * len(shape))
+    return [Direction(each, voxel_size[-1] / distance(each, voxel_size)) for each in forwards]
+
+
+def distance(offset: Sequence[int], voxel_size: Sequence[float]) -> float:
+    """Return the length of an offset in voxels, in the unit of `voxel_size`."""
+    return math.hypot(*(step * size for step, size in zip(offset, voxel_size, strict=True)))
