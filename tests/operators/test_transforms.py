@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from tests.support import randn
 from torchrecon import InputError
 from torchrecon.operators import DCT, GaussianBlur, Gradient, Patches, Rotation
+from torchrecon.operators.transforms.blur import gaussian_filter
 
 
 def test_dct_is_scipys():
@@ -48,6 +49,14 @@ def test_gradient_is_the_forward_difference():
     x = randn(4, 5)
     expected = [np.diff(x, axis=0, append=x[-1:]) / 2, np.diff(x, axis=1, append=x[:, -1:])]
     np.testing.assert_allclose(Gradient((4, 5), (2.0, 1.0))(x), expected)
+
+
+@pytest.mark.parametrize("shape", [(2, 64, 90, 93), (2, 3, 90_000)], ids=str)
+def test_a_large_volume_is_blurred_as_scipy_does(shape):
+    x, spacing = randn(*shape), (1.5, 2.0, 3.0)
+    sigma = 6 / np.array(spacing) / math.sqrt(8 * math.log(2))
+    expected = scipy.ndimage.gaussian_filter(x, sigma, truncate=8, axes=(-3, -2, -1))
+    np.testing.assert_allclose(gaussian_filter(x, 6.0, spacing), expected, atol=1e-6)
 
 
 def test_blur_is_scipys():

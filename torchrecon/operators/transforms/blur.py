@@ -8,10 +8,14 @@ from torch import Tensor
 
 from torchrecon.errors import check_positive
 from torchrecon.geometry.grid import check_shape, mirror_index, per_axis
-from torchrecon.kernels.modes import full_precision
+from torchrecon.kernels.compiler import can_compile
+from torchrecon.kernels.modes import full_precision, is_tracked
+from torchrecon.kernels.separable import filter_volumes
 from torchrecon.operators.base import LinearOperator
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+# Below this many voxels, a matrix for each axis is too quick to be worth compiling a kernel.
+_LARGE_VOLUME = 2**19
 
 
 class GaussianBlur(LinearOperator):
@@ -43,17 +47,27 @@ def gaussian_filter(x: Tensor, fwhm: float | Tensor, spacing: Sequence[float]) -
     """Blur the last `len(spacing)` axes. Differentiable in `x` and in `fwhm` (mm)."""
     if fwhm == 0:
         return x
-    for axis, step in enumerate(spacing, start=-len(spacing)):
-        matrix = _blur_matrix(x.shape[axis], fwhm / FWHM_PER_SIGMA / step, x)
-        x = (x.movedim(axis, -1) @ matrix).movedim(-1, axis)
+    taps = [_taps(fwhm / FWHM_PER_SIGMA / step, x) for step in spacing]
+    is_large = len(taps) == 3 and math.prod(x.shape[-3:]) >= _LARGE_VOLUME
+    if is_large and can_compile(x) and not is_tracked(x, fwhm):
+        return filter_volumes(x.detach(), *taps)
+    for axis, along in enumerate(taps, start=-len(taps)):
+        x = (x.movedim(axis, -1) @ _blur_matrix(x.shape[axis], along)).movedim(-1, axis)
     return x
 
 
-def _blur_matrix(size: int, sigma: float | Tensor, like: Tensor) -> Tensor:
-    """Return the symmetric `(size, size)` matrix of a sampled Gaussian, folded at both edges."""
+def _taps(sigma: float | Tensor, like: Tensor) -> Tensor:
+    """Return a Gaussian that is sampled at each voxel out to five sigma, and sums to 1."""
     reach = math.ceil(5 * float(torch.as_tensor(sigma).detach()))
     offsets = torch.arange(-reach, reach + 1, device=like.device)
     taps = torch.softmax(-0.5 * (offsets.to(like.dtype) / sigma) ** 2, dim=0)
-    taps = torch.where(taps > 1e-12, taps, 0)  # denormal numbers slow a product down
-    targets = mirror_index(torch.arange(size, device=like.device)[:, None] + offsets, size)
-    return like.new_zeros(size, size).scatter_add(1, targets, taps.expand(size, -1))
+    return torch.where(taps > 1e-12, taps, 0)  # denormal numbers slow a product down
+
+
+def _blur_matrix(size: int, taps: Tensor) -> Tensor:
+    """Return the symmetric `(size, size)` matrix of these taps, folded at both edges."""
+    places = torch.arange(size, device=taps.device)[:, None]
+    targets = places + torch.arange(len(taps), device=taps.device) - len(taps) // 2
+    return taps.new_zeros(size, size).scatter_add(
+        1, mirror_index(targets, size), taps.expand(size, -1)
+    )
