@@ -8,6 +8,7 @@ from tests.photons import CENTRE, GRID, crystals, level, list_mode, within
 from tests.support import randn, relative_error, shared_data
 from torchrecon import InputError, Study, load, save
 from torchrecon.physics import bin_events, rebin_slices, split_counts
+from torchrecon.physics.models.em_updates import em_update
 from torchrecon.solvers import FBP, MLEM, OSEM
 
 ACTIVITY = 250.0
@@ -120,6 +121,14 @@ def test_the_ratio_is_the_gradient_of_the_likelihood(binned):
     slope = (step * (model.sensitivity - model.back_project_ratio(image))).sum()
     change = (model.deviance(image + step) - model.deviance(image - step)) / 2
     assert float(change) == pytest.approx(float(slope), rel=1e-4)
+
+
+def test_frames_are_updated_one_by_one_as_they_would_be_together():
+    model = Study(**list_mode(half_life=20.0, randoms=50_000) | {"frame_duration": [4, 6]}).model
+    subset, image = model.subsets(4)[1], model.flat_image()
+    expected = (image * subset.back_project_ratio(image) / subset.sensitivity).nan_to_num()
+    assert len(subset.by_frames()) == 2
+    torch.testing.assert_close(em_update(subset, image), expected.maximum(model.floor))
 
 
 def test_events_and_their_sinogram_give_the_same_image():

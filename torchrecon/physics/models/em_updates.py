@@ -13,8 +13,19 @@ def em_update(model: PoissonModel, image: Tensor, power: float | Tensor = 1.0) -
 
     Voxels that no bin sees keep their value.
     """
-    correction = em_correction(model.back_project_ratio(image), model.sensitivity, power)
-    return torch.maximum(image * correction, model.floor)
+
+    def updated(frames: slice, part: PoissonModel) -> Tensor:
+        correction = em_correction(part.back_project_ratio(image[frames]), part.sensitivity, power)
+        return torch.maximum(image[frames] * correction, part.floor)
+
+    first, *others = model.by_frames()
+    if not others:
+        return updated(*first)
+    # A few frames at a time, so that the steps between hold no copies of the series.
+    series = torch.empty_like(image)
+    for frames, part in (first, *others):
+        series[frames] = updated(frames, part)
+    return series
 
 
 def expected_emissions(model: PoissonModel, image: Tensor) -> Tensor:

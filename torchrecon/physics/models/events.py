@@ -55,6 +55,9 @@ class EventModel(VolumeModel):
     The first sum is the sensitivity times the image. One sensitivity image serves all frames, so
     memory grows with the events and the image alone. The second needs the projection along each
     event, and the event's background over its gain.
+
+    A model of some of the views or frames of another shares the images of that `whole`. Its frames
+    are those `among` the whole's.
     """
 
     def __init__(
@@ -63,9 +66,10 @@ class EventModel(VolumeModel):
         footprint: Footprint,
         like: Tensor,
         whole: EventModel | None = None,
+        among: slice = slice(None),
     ) -> None:
         super().__init__(footprint, like)
-        self.frames, self._whole = tuple(frames), whole
+        self.frames, self._whole, self._among = tuple(frames), whole, among
 
     @property
     def sensitivity(self) -> Tensor:
@@ -78,7 +82,7 @@ class EventModel(VolumeModel):
 
     @property
     def floor(self) -> Tensor:
-        return super().floor if self._whole is None else self._whole.floor
+        return super().floor if self._whole is None else self._whole.floor[self._among]
 
     @property
     def frame_trues(self) -> Tensor:
@@ -126,6 +130,13 @@ class EventModel(VolumeModel):
         count = min(count, self._footprint.response.detectors.views)
         return (self,) if count == 1 else self.constant(("subsets", count), build)
 
+    def by_frames(self) -> tuple[tuple[slice, EventModel], ...]:
+        if len(self.frames) == 1:
+            return ((slice(None), self),)
+        same = self._footprint, self._like, self
+        runs = (slice(index, index + 1) for index in range(len(self.frames)))
+        return tuple((run, EventModel(self.frames[run], *same, run)) for run in runs)
+
     def filled_subsets(self) -> Tensor:
         return self._by_frame(torch.full((len(self.frames),), torch.inf))
 
@@ -171,6 +182,17 @@ class EventModel(VolumeModel):
         ]
 
     @property
+    def _support(self) -> Tensor:
+        return super()._support if self._whole is None else self._whole._support
+
+    @property
+    def _peak(self) -> float:
+        """The highest sensitivity of a voxel."""
+        if self._whole is not None:
+            return self._whole._peak
+        return self.constant("peak", lambda: float(self._image_of((0, 1)).max()))
+
+    @property
     def _counts(self) -> float:
         return float(sum(frame.counts for frame in self.frames))
 
@@ -191,9 +213,8 @@ class EventModel(VolumeModel):
 
     def _highest(self, frame: Frame) -> float:
         """Return the projection of an image that has all the frame's counts in one voxel."""
-        peak = self.constant("peak", lambda: float(self._image_of((0, 1)).max()))
         counts = frame.counts * frame.subset[1] + 1
-        return counts * self.voxel_size[-1] / ((frame.exposure * peak) or math.inf) or 1.0
+        return counts * self.voxel_size[-1] / ((frame.exposure * self._peak) or math.inf) or 1.0
 
     def _smallest(self, frame: Frame) -> float:
         return max(_SMALLEST_SHARE * self._highest(frame), 1e-30)

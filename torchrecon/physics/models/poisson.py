@@ -92,6 +92,10 @@ class PoissonModel(ABC):
         """A negligible activity. Held above it, a voxel can recover and never turns denormal."""
         return self.constant("floor", lambda: NEGLIGIBLE * self.flat_image())
 
+    def by_frames(self) -> tuple[tuple[slice, PoissonModel], ...]:
+        """Return runs of frames with their models, where one after another costs no more work."""
+        return ((slice(None), self),)
+
     def scaled_to_counts(self, image: Tensor) -> Tensor:
         """Return `image` with each frame scaled so that it gives that frame's true counts."""
         sensitivity = self.sensitivity
