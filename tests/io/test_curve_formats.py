@@ -83,10 +83,15 @@ def test_another_statistic_is_offered_and_can_be_chosen(saved):
     np.testing.assert_allclose(curves.values, 2 * VALUES[:8, 1:])
 
 
-def test_times_match_by_value_and_totals_are_no_region(saved):
-    file = saved(
-        "a.csv", "id,roi,time,mean\ns,A,5,1\ns,A,15,2\ns,B,5.0,3\ns,B,15.0,4\nTotal,,40,10\n"
-    )
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,roi,time,mean\ns,A,5,1\ns,A,15,2\ns,B,5.0,3\ns,B,15.0,4\nTotal,,40,10\n",
+        "roi,time,mean\nA,5,1\nA,15,2\nB,5,3\nB,15,4\nTotal,40,10\n",
+    ],
+)
+def test_times_match_by_value_and_totals_are_no_region(saved, text):
+    file = saved("a.csv", text)
     assert read_curves(file).values.tolist() == [[1, 3], [2, 4]]
 
 

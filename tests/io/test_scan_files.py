@@ -206,6 +206,17 @@ def test_wrong_units_are_named_and_their_options_cure_them(tmp_path):
         load(save_npz(tmp_path / "b.npz"), angle_unit="degrees")
 
 
+@pytest.mark.parametrize(
+    ("half_life", "told"),
+    [(109.8, "F-18 in minutes"), (6, "Tc-99m in hours"), (122.2, None), (6586, None)],
+)
+def test_a_half_life_in_a_longer_unit_is_pointed_out(half_life, told):
+    study = Study(counts=np.ones((4, 4)), bin_size=2.0, frame_duration=600, half_life=half_life)
+    doubts = [told in notice for notice in study.notices if notice.startswith("half_life")]
+    assert doubts == [True] * bool(told)
+    assert not any(n.startswith("half_life") for n in study.replace(half_life=6586).notices)
+
+
 def test_negative_values_need_asking_for(tmp_path):
     path = save_npz(tmp_path / "a.npz", counts=scan()["counts"] - 1.5)
     with pytest.raises(InputError, match=r"a\.npz: counts has negative"):

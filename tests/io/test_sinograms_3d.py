@@ -221,6 +221,8 @@ def test_corrections_that_were_made_are_not_made_again(tmp_path):
         return tr.load(write_stir(tmp_path / "a.hs", keys=keys))
 
     assert load("{decay correction}").half_life is None
+    assert noticed(load(None), "STIR assumes the opposite")
+    assert not noticed(load("{None}"), "STIR assumes the opposite")
     normalised, net = load("{normalisation}"), load("{randoms}")
     assert (normalised.precorrected, net.precorrected) == (True, True)
     assert normalised.factors.unique().tolist() == [1]

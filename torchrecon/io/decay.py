@@ -11,32 +11,11 @@ import numpy as np
 
 from torchrecon.errors import InputError, check_positive
 from torchrecon.io.units import is_suv
+from torchrecon.physics.nuclides import LONGER_UNITS, NUCLIDES
 
-_MINUTE, _HOUR, _DAY = 60.0, 3600.0, 86400.0
-# The symbol and mass number, the element's name, and the half-life in s.
-_NUCLIDES = (
-    ("c", "11", "carbon", 1221.8),
-    ("n", "13", "nitrogen", 597.9),
-    ("o", "15", "oxygen", 122.24),
-    ("f", "18", "fluorine", 6586.2),
-    ("cu", "62", "copper", 9.67 * _MINUTE),
-    ("cu", "64", "copper", 45724.0),
-    ("ga", "68", "gallium", 4062.6),
-    ("ge", "68", "germanium", 270.95 * _DAY),
-    ("rb", "82", "rubidium", 75.45),
-    ("zr", "89", "zirconium", 282280.0),
-    ("y", "90", "yttrium", 64.05 * _HOUR),
-    ("tc", "99m", "technetium", 6.007 * _HOUR),
-    ("in", "111", "indium", 2.805 * _DAY),
-    ("i", "123", "iodine", 13.22 * _HOUR),
-    ("i", "124", "iodine", 360806.0),
-    ("i", "131", "iodine", 8.025 * _DAY),
-    ("lu", "177", "lutetium", 6.647 * _DAY),
-    ("tl", "201", "thallium", 3.042 * _DAY),
-)
 _HALF_LIVES = {
     spelling: half_life
-    for symbol, mass, element, half_life in _NUCLIDES
+    for symbol, mass, element, half_life in NUCLIDES
     for name in (symbol, element)
     for spelling in (name + mass, mass + name)
 }
@@ -151,7 +130,7 @@ def settled_half_life(
         return listed
     if listed is None or abs(stated / listed - 1) < 0.03:
         return stated
-    if any(abs(stated * unit / listed - 1) < 0.03 for unit in (_MINUTE, _HOUR, _DAY)):
+    if any(abs(stated * unit / listed - 1) < 0.03 for unit in LONGER_UNITS.values()):
         notices.append(f"The half-life of {stated:g} is not in s: {listed:g} s is used.")
         return listed
     notices.append(

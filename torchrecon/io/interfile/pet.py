@@ -60,6 +60,21 @@ def axis_keys(header: Header) -> dict[str, str]:
     return keys
 
 
+def is_arc_corrected(header: Header) -> bool:
+    """Tell whether the bins are evenly spaced."""
+    return "arc" in header.word("applied corrections")
+
+
+def note_unstated_arc(header: Header) -> None:
+    """Add a notice if bins are placed on the ring only because the header does not say."""
+    if "applied corrections" not in header and "axial compression" not in header:
+        header.notices.append(
+            "The header has no 'applied corrections', and the bins are taken to be not "
+            "arc-corrected. STIR assumes the opposite: if they are evenly spaced, add the line "
+            "'applied corrections := {arc correction}'."
+        )
+
+
 def _stored_axes(header: Header) -> dict[str, int]:
     """Return the sizes of slices, views and bins in their stored order."""
     keys = {
@@ -89,8 +104,9 @@ def _bins(header: Header, bins: int) -> dict[str, Any]:
     index = np.arange(bins) - bins // 2
     detectors = header.number("number of detectors per ring", 0)
     radius = 5 * header.number("inner ring diameter (cm)", 0)
-    corrected = "arc" in header.word("applied corrections")
+    corrected = is_arc_corrected(header)
     if not corrected and detectors > 0 and radius > 0:
+        note_unstated_arc(header)
         radius += 10 * header.number("average depth of interaction (cm)", 0)
         return {"bin_positions": radius * np.sin(index * math.pi / detectors)}
     sizes = {

@@ -10,10 +10,10 @@ from torchrecon.errors import InputError
 from torchrecon.geometry import SinogramLayout
 from torchrecon.io.arrays.containers import format_of
 from torchrecon.io.interfile.header import Header
-from torchrecon.io.interfile.pet import AXES
+from torchrecon.io.interfile.pet import AXES, is_arc_corrected
 from torchrecon.io.interfile.siemens_files import SiemensFile, open_siemens, siemens_header
 from torchrecon.io.interfile.siemens_layout import siemens_layout, stored_time_bins
-from torchrecon.io.interfile.sinograms_3d import is_arc_corrected, sinogram_fields
+from torchrecon.io.interfile.sinograms_3d import sinogram_fields
 
 _KINDS = {"prompts": "prompts", "randoms": "randoms", "delayed": "randoms", "delayeds": "randoms"}
 _KINDS |= {"nettrues": "trues", "trues": "trues"}

@@ -15,11 +15,6 @@ from torchrecon.io.interfile.image_times import listed_corrections
 _TELLING_BINS = 100
 
 
-def is_arc_corrected(header: Header) -> bool:
-    """Tell whether the bins are evenly spaced."""
-    return "arc" in header.word("applied corrections")
-
-
 def sinogram_fields(
     header: Header, layout: SinogramLayout, counts: np.ndarray, *, net: bool = False
 ) -> dict[str, Any]:

@@ -11,9 +11,9 @@ from torchrecon.errors import InputError
 from torchrecon.geometry import RingScanner, SinogramLayout
 from torchrecon.io.interfile.acquisition import stated_number
 from torchrecon.io.interfile.header import Header
-from torchrecon.io.interfile.pet import axis_keys
+from torchrecon.io.interfile.pet import axis_keys, is_arc_corrected, note_unstated_arc
 from torchrecon.io.interfile.siemens_layout import known_scanner, mashing_of
-from torchrecon.io.interfile.sinograms_3d import is_arc_corrected, sinogram_fields
+from torchrecon.io.interfile.sinograms_3d import sinogram_fields
 
 _AXIS_ORDERS = (["segments", "views", "slices", "bins"], ["segments", "slices", "views", "bins"])
 _BIN_SIZES = ("effective central bin size (cm)", "bin size (cm)", "default bin size (cm)")
@@ -54,6 +54,7 @@ def stir_layout(header: Header) -> SinogramLayout:
     views, bins = header.count(keys["views"]), header.count(keys["bins"])
     times = header.count(keys.get("timing", ""), 1)
     scanner, bin_size = _scanner(header, views, times), None
+    note_unstated_arc(header)
     if is_arc_corrected(header):
         bin_size = 10 * _required(header, _BIN_SIZES)
     segments = _segments(header, header.count(keys["segments"]))

@@ -17,6 +17,7 @@ from torchrecon.io.tables.numerals import Numerals, is_missing, is_number
 from torchrecon.io.units import is_unit, seconds_per
 
 _TITLE_ROWS = 200
+_TOTALS = ("total", "totals", "sum")
 
 
 class NoHeader(InputError):
@@ -112,11 +113,17 @@ class Table:
 
     def _drop_footer(self, key: int) -> None:
         """Drop notes and totals below the data. A time with a slip in it stays, to be refused."""
-        while not _is_numeric((last := self.rows[-1])[key]):
+        while not _is_numeric((last := self.rows[-1])[key]) or self._ends_with_total():
             if is_number(next(cell for cell in last.cells if cell)):
                 break
             self.notices.append(f"{self.path}: line {last.line} is not data, and was skipped.")
             self.rows.pop()
+
+    def _ends_with_total(self) -> bool:
+        """Tell whether the last row alone is labelled as a total. Its times may be summed too."""
+        label = self.rows[-1][0]
+        is_total = len(self.rows) > 1 and as_key(label) in _TOTALS
+        return is_total and all(row[0] != label for row in self.rows[:-1])
 
     def _check_widths(self, delimiter: str, key: int) -> None:
         width = self.columns[-1].index + 1

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchrecon.errors import InputError
 from torchrecon.physics.conversion import as_number, as_positive_vector, as_vector, refuse_where
+from torchrecon.physics.nuclides import doubts_of_half_life
 from torchrecon.physics.parts.base import Part
 from torchrecon.physics.parts.counts import Counts
 from torchrecon.physics.parts.plausibility import SINOGRAM_AXES, swapped_hint
@@ -41,6 +42,7 @@ class Timing(Part):
         if self.half_life is None:
             return
         self.half_life = as_number("half_life", self.half_life, "s")
+        self.findings += doubts_of_half_life(self.half_life)
         latest = float(self.frame_start.abs().max())
         if latest > _MOST_HALF_LIVES * self.half_life:
             raise InputError(
