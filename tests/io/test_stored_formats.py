@@ -17,6 +17,7 @@ from torchrecon.report import summarize
 from torchrecon.solvers import Record, WeightSearch
 
 V1 = Path(__file__).parents[1] / "stored" / "v1"
+V2 = V1.with_name("v2")
 
 
 def ramp(*shape):
@@ -61,6 +62,57 @@ def test_a_pet_scan():
         "notices": ("Made up.", "Très petit."),
     }
     assert_holds(load(V1 / "scan.h5").fields(), expected)
+
+
+OF_3D_PET = {
+    "image_shape": (3, 3),
+    "slices": 3,
+    "pixel_size": 10,
+    "slice_thickness": 5,
+    "image_offset": (1, 2, 0),
+    "frame_start": [0, 4],
+    "frame_duration": [4, 6],
+    "half_life": 1221.8,
+    "mu_map": ramp(3, 3, 3) / 2048,
+    "tof_resolution": 400,
+    "energy_range": (425, 650),
+    "energy_resolution": 0.11,
+}
+
+
+def test_a_list_mode_scan():
+    expected = {
+        "events": [[0, 4], [1, 13], [10, 6], [15, 11]],
+        "event_time": [1, 2, 5, 9],
+        "event_tof": [-100, 0, 50, 150],
+        "delayed": [[2, 7], [8, 3]],
+        "delayed_time": [3, 6],
+        "efficiency": 1 - ramp(16) / 32,
+        "crystal_area": 300,
+        "coincidence_window": 2000,
+        "fov_radius": 30,
+        "max_ring_difference": 1,
+        "units": "Bq/mL",
+    }
+    study = load(V2 / "events.npz")
+    assert_holds(study.fields(), OF_3D_PET | expected)
+    assert_holds(study.crystals[[0, 2, 8]].round(), [[0, -40, -5], [40, 0, -5], [0, -40, 5]])
+
+
+def test_a_time_of_flight_sinogram_with_its_normalisation():
+    study = load(V2 / "sinogram.h5")
+    expected = {"counts": ramp(2, 3, 4, 4, 5) % 5, "singles": (1 + ramp(2, 16)) / 64}
+    assert_holds(study.fields(), OF_3D_PET | expected)
+    layout = study.layout
+    assert_holds([layout.scanner.radius, layout.tof_bin_width], [40, 200])
+    assert_holds(layout.segments, [(0, 0), (-1, -1), (1, 1)])
+    components = {
+        "geometric": 1 + ramp(3, 5) / 16,
+        "interference": 1 + ramp(5, 2) / 32,
+        "crystals": 1 - ramp(2, 8) / 64,
+        "axial": 1 + ramp(4) / 8,
+    }
+    assert_holds(vars(study.normalisation), components)
 
 
 def test_a_dynamic_pinhole_scan_with_its_own_matrix():
