@@ -12,6 +12,17 @@ corrections:  # auto or none; null is auto for 3D PET, and none for 2D PET and S
   scatter: null  # PET: simulated from mu_map; SPECT: from the energy windows
   randoms: null  # 3D PET: from the delayed coincidences
 checkpoint: null  # a trained network, in place of the method
+dicom: false  # also write the image as a DICOM series, in image_dicom
+exam:  # for DICOM and the sidecar: what the scan's file does not say
+  like: null  # a DICOM file or folder whose patient and study are copied
+  patient_name: null
+  patient_id: null
+  weight: null  # kg
+  tracer: null  # such as FDG
+  radionuclide: null  # such as F-18; it corrects nothing, study.half_life does
+  dose: null  # MBq at the injection
+  time_zero: null  # the date and time of the scan's time 0, such as 2024-05-17T09:30:00
+  injection: null  # s after time 0, so negative if it was earlier; or a date and time
 device: auto  # cuda where there is one, else cpu
 seed: 0  # of the simulation
 resume: false  # go on from the state that a stopped run left in out

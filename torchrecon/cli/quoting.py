@@ -8,10 +8,12 @@ from hydra.core.override_parser.types import Quote, QuotedString
 
 _PATH_KEYS = frozenset(
     {"scan", "scans", "out", "image", "tacs", "blood", "checkpoint", "mask", "labels", "sidecar"}
-    | {"blood_mask", "dir"}
+    | {"blood_mask", "dir", "like"}
 )
 _NEVER_SWEPT = frozenset({"out", "axes", "dir"})
-_TEXT_KEYS = frozenset({"axes", "variable", "raw_dtype"})
+_TEXT_KEYS = frozenset(
+    {"axes", "variable", "raw_dtype", "patient_name", "patient_id", "time_zero", "radionuclide"}
+)
 _NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 _NUMBERS = re.compile(rf"[(\[]?\s*{_NUMBER}(\s*[,x]\s*{_NUMBER})+\s*[)\]]?")
 _LITERAL = re.compile(r"(?i)true|false|[-+\d.e,\[\] ]+")
@@ -34,6 +36,8 @@ def quoted(override: str, *, sweep: bool) -> str:
         return f"{key}=[{value.strip('()[]').replace('x', ',')}]"
     if in_study:
         is_text = not _LITERAL.fullmatch(value)
+    elif name in ("exam.tracer", "exam.injection"):
+        is_text = not re.fullmatch(_NUMBER, value)
     else:
         is_text = last in _PATH_KEYS | _TEXT_KEYS or ("." in value and _exists(value))
     if not is_text or (last == "axes" and value.startswith("[")):

@@ -27,17 +27,22 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
 
 @contextmanager
 def staging_folder(folder: Path) -> Iterator[Path]:
-    """Yield an empty folder, whose files move into `folder` once all of them are written."""
+    """Yield an empty folder, whose files move into `folder` once all of them are written.
+
+    A folder among them replaces the whole of its namesake.
+    """
     with write_errors(folder):
         folder.mkdir(parents=True, exist_ok=True)
         stage = Path(tempfile.mkdtemp(prefix=PARTIAL, dir=folder))
         try:
             yield stage
             files = sorted(stage.iterdir(), key=lambda file: file.stat().st_mtime_ns)
-            for file in files:
+            for file in filter(Path.is_file, stage.rglob("*")):
                 with file.open("rb+") as stream:
                     os.fsync(stream.fileno())
             for file in files:
+                if file.is_dir() and (folder / file.name).exists():
+                    (folder / file.name).replace(stage / f"{PARTIAL}{file.name}")
                 file.replace(folder / file.name)
         finally:
             shutil.rmtree(stage, ignore_errors=True)

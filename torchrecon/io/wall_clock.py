@@ -2,11 +2,12 @@
 
 import math
 import re
-from datetime import date, time
+from datetime import date, datetime, time
 
 from torchrecon.io.decay import SAME_TIME
 
 DAY = 86400.0
+EPOCH = datetime(1800, 1, 1)
 _EARLY = 3600.0  # s. A scan may begin this long before the injection.
 _MOST_HALF_LIVES = 12
 _LONGEST_WAIT = 30 * DAY
@@ -17,7 +18,7 @@ def seconds_of(day: date | None, moment: time | None) -> float:
     if moment is None:
         return math.nan
     clock = 3600 * moment.hour + 60 * moment.minute + moment.second + moment.microsecond / 1e6
-    return DAY * (day.toordinal() - date(1800, 1, 1).toordinal() if day else 0) + clock
+    return DAY * (day.toordinal() - EPOCH.toordinal() if day else 0) + clock
 
 
 def time_of_day(text: str) -> float:

@@ -55,14 +55,26 @@ class OutputFolder:
             (stage / self._settings_file).write_text(self._settings, encoding="utf-8")
             names = sorted(file.name for file in stage.iterdir())
             self._refuse_earlier([name for name in names if not name.startswith(".")])
+            for folder in filter(Path.is_dir, stage.iterdir()):
+                self.check_folder(folder.name)
             outdated = self._published() - set(names)
-            if source and source.resolve() in {(self.path / name).resolve() for name in outdated}:
+            sources = {source.resolve(), source.resolve().parent} if source else set()
+            if sources & {(self.path / name).resolve() for name in outdated}:
                 outdated = set()
             (stage / self._listing.name).write_text("\n".join(names), encoding="utf-8")
         with write_errors(self.path):
             for file in self.path.iterdir():
-                if file.name in outdated or file.name == "error.log":
+                if file.name in outdated and file.is_dir() and not file.is_symlink():
+                    shutil.rmtree(file)
+                elif file.name in outdated or file.name == "error.log":
                     file.unlink()
+
+    def check_folder(self, name: str) -> None:
+        """Refuse to replace a folder that no earlier result wrote, even with `overwrite`."""
+        if (self.path / name).exists() and name not in self._published():
+            raise InputError(
+                f"{self.path / name} is in the way. Move it, or choose another folder with out=."
+            )
 
     def remove_leftovers(self) -> None:
         """Remove what a killed run was in the middle of writing."""

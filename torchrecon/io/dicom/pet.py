@@ -11,7 +11,8 @@ import pydicom
 
 from torchrecon.errors import InputError
 from torchrecon.io.dicom.nm import read_dicom_nm_image
-from torchrecon.io.dicom.pet_times import is_gated, read_times, time_order
+from torchrecon.io.dicom.own_series import own_series
+from torchrecon.io.dicom.pet_times import acquisition_starts, is_gated, read_times, time_order
 from torchrecon.io.dicom.pet_values import corrections, read_scaling, unit_of
 from torchrecon.io.dicom.pixels import stored_pixels
 from torchrecon.io.dicom.planes import Plane, planes_of, read_header
@@ -27,7 +28,7 @@ _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 
 def read_dicom_image(path: str | Path) -> Volume:
-    """Read the series in a folder or the one that a file belongs to, or an NM volume.
+    """Read the series in a folder or the one that a file belongs to, or NM volumes.
 
     Slices are sorted by position and frames by time, and each plane's own scaling is applied.
     """
@@ -36,9 +37,9 @@ def read_dicom_image(path: str | Path) -> Volume:
         warnings.filterwarnings("ignore", module="pydicom")
         notices: list[str] = []
         headers = [read_header(found)] if nm_image_type(found) else find_series(found, notices)
-        if len(headers) == 1 and headers[0].get("Modality") == "NM":
-            return _nm_volume(headers[0], notices)
-        return _volume(planes_of(headers), notices)
+        is_nm = headers[0].get("Modality") == "NM"
+        volume = _nm_volume(headers, notices) if is_nm else _volume(planes_of(headers), notices)
+        return _as_we_wrote_it(volume, Plane(headers[0]))
 
 
 def nm_image_type(path: Path) -> str | None:
@@ -74,17 +75,42 @@ def _volume(planes: list[Plane], notices: list[str]) -> Volume:
     return with_slice_times(volume, times.start, times.duration)
 
 
-def _nm_volume(header: Any, notices: list[str]) -> Volume:
-    volume, plane = read_dicom_nm_image(header.filename), Plane(header)
-    decay, units = read_times(np.array([[plane]]), False, notices).decay, unit_of(plane)
+def _nm_volume(headers: list[Any], notices: list[str]) -> Volume:
+    """Return an NM volume, or those of a series as its frames."""
+    planes = time_order([Plane(header) for header in headers])
+    first, *others = (read_dicom_nm_image(plane.header.filename) for plane in planes)
+    times, units = read_times(np.array(planes)[:, None], False, notices), unit_of(planes[0])
+    if others:
+        alike = {
+            (each.data.shape, each.grid_affine.round(2).tobytes()) for each in (first, *others)
+        }
+        in_turn = times.start is not None and (np.diff(acquisition_starts(planes)) > 0).all()
+        if len(alike) > 1 or not in_turn or len(set(map(unit_of, planes))) > 1:
+            raise InputError(
+                f"The {len(planes)} NM volumes here are not the frames of one scan: they differ in "
+                "grid or unit, or do not follow each other in time. Give the file of one."
+            )
+        data = np.stack([each.data for each in (first, *others)])
+        data *= np.reshape(times.factors, (-1, 1, 1, 1))
+        first = replace(first, data=data)
     return replace(
-        volume,
-        notices=(*notices, *volume.notices),
+        first,
+        frame_start=None if times.start is None else times.start[:, 0],
+        frame_duration=None if times.duration is None else times.duration[:, 0],
+        notices=(*notices, *first.notices),
         units=units,
-        decay=decay,
-        identity=plane.identity(),
-        applied=corrections(plane, units, decay),
+        decay=times.decay,
+        identity=planes[0].identity(),
+        applied=corrections(planes[0], units, times.decay),
     )
+
+
+def _as_we_wrote_it(volume: Volume, plane: Plane) -> Volume:
+    """Return our own series with what its standard attributes could not say."""
+    if (own := own_series(plane)) is None:
+        return volume
+    units = own.units if volume.units == "PROPCPS" else volume.units
+    return replace(volume, units=units, applied=own.corrections)
 
 
 def _arrange(planes: list[Plane], notices: list[str]) -> tuple[np.ndarray, np.ndarray]:

@@ -3,12 +3,15 @@
 import numpy as np
 
 from torchrecon.io.decay import ROUNDED_CLOCKS, implied_references, mean_time, same_reference
+from torchrecon.io.dicom.own_series import own_series
 from torchrecon.io.dicom.planes import Plane, numbers_of, of_each
 from torchrecon.io.wall_clock import DAY, near
 
 
 def is_corrected(plane: Plane, notices: list[str]) -> bool | None:
     """Return whether a plane is corrected for decay, if it says."""
+    if (own := own_series(plane)) and own.corrections.get("decay") == "unknown":
+        return None
     listed = plane.words("CorrectedImage")
     said = plane.words("DecayCorrection") or plane.words("DecayCorrected")
     if not said:
@@ -31,6 +34,8 @@ def reference_times(
     notices: list[str],
 ) -> np.ndarray:
     """Return the time to which each plane is corrected, on the clock of `start`; NaN if unknown."""
+    if own_series(grid[0, 0]):
+        return np.full(grid.shape, grid[0, 0].clock("Series"))
     if grid[0, 0].words("DecayCorrection") == ["ADMIN"]:
         return np.full(grid.shape, np.nan if injection is None else injection)
     stated = of_each(grid, _stated_reference)

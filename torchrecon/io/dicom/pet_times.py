@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchrecon.io.decay import ROUNDED_CLOCKS, SAME_TIME, Decay, mean_time, settled_half_life
+from torchrecon.io.dicom.own_series import own_series
 from torchrecon.io.dicom.pet_decay import is_corrected, reference_times
 from torchrecon.io.dicom.planes import Plane, numbers_of, of_each
 from torchrecon.io.wall_clock import DAY, clock_notice, injection_of, near
@@ -76,9 +77,11 @@ def read_times(grid: np.ndarray, gated: bool, notices: list[str]) -> Times:
     injection = injection_of(
         first.clock("RadiopharmaceuticalStart"), begin, end, half_life, notices
     )
-    if len(grid) > 1 and not gated:
-        notices.append(clock_notice(begin, injection))
     zero = begin if injection is None else injection
+    if injection is None and (own := own_series(first)):
+        zero -= own.first_frame
+    elif len(grid) > 1 and not gated:
+        notices.append(clock_notice(begin, injection))
     times = Times(replace(decay, injection=None if injection is None else 0.0))
     if timed and not gated:
         times = replace(times, start=start - zero, duration=duration)
@@ -113,7 +116,9 @@ def _half_life(plane: Plane, notices: list[str]) -> float | None:
 
 def durations(planes: np.ndarray | list[Plane]) -> np.ndarray:
     """Return for how long each plane was measured, or NaN."""
-    return np.fmax(*(numbers_of(planes, f"{name}Duration") for name in _DURATIONS)) / 1000
+    stated = np.fmax(*(numbers_of(planes, f"{name}Duration") for name in _DURATIONS)) / 1000
+    in_nm = of_each(planes, lambda plane: plane.get("Modality") == "NM")
+    return np.where(in_nm, numbers_of(planes, "AcquisitionDuration"), stated)
 
 
 def acquisition_starts(planes: np.ndarray | list[Plane]) -> np.ndarray:

@@ -18,7 +18,7 @@ _UNITS = {"BQML": "Bq/mL", "BQ/ML": "Bq/mL", "CNTS": "counts", "{COUNTS}": "coun
 _UNITS |= {"CPS": "counts/s", "{COUNTS}/S": "counts/s", "GML": "g/mL", "CM2ML": "cm2/mL"}
 _UNITS |= {"{PROPCOUNTS}": "PROPCNTS", "{PROPCOUNTS}/S": "PROPCPS", "/CM": "1/cm"}
 # The term in CorrectedImage, and the attribute of enhanced PET.
-_CORRECTIONS = {
+CORRECTIONS = {
     "normalisation": ("NORM", "DetectorNormalizationCorrection"),
     "attenuation": ("ATTN", "AttenuationCorrected"),
     "randoms": ("RAN", "RandomsCorrected"),
@@ -65,14 +65,15 @@ def read_scaling(grid: np.ndarray, times: Times, notices: list[str]) -> Scaling:
 def unit_of(plane: Plane) -> str | None:
     """Return the unit of a plane's values, if it gives one."""
     maps = plane.get("RealWorldValueMappingSequence", [])
-    return _plain_unit((_unit_code(maps[0]) if maps else None) or plane.get("Units", ""))
+    unit = (_unit_code(maps[0]) if maps else None) or plane.get("Units", "")
+    return _plain_unit(unit.partition("{SUV")[0])
 
 
 def corrections(plane: Plane, units: str | None, decay: Decay) -> dict[str, str]:
     """Return the corrections that a plane mentions, as in `Volume.applied`."""
     listed = plane.words("CorrectedImage")
     found = {"decay": decay.corrected}
-    for name, (term, attribute) in _CORRECTIONS.items():
+    for name, (term, attribute) in CORRECTIONS.items():
         said = plane.words(attribute)
         found[name] = said == ["YES"] if said else term in listed if listed else None
     return statuses(found, units)

@@ -1,42 +1,82 @@
 """A reconstruction as NIfTI files, with the PET-BIDS sidecar of its image."""
 
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 from torchrecon import __version__
 from torchrecon.io.arrays.hdf5 import as_numpy
 from torchrecon.io.atomic import write_json
+from torchrecon.io.exam import Exam
 from torchrecon.io.images.nifti import write_nifti
 from torchrecon.io.stored.results import as_volume
 from torchrecon.io.volume import Volume
+from torchrecon.io.wall_clock import EPOCH
 from torchrecon.physics import Study
 from torchrecon.solvers import Result
 
+_ATTENUATION = {"applied": "included in the scan's data or factors", "not applied": "none"}
 
-def write_images(folder: Path, study: Study, result: Result, method: dict[str, Any]) -> None:
-    """Write image.nii.gz, image.json and a NIfTI for each map. `method` is a name and options."""
-    applied = result.applied or study.applied
-    volume = as_volume(as_numpy(result.image), study.fields(), applied)
+
+def write_images(
+    folder: Path, study: Study, result: Result, method: dict[str, Any], exam: Exam | None = None
+) -> Volume:
+    """Write image.nii.gz, image.json and a NIfTI for each map, and return the image as written.
+
+    `method` is a name and options.
+    """
+    volume = as_volume(as_numpy(result.image), study.fields(), result.applied or study.applied)
     write_nifti(folder / "image.nii.gz", volume)
-    write_json(folder / "image.json", _sidecar(study, volume, method))
+    sidecar = _of_image(study, volume) | _of_exam(exam or Exam()) | _of_method(method)
+    write_json(folder / "image.json", {k: v for k, v in sidecar.items() if v is not None})
     for name, values in {**result.maps, "labels": result.labels}.items():
         if values is not None:
             write_nifti(folder / f"{name}.nii.gz", volume.with_map(values.cpu()))
+    return volume
 
 
-def _sidecar(study: Study, volume: Volume, method: dict[str, Any]) -> dict[str, Any]:
-    """Return what is known of the PET-BIDS sidecar of a reconstructed image."""
-    numbers = {key: value for key, value in method.items() if type(value) in (int, float)}
-    fwhm, decay = numbers.get("fwhm", 0), volume.decay
-    sidecar = {
+def _of_image(study: Study, volume: Volume) -> dict[str, Any]:
+    decay, attenuation = volume.decay, volume.applied.get("attenuation", "")
+    return {
         "Modality": "PT" if study.modality == "pet" else "NM",
         "Units": study.units or "arbitrary",
+        "AcquisitionMode": "sinogram" if study.events is None else "list mode",
+        "ScanStart": float(study.frame_start[0]),
         "FrameTimesStart": study.frame_start.tolist(),
         "FrameDuration": study.frame_duration.tolist(),
         "ImageDecayCorrected": decay.corrected,
-        "ImageDecayCorrectionTime": decay.reference,
+        # BIDS asks for this time also where nothing is corrected to it.
+        "ImageDecayCorrectionTime": 0.0 if decay.corrected is False else decay.reference,
         "RadionuclideHalfLife": decay.half_life,
         "CorrectionsApplied": volume.applied,
+        "AttenuationCorrection": "attenuation map"
+        if study.mu_map is not None
+        else _ATTENUATION.get(attenuation, "unknown"),
+    }
+
+
+def _of_exam(exam: Exam) -> dict[str, Any]:
+    """BIDS demands a TimeZero. Where none is known, the sidecar says that it stands in for one."""
+    zero = EPOCH + timedelta(seconds=exam.time_zero or 0)
+    weight = exam.identity.get("PatientWeight")
+    return {
+        "Manufacturer": exam.manufacturer or "n/a",
+        "ManufacturersModelName": exam.model or "n/a",
+        "TimeZero": f"{zero:%H:%M:%S}",
+        "TimeZeroIsPlaceholder": exam.time_zero is None or None,
+        "InjectionStart": exam.injection,
+        "TracerName": exam.tracer,
+        "TracerRadionuclide": exam.radionuclide,
+        "InjectedRadioactivity": exam.dose and exam.dose / 1e6,
+        "InjectedRadioactivityUnits": exam.dose and "MBq",
+        "BodyWeight": weight and float(weight),
+    }
+
+
+def _of_method(method: dict[str, Any]) -> dict[str, Any]:
+    numbers = {key: value for key, value in method.items() if type(value) in (int, float)}
+    fwhm = numbers.get("fwhm", 0)
+    return {
         "ReconMethodName": method["name"],
         "ReconMethodParameterLabels": list(numbers),
         "ReconMethodParameterUnits": ["mm" if key == "fwhm" else "none" for key in numbers],
@@ -44,6 +84,4 @@ def _sidecar(study: Study, volume: Volume, method: dict[str, Any]) -> dict[str, 
         "ReconMethodImplementationVersion": f"torchrecon {__version__}",
         "ReconFilterType": "Gaussian" if fwhm else "none",
         "ReconFilterSize": fwhm or None,
-        "AttenuationCorrection": None if study.mu_map is None else "attenuation map",
     }
-    return {key: value for key, value in sidecar.items() if value is not None}

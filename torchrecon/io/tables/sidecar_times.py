@@ -120,6 +120,8 @@ def _injection(sidecar: Sidecar, half_life: float | None, notices: list[str]) ->
 
 
 def _time_zero(sidecar: Sidecar) -> float:
+    if sidecar.flag("TimeZeroIsPlaceholder") and sidecar.get("TimeZero") == "00:00:00":
+        return math.nan
     zeros = (time_of_day(str(sidecar.get(key))) for key in _ZEROS)
     return next((each for each in zeros if not math.isnan(each)), math.nan)
 

@@ -2,13 +2,12 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from torchrecon.errors import InputError, check_positive
 from torchrecon.io.atomic import write_errors, write_json, write_text
-from torchrecon.io.images.bids import write_images
 from torchrecon.io.stored.earlier_readings import digest_to_resume
 from torchrecon.io.stored.fingerprints import fingerprint
 from torchrecon.io.stored.results import RESULT_FILE, load_result, save_result
@@ -21,6 +20,7 @@ from torchrecon.solvers import Result, Solver
 from torchrecon.solvers.base import Callback
 from torchrecon.workflows.output import OutputFolder, holds_run
 from torchrecon.workflows.reconstruction.choice import Choice
+from torchrecon.workflows.reconstruction.export import DICOM_FOLDER, Export
 from torchrecon.workflows.reconstruction.resuming import STATE_FILE, StateSaver, solve
 from torchrecon.workflows.reconstruction.review import review
 from torchrecon.workflows.reconstruction.watcher import Watcher
@@ -52,6 +52,7 @@ class RunFolder:
         self, path: Path, account: Account, *, overwrite: bool, resume: bool, save_every: float
     ) -> None:
         self.path, self.account, self.resume = path, account, resume
+        self._export = Export(account.settings)
         self.interval = check_positive("save_every", save_every, or_zero=True)
         started = holds_run(path, STATE_FILE, "an unfinished run", resume, overwrite)
         self.resuming = started and resume
@@ -65,9 +66,9 @@ class RunFolder:
         """Solve from the saved state if there is one, save as it goes, and write the files."""
         digest = self._digest(study, choice.decisive())
         finished = f"{digest} {solver.iterations}"
+        self._export.prepare(study)
         if self._may_be_done and self._holds(finished):
-            watcher.found_finished(self.path)
-            return load_result(self.path / RESULT_FILE)
+            return self._finished_result(study, choice, watcher, finished)
         output = self._output or self._opened()
         if self.resume and not self.resuming:
             watcher.notice(f"There is no {STATE_FILE} in {self.path}: starting from the beginning.")
@@ -80,21 +81,50 @@ class RunFolder:
                     every: Sequence[Callback] = [board, *callbacks]
                     result = solve(solver, study, saver, every, watcher, resume=self.resuming)
                 board.finish(result)
-            result, counts = review(study, result)
-            study = as_imaged(study, result.image)
-            metrics = {"method": choice.name, **summarize(study, result, counts)}
-            metrics["seconds"] = max(time.perf_counter() - started, metrics["seconds"])
-            with output.publish() as folder:
-                write_images(folder, study, result, choice.method)
-                self._write_report(folder, study, result, metrics, counts)
-                save_result(result, study, folder / RESULT_FILE)
-                write_text(folder / _FINISHED_FILE, finished)
+            result, metrics = self._publish(output, study, choice, result, finished, started)
         except (KeyboardInterrupt, InputError) as reason:
             saver.rescue(reason)
             raise
         saver.path.unlink(missing_ok=True)
         watcher.written(result, metrics, self.path)
         return result
+
+    def _finished_result(
+        self, study: Study, choice: Choice, watcher: Watcher, finished: str
+    ) -> Result:
+        """Return the folder's result. If it lacks the wanted DICOM, write its files anew."""
+        result = load_result(self.path / RESULT_FILE)
+        if not self._export.dicom or (self.path / DICOM_FOLDER).exists():
+            watcher.found_finished(self.path)
+            return result
+        self._overwrite, now = True, time.perf_counter()
+        result = replace(result, image=result.image.to(study.data.like.device))
+        result, metrics = self._publish(self._opened(), study, choice, result, finished, now)
+        watcher.written(result, metrics, self.path)
+        return result
+
+    def _publish(
+        self,
+        output: OutputFolder,
+        study: Study,
+        choice: Choice,
+        result: Result,
+        finished: str,
+        started: float,
+    ) -> tuple[Result, dict[str, Any]]:
+        """Write all the files, and return the result with all its notices, and its metrics."""
+        result, counts = review(study, result)
+        study = as_imaged(study, result.image)
+        seconds = time.perf_counter() - started
+        with output.publish() as folder:
+            told = self._export.write(folder, study, result, choice.method)
+            result = replace(result, notices=tuple(dict.fromkeys([*result.notices, *told])))
+            metrics = {"method": choice.name, **summarize(study, result, counts)}
+            metrics["seconds"] = max(seconds, metrics["seconds"])
+            self._write_report(folder, study, result, metrics, counts)
+            save_result(result, study, folder / RESULT_FILE)
+            write_text(folder / _FINISHED_FILE, finished)
+        return result, metrics
 
     def _digest(self, study: Study, settings: Mapping[str, Any]) -> str:
         """Return the run's digest. One that is resumed keeps that which it was saved under."""
@@ -106,7 +136,10 @@ class RunFolder:
         return fingerprint(study, settings)
 
     def _opened(self) -> OutputFolder:
-        return OutputFolder(self.path, self.account.config, overwrite=self._overwrite)
+        output = OutputFolder(self.path, self.account.config, overwrite=self._overwrite)
+        if self._export.dicom:
+            output.check_folder(DICOM_FOLDER)
+        return output
 
     def _holds(self, finished: str) -> bool:
         same = (self.path / _FINISHED_FILE).read_bytes() == finished.encode()

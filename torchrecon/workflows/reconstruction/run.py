@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from datetime import date
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -38,6 +39,8 @@ def reconstruct(
     projector: str = "builtin",
     max_memory_gb: float | None = None,
     out: str | Path | None = None,
+    dicom: bool = False,
+    exam: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     resume: bool = False,
     save_every: float = 20,
@@ -59,6 +62,11 @@ def reconstruct(
         projector: `builtin` or `torch_radon`.
         max_memory_gb: Refuse work that needs more; by default 80% of the machine's memory.
         out: A folder for the command's files and its saved state. Without it nothing is written.
+        dicom: Also write the image as a DICOM series, in `out`/image_dicom.
+        exam: For DICOM and the sidecar, what the scan's file does not say: `patient_name`,
+            `patient_id`, `weight` in kg, `tracer`, `radionuclide`, `dose` in MBq, the date and
+            time `time_zero`, `injection` in s after it or as a date and time, and `like`, a DICOM
+            file whose patient and study are copied.
         overwrite: Replace an earlier result in `out`.
         resume: Go on from the state in `out`. If that run has finished, read its result.
         save_every: The seconds between saved states.
@@ -68,7 +76,7 @@ def reconstruct(
     overwrite, resume = check_flag("overwrite", overwrite), check_flag("resume", resume)
     if not isinstance(scan, str | Path | Study):
         raise InputError(f"scan must be a file or a Study, not a {type(scan).__name__}.")
-    if out == "" or (resume and out is None):
+    if out == "" or ((resume or dicom or exam) and out is None):
         raise InputError("out is empty: give the folder for the results.")
     reading = dict(reading or {})
     for name in reading:
@@ -77,7 +85,8 @@ def reconstruct(
         hardware, choice = Hardware(device, projector), choose(method, checkpoint, options)
         wanted, folder = Corrections.of(corrections), None
         if out is not None:
-            account = _account(scan, reading, wanted, choice, checkpoint, hardware)
+            files = {"dicom": dicom, "exam": _with_dates_as_text(exam)}
+            account = _account(scan, reading, wanted, choice, checkpoint, hardware, files)
             folder = RunFolder(
                 user_path(out), account, overwrite=overwrite, resume=resume, save_every=save_every
             )
@@ -137,6 +146,7 @@ def _account(
     choice: Choice,
     checkpoint: str | Path | None,
     hardware: Hardware,
+    files: Mapping[str, Any],
 ) -> Account:
     """Describe a call by the names of the command's options. An array is given by its shape."""
     given = {name: _brief(value) for name, value in reading.items()}
@@ -150,9 +160,16 @@ def _account(
             "device": str(hardware.device),
             **{name: value for name, value in given.items() if name in LOAD_OPTIONS},
             "study": {name: value for name, value in given.items() if name in FIELDS},
+            **{name: value for name, value in files.items() if value},
         }
     )
     return Account(str(scan), settings, yaml.safe_dump(settings, sort_keys=False))
+
+
+def _with_dates_as_text(exam: Any) -> Any:
+    if not isinstance(exam, Mapping):
+        return exam
+    return {name: str(value) if isinstance(value, date) else value for name, value in exam.items()}
 
 
 def _brief(value: Any) -> Any:

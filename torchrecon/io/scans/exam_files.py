@@ -1,0 +1,111 @@
+"""The examination, as the headers of a scan and of its DICOM companions give it."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from torchrecon.errors import InputError
+from torchrecon.io.arrays.containers import format_of
+from torchrecon.io.exam import Exam
+from torchrecon.io.files import parsing, reading
+from torchrecon.io.interfile.acquisition import stated_number
+from torchrecon.io.interfile.header import Header
+from torchrecon.io.interfile.image_times import wall_clock
+from torchrecon.io.interfile.siemens_files import siemens_header, siemens_kind
+from torchrecon.io.wall_clock import DAY, injection_of, near
+from torchrecon.physics import Study
+
+if TYPE_CHECKING:
+    from torchrecon.io.dicom.planes import Plane
+
+
+def exam_of_scan(path: Path, study: Study) -> Exam:
+    """Return what a DICOM NM file or a Siemens raw file says. `study` was read from it."""
+    with reading(path) as file:
+        header = siemens_header(file) if siemens_kind(file) else None
+        if header is not None:
+            return replace(_of_siemens(header, study), identity=identity_in(header.path))
+        plane = _first_plane(file)
+        return Exam() if plane is None else _of_camera(plane, study)
+
+
+def identity_in(path: Path) -> dict[str, str]:
+    """Return the patient and study of a DICOM file or folder; nothing for any other file."""
+    with reading(path) as found:
+        plane = _first_plane(found)
+        return {} if plane is None else plane.identity()
+
+
+def _first_plane(path: Path) -> "Plane | None":
+    """Return the first header, after a check that a folder is one patient's."""
+    if not path.is_dir() and format_of(path) != "dicom":
+        return None
+    with warnings.catch_warnings(), parsing():
+        warnings.filterwarnings("ignore", module="pydicom")  # scanners bend the rules for names
+        planes = {plane.identity().get("PatientID"): plane for plane in _planes(path)}
+    if len(planes) > 1:
+        raise InputError(f"There are {len(planes)} patients here. Give one file of the right one.")
+    return next(iter(planes.values()), None)
+
+
+def _planes(path: Path) -> "Iterator[Plane]":
+    from torchrecon.io.dicom.planes import Plane, read_header  # pydicom is slow to import
+
+    files = sorted(filter(Path.is_file, path.rglob("*")), reverse=True) if path.is_dir() else [path]
+    headers = map(read_header, files)
+    return (Plane(each) for each in headers if each is not None and "StudyInstanceUID" in each)
+
+
+def _of_camera(plane: "Plane", study: Study) -> Exam:
+    """The first frame starts with the acquisition, whatever `frame_start` calls that time."""
+    first, began = float(study.frame_start[0]), plane.clock("Acquisition")
+    began = plane.clock("Series") if math.isnan(began) else began
+    stated = plane.clock("RadiopharmaceuticalStart")
+    injection = _injection(stated, began, first, study)
+    if injection and injection > 0 and min(stated, began) < DAY:
+        injection = near(injection, 0.0)  # frame_start has the days that the file lacks
+    codes = plane.get("RadionuclideCodeSequence", [])
+    dose = plane.number("RadionuclideTotalDose")
+    return Exam(
+        identity=plane.identity(),
+        time_zero=_earlier(began, first),
+        injection=injection,
+        # NM has it in MBq, but some cameras follow PET and write Bq.
+        dose=dose * (1e6 if dose < 1e5 else 1) if dose > 0 else None,
+        tracer=plane.get("Radiopharmaceutical"),
+        radionuclide=codes[0].get("CodeMeaning") if codes else None,
+        manufacturer=plane.get("Manufacturer"),
+        model=plane.get("ManufacturerModelName"),
+    )
+
+
+def _of_siemens(header: Header, study: Study) -> Exam:
+    """Events keep the header's clock. A sinogram's frames may have been given another."""
+    began, lag = wall_clock(header, "study"), 0.0
+    if study.events is None:
+        own = stated_number(header, "image relative start time") or 0.0
+        lag = float(study.frame_start[0]) - own
+    return Exam(
+        time_zero=_earlier(began, lag),
+        injection=_injection(wall_clock(header, "tracer injection"), began, lag, study),
+        dose=stated_number(header, "tracer activity at time of injection (Bq)"),
+        tracer=header.text("radiopharmaceutical", "") or None,
+        radionuclide=header.text("isotope name", "") or None,
+        manufacturer="Siemens",
+    )
+
+
+def _earlier(moment: float, seconds: float) -> float | None:
+    if math.isnan(moment):
+        return None
+    return moment - seconds if moment >= DAY else (moment - seconds) % DAY
+
+
+def _injection(stated: float, began: float, began_at: float, study: Study) -> float | None:
+    """Return the injection on the study's clock, on which the scan began at `began_at`."""
+    length = float(study.frame_start[-1] + study.frame_duration[-1]) - began_at
+    found = injection_of(stated, began, began + length, study.half_life, [])
+    return None if found is None else round(found - began + began_at, 3)
