@@ -42,7 +42,7 @@ study:
   frame_of_reference: null  # the DICOM UID of that frame
   patient_position: null  # how the patient lay, such as HFS or FFP; without it the axes are LPS
   scatter_method: null  # SPECT: how background was estimated, if it is scatter
-  corrected_for: null  # SPECT: the corrections that the counts came with, such as decay
+  corrected_for: null  # those that the counts, factors or background hold, such as decay,scatter
   pinhole_distance: null  # SPECT: axis to pinhole, in mm
   pinhole_diameter: null  # SPECT: mm
   row_size: null  # SPECT: the spacing of detector rows, in mm

@@ -86,7 +86,8 @@ class Study:
         scatter_windows, scatter_ranges: SPECT: the counts of the window below the photopeak, and
             of the one above, as `(windows, views, rows, bins)`; their limits in keV.
         scatter_method: How `background` was estimated, where it is known to be scatter.
-        corrected_for: SPECT: the corrections that the counts came with, such as `decay, scatter`.
+        corrected_for: The corrections that the counts, `factors` or `background` are known to hold,
+            such as `decay, scatter`. That for decay refers to the start of the first frame.
 
     Fully 3D PET has `events` in place of `counts`, or counts of the shape `(frames, [tof bins,]
     planes, views, bins)`. Times of flight are `t_first - t_second` in ps. Events stay on the CPU,

@@ -15,7 +15,7 @@ from torchrecon.io.wall_clock import EPOCH
 from torchrecon.physics import Study
 from torchrecon.solvers import Result
 
-_ATTENUATION = {"applied": "included in the scan's data or factors", "not applied": "none"}
+_ATTENUATION = {"applied": "came with the scan", "not applied": "none", "unknown": "unknown"}
 
 
 def write_images(
@@ -36,7 +36,8 @@ def write_images(
 
 
 def _of_image(study: Study, volume: Volume) -> dict[str, Any]:
-    decay, attenuation = volume.decay, volume.applied.get("attenuation", "")
+    decay, attenuation = volume.decay, volume.applied["attenuation"]
+    by_map = study.mu_map is not None and attenuation == "applied"
     return {
         "Modality": "PT" if study.modality == "pet" else "NM",
         "Units": study.units or "arbitrary",
@@ -49,9 +50,7 @@ def _of_image(study: Study, volume: Volume) -> dict[str, Any]:
         "ImageDecayCorrectionTime": 0.0 if decay.corrected is False else decay.reference,
         "RadionuclideHalfLife": decay.half_life,
         "CorrectionsApplied": volume.applied,
-        "AttenuationCorrection": "attenuation map"
-        if study.mu_map is not None
-        else _ATTENUATION.get(attenuation, "unknown"),
+        "AttenuationCorrection": "attenuation map" if by_map else _ATTENUATION[attenuation],
     }
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchrecon.errors import InputError
 from torchrecon.io.interfile.header import Header
+from torchrecon.io.interfile.stated import corrected_for
 
 AXES = {
     "tangentialcoordinate": "bins",
@@ -36,6 +37,7 @@ def pet_fields(header: Header) -> dict[str, Any]:
         "angles": _angles(header, sizes["views"]),
         **_bins(header, sizes["bins"]),
         **header.frame_times(frames),
+        "corrected_for": corrected_for(header),
     }
     if spacing := 10 * header.number("distance between rings (cm)", 0):
         # Direct planes lie on the rings; cross planes and rebinned ones lie between them too.

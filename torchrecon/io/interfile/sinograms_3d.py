@@ -10,6 +10,7 @@ from torchrecon.geometry import SinogramLayout
 from torchrecon.io.interfile.acquisition import acquisition_fields
 from torchrecon.io.interfile.header import Header
 from torchrecon.io.interfile.image_times import listed_corrections
+from torchrecon.io.interfile.stated import corrected_for
 
 # Fewer lines with counts than this say nothing of the gaps.
 _TELLING_BINS = 100
@@ -27,6 +28,8 @@ def sinogram_fields(
     if decayed:
         header.notices.append("The data are corrected for decay, so no half-life is applied.")
     normalised, net = "norm" in listed, net or "random" in listed
+    made = {**done, "decay": decayed, "randoms": net}
+    fields["corrected_for"] = corrected_for(header, *filter(made.get, made))
     if normalised or net or done["attenuation"] or done["scatter"]:
         header.notices.append(
             f"The data are taken as pre-corrected, and as {'' if normalised else 'not '}normalised."

@@ -7,6 +7,8 @@ _FLAGS = {
     "scatter corrected": "scatter",
     "attenuation corrected": "attenuation",
 }
+_LISTED = {"norm": "normalisation", "atten": "attenuation", "random": "randoms"}
+_LISTED |= {"scatter": "scatter", "decay": "decay", "deadtime": "dead time"}
 _NOT_CORRECTIONS = ("", "none", "arccorrection", "radialarc-correction")
 
 
@@ -61,10 +63,12 @@ def note_position(header: Header) -> None:
         )
 
 
-def corrected_for(header: Header) -> str | None:
-    """Return the corrections that a camera has made, by their names in `Study.applied`."""
-    names = {"flood corrected": "normalisation", **_FLAGS}
-    return ", ".join(name for key, name in names.items() if _says(header, key, "y")) or None
+def corrected_for(header: Header, *more: str) -> str | None:
+    """Return the data's own corrections, and `more`, as `Study.applied` names them."""
+    flags = {"flood corrected": "normalisation", **_FLAGS}
+    done = [name for key, name in flags.items() if _says(header, key, "y")]
+    done += [name for word, name in _LISTED.items() if word in header.word("applied corrections")]
+    return ", ".join(dict.fromkeys([*done, *more])) or None
 
 
 def _says(header: Header, key: str, start: str) -> bool:

@@ -89,6 +89,8 @@ def _decisive_fields(study: Study) -> dict[str, Any]:
     # An estimate is made anew when a run resumes, and rounds differently on other threads.
     fields["scatter"] = study.scatter and type(study.scatter).__name__
     content = {name: fields.pop(name) for name in _FIRST_FIELDS.split()}
+    if study.half_life is not None and study.timing.came_corrected:
+        content["came_corrected"] = True
     if isinstance(study.system, MatrixProjector):
         content |= matrix_parts(study.system)
     usual = {name: each.default for name, each in inspect.signature(type(study)).parameters.items()}

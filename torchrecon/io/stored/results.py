@@ -112,9 +112,11 @@ def as_volume(image: np.ndarray, geometry: dict[str, Any], applied: Mapping[str,
     """Return a series with the grid, position, times and unit among the fields of its study."""
     pixel, half_life = geometry["pixel_size"], geometry.get("half_life")
     corrected = {"applied": True, "not applied": False}.get(applied.get("decay", ""))
+    # Without a half-life, it is the scan's own correction.
+    reference = float(np.ravel(as_numpy(geometry["frame_start"]))[0]) if half_life is None else 0.0
     decay = Decay(
         corrected=corrected,
-        reference=0.0 if corrected else None,
+        reference=reference if corrected else None,
         half_life=None if half_life is None else float(half_life),
     )
     series = image[:, None] if image.ndim == 3 else image

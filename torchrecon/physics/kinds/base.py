@@ -47,6 +47,20 @@ class Scan(ABC):
             known[name] = self._checked(part, known)
             setattr(self, name, known[name])
         self.tables = Cache()
+        self._allow_for_earlier_corrections()
+
+    def _allow_for_earlier_corrections(self) -> None:
+        done, findings = self.corrections.done_before, self.corrections.findings
+        self.timing.came_corrected = "decay" in done
+        if "decay" in done and (first := float(self.timing.frame_start[0])):
+            findings.append(
+                f"The scan's own decay correction is taken to refer to its start, at {first:g} s."
+            )
+        if "attenuation" in done and self.corrections.mu_map is not None:
+            findings.append(
+                "The scan is corrected for attenuation already (corrected_for), so mu_map corrects "
+                "it twice. Remove one of them."
+            )
 
     def _checked(self, part: type[Part], known: Mapping[str, Any]) -> Part:
         return part.of(known)
@@ -123,7 +137,8 @@ class Scan(ABC):
             applied["decay"] = Status.APPLIED
         if self.geometry.models_blur:
             applied["resolution"] = Status.APPLIED
-        return applied
+        done = self.corrections.done_before
+        return {name: done.get(name, status) for name, status in applied.items()}
 
 
 def still_assumed(notices: Iterable[str], given: Iterable[str]) -> list[str]:

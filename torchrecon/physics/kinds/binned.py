@@ -7,7 +7,11 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchrecon.operators.base import Projector
+from torchrecon.operators.projectors.camera import Camera
 from torchrecon.operators.projectors.matrix import MatrixProjector
+from torchrecon.operators.projectors.parallel_beam import ParallelBeam
+from torchrecon.operators.projectors.pinhole import Pinhole
 from torchrecon.physics.count_fit import CountFit, some_bins, sum_of_bins, total_deviance
 from torchrecon.physics.kinds.base import COPIES_OF_BINS, Scan
 from torchrecon.physics.models.binned import EmissionModel
@@ -31,6 +35,24 @@ class ViewScan(Scan):
     data: Counts
     geometry: ViewGeometry
 
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        super().__init__(given)
+        if (system := self.geometry.system) is not None:
+            wanted = self._in_projector()
+            held = _held_by(system, wanted)
+            if lost := [name for name in held if wanted[name] and held[name] is not Status.APPLIED]:
+                self.geometry.findings.append(
+                    f"system replaces the whole projector, so the scan's {' and '.join(lost)} will "
+                    "be modelled only if the system holds that itself."
+                )
+
+    def _in_projector(self) -> dict[str, bool]:
+        """Return the corrections that only a projector makes, and whether the scan has each."""
+        wanted = {"resolution": self.geometry.models_blur}
+        if self.geometry.modality == "spect":
+            wanted["attenuation"] = self.corrections.mu_map is not None
+        return wanted
+
     def outdated_by(self, changes: Mapping[str, Any]) -> dict[str, Any]:
         spacings = "bin_size", "bin_positions"
         return dict.fromkeys(spacings if changes.keys() & spacings else ())
@@ -41,6 +63,9 @@ class ViewScan(Scan):
 
     def applied(self) -> dict[str, Status]:
         applied = super().applied()
+        if self.geometry.system is not None:
+            held = _held_by(self.geometry.system, self._in_projector())
+            applied |= {name: held[name] for name in held.keys() - self.corrections.done_before}
         hidden = {"calibration"} if self.subject.units else set()
         if isinstance(self.geometry.system, MatrixProjector):
             hidden |= {"normalisation", "attenuation", "resolution", "calibration"}
@@ -88,6 +113,19 @@ class ViewScan(Scan):
             unit = dispersion(*data)
             data = data[0] / unit, data[1] / unit, data[2] / unit
         return EmissionModel(self.projector, *data, self.geometry.voxel_size, self.geometry.angles)
+
+
+def _held_by(system: Projector, names: Iterable[str]) -> dict[str, Status]:
+    """Return whether a projector makes these corrections. Only our own classes can tell."""
+    known = {}
+    if isinstance(system, ParallelBeam):
+        known = {"resolution": Status.of(system.fwhm)}
+    elif isinstance(system, Camera):
+        known = {
+            "resolution": Status.of(any(system.blur) or isinstance(system, Pinhole)),
+            "attenuation": Status.of(system.mu_map is not None),
+        }
+    return {name: known.get(name, Status.UNKNOWN) for name in names}
 
 
 class SinogramScan(ViewScan):

@@ -44,7 +44,7 @@ class ScannerScan(Scan):
             check_constant(name, given[name])
         super().__init__(given)
         self._settle_units()
-        if self.timing.half_life is None:
+        if self.timing.half_life is None and not self.timing.came_corrected:
             self.timing.findings.append("No half_life was given: decay is not corrected.")
 
     def _checked(self, part: type[Part], known: Mapping[str, Any]) -> Part:

@@ -29,7 +29,6 @@ class CameraCorrections(Corrections):
     scatter_windows: Tensor | None = None
     scatter_ranges: Tensor | None = None
     scatter_method: str | None = None
-    corrected_for: str | None = None
     data: InitVar[Counts]
     geometry: InitVar[CameraGeometry]
     units: InitVar[str | None] = None
@@ -39,13 +38,10 @@ class CameraCorrections(Corrections):
         self._check_mu_map(data, [geometry.grid_shape, geometry.image_shape])
         self._check_windows(data)
         self.calibration = self._calibration(geometry, units)
-        for name in self._done_before():
-            check_choice("correction in corrected_for", name, super().applied())
 
     def applied(self) -> dict[str, Status]:
         applied = super().applied() | {"attenuation": Status.of(self.mu_map is not None)}
-        done = self._done_before()
-        done += ["scatter"] if self.scatter_method else []
+        done = ["scatter"] if self.scatter_method else []
         done += ["calibration"] if self.camera_sensitivity else []
         applied |= dict.fromkeys(done, Status.APPLIED)
         return {name: status for name, status in applied.items() if name != "randoms"}
@@ -54,9 +50,6 @@ class CameraCorrections(Corrections):
         windows = None if self.scatter_windows is None else self.scatter_windows * share
         kept = {"scatter_windows": windows, "scatter_method": self.scatter_method}
         return super().scaled(share) | kept
-
-    def _done_before(self) -> list[str]:
-        return [name.strip() for name in (self.corrected_for or "").split(",") if name.strip()]
 
     def _check_windows(self, data: Counts) -> None:
         """Their shape is checked when they are used, so that a scan's views can be changed."""
@@ -72,7 +65,7 @@ class CameraCorrections(Corrections):
             return
         windows = as_tensor("scatter_windows", self.scatter_windows, data.like)
         self.scatter_windows = windows[None] if windows.ndim == 3 else windows
-        if not self.background.any() and "scatter" not in self._done_before():
+        if not self.background.any() and "scatter" not in self.done_before:
             self.notices.append(f"{UNUSED_WINDOWS}. Give corrections.scatter=auto to apply it.")
 
     def _calibration(self, geometry: CameraGeometry, units: str | None) -> float:

@@ -7,12 +7,17 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchrecon.errors import InputError
+from torchrecon.errors import InputError, check_choice
 from torchrecon.physics.conversion import as_tensor, on_grid, refuse_where
 from torchrecon.physics.parts import plausibility
 from torchrecon.physics.parts.base import Data, Geometry, Part
 from torchrecon.physics.parts.counts import Counts
 from torchrecon.physics.parts.timing import Timing
+
+NAMES = (
+    *("normalisation", "attenuation", "randoms", "scatter"),
+    *("decay", "dead time", "resolution", "calibration"),
+)
 
 
 class Status(StrEnum):
@@ -38,6 +43,20 @@ class Corrections(Part):
     factors: Tensor = None  # type: ignore[assignment]
     background: Tensor = None  # type: ignore[assignment]
     mu_map: Tensor | None = None
+    corrected_for: str | None = None
+
+    @property
+    def done_before(self) -> dict[str, Status]:
+        """The corrections that `corrected_for` names, as applied."""
+        if not isinstance(self.corrected_for, str | None):
+            raise InputError("corrected_for must be one text, such as 'attenuation, decay'.")
+        names = (name.strip("[] ").lower() for name in (self.corrected_for or "").split(","))
+        return {
+            check_choice(
+                "correction in corrected_for", name.replace("_", " "), NAMES
+            ): Status.APPLIED
+            for name in filter(None, names)
+        }
 
     @property
     def has_factors(self) -> bool:

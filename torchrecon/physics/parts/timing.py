@@ -1,7 +1,7 @@
 """When the counts were acquired, and how much of the tracer was left."""
 
 import math
-from dataclasses import InitVar, dataclass
+from dataclasses import InitVar, dataclass, field
 from typing import Any
 
 import torch
@@ -20,11 +20,16 @@ _MOST_HALF_LIVES = 20
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Timing(Part):
-    """The frames of the image. With `half_life`, the image is corrected for decay to time 0."""
+    """The frames of the image. With `half_life`, the image is corrected for decay to time 0.
+
+    Attributes:
+        came_corrected: The scan holds a correction for the decay since its first frame began.
+    """
 
     frame_start: Tensor = None  # type: ignore[assignment]
     frame_duration: Tensor = None  # type: ignore[assignment]
     half_life: float | None = None
+    came_corrected: bool = field(init=False, default=False)
 
     @property
     def exposure(self) -> Tensor:
@@ -36,6 +41,8 @@ class Timing(Part):
         if self.half_life is None:
             return 1.0
         rate = math.log(2) / self.half_life
+        if self.came_corrected:
+            return (-rate * self.frame_start[0]).exp()
         return (-rate * start).exp() * -(-rate * duration).expm1() / (rate * duration)
 
     def _check_half_life(self) -> None:
