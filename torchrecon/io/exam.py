@@ -49,7 +49,7 @@ class Exam:
         identity = {
             key: _text(name, given[name]) for name, key in _IDENTITY.items() if name in given
         }
-        known = vars(self) | {"identity": {**self.identity, **identity}}
+        known: dict[str, Any] = vars(self) | {"identity": {**self.identity, **identity}}
         known |= {
             name: _text(name, given[name]) for name in given.keys() & {"tracer", "radionuclide"}
         }

@@ -65,7 +65,7 @@ class Export:
 
     def _identity(self, own: Mapping[str, str], study: Study) -> dict[str, str]:
         """Return that of `exam.like`, else the scan's own, else that of a companion."""
-        found = {} if not own else {self._scan: own}
+        found: dict[object, Mapping[str, str]] = {self._scan: own} if own else {}
         if (like := self._options.get("like")) is not None:
             found = {like: identity_in(user_path(str(like))), **found}
             if not found[like]:
