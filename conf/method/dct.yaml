@@ -12,3 +12,4 @@ patch: [8, 8, 8]  # frames, rows, cols; one frame is the 2D penalty
 stride: null  # null is half a patch
 rotated: true  # also penalise a copy at 45 degrees
 keep_mean: true  # leave each patch's mean unpenalised
+keep_constant: true  # constant activity has no change in time to penalise; false is release 0.1.0's

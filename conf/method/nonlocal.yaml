@@ -15,3 +15,4 @@ stride: 2  # between exemplar patches
 threshold: 0.1  # of the singular values, as a share of typical activity
 reference: null  # the frame to match on; null is all frames together
 keep_mean: true  # leave each group's mean unpenalised
+keep_constant: true  # constant activity has no change in time to penalise; false is release 0.1.0's

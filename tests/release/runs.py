@@ -5,6 +5,7 @@ from unittest.mock import patch
 
 import torchrecon as tr
 from torchrecon.cli import main
+from torchrecon.solvers.released import released_options
 
 TRAINING = ["train", "scan=pet.h5", "steps=4", "validate_every=2", "method.iterations=3"]
 TRAINING += ["method.patch=[2,4,4]", "network.channels=2", "network.layers=2", "device=cpu"]
@@ -26,7 +27,8 @@ def image_of(scan, method, **fields):
     if name.endswith(".ckpt"):
         return tr.learning.load_network(name).as_solver()(study).image
     depth = {} if name == "fbp" else {"iterations": 4}
-    return tr.solvers.create(name, **depth, **dict(o.split("=") for o in options))(study).image
+    chosen = released_options(name) | dict(option.split("=") for option in options)
+    return tr.solvers.create(name, **depth, **chosen)(study).image
 
 
 def run_until_stopped(*command):

@@ -1,4 +1,4 @@
-"""Every method gives the image that each release gave."""
+"""Every method gives the image that each release gave, with later options set as it had them."""
 
 import pytest
 

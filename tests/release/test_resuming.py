@@ -3,6 +3,7 @@
 import json
 import shutil
 from dataclasses import dataclass, make_dataclass, replace
+from inspect import Parameter, Signature, signature
 from pathlib import Path
 
 import pytest
@@ -22,14 +23,18 @@ each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: f
 class DampedDCT(tr.regularizers.PatchDCT):
     """`PatchDCT` as a later release might have it."""
 
-    def __init__(
-        self, patch=(8, 8, 8), stride=None, rotated=True, keep_mean=True, damping=(1.0, 1.0)
-    ):
-        super().__init__(patch, stride=stride, rotated=rotated, keep_mean=keep_mean)
+    def __init__(self, *arguments, damping=(1.0, 1.0), **options):
+        super().__init__(*arguments, **options)
         self.damping = damping
 
 
 DampedDCT.__name__ = "PatchDCT"
+DampedDCT.__signature__ = Signature(
+    [
+        *signature(tr.regularizers.PatchDCT).parameters.values(),
+        Parameter("damping", Parameter.KEYWORD_ONLY, default=(1.0, 1.0)),
+    ]
+)
 
 
 @dataclass(frozen=True)

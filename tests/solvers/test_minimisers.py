@@ -19,6 +19,15 @@ from torchrecon.solvers.least_squares.base import LeastSquares
 TO_THE_END = {"iterations": 4000, "tolerance": 1e-6}
 
 
+def levelling_rotations(scales):
+    """Return the rotation, in the plane of the two, that turns each row towards all ones."""
+    unit = scales / scales.norm(dim=1, keepdim=True)
+    level = torch.full_like(unit, unit.shape[1] ** -0.5)
+    angle = (unit * level).sum(1).clamp_max(1).acos().view(-1, 1, 1)
+    plane = level[:, :, None] * unit[:, None] - unit[:, :, None] * level[:, None]
+    return torch.matrix_exp(plane / torch.sinc(angle / math.pi))
+
+
 class Problem:
     """The unknown image as a CVXPY vector, and the terms of the objectives."""
 
@@ -70,17 +79,29 @@ class Problem:
             cp.sum(cp.norm(cp.vstack([each, delta * self.level()]), axis=0)) for each in differences
         )
 
-    def patches(self, patch, keep_mean):
+    def patches(self, patch, keep_mean, stride=None):
+        """Return the patches of the scaled image, and the scale of each one's frames."""
+
+        def cut(*copies):
+            return torch.cat([Patches(each.shape[1:], patch, stride)(each) for each in copies], 1)
+
         copies = self.scaled, Rotation(self.shape[-2:])(self.scaled)
-        patches = torch.cat([Patches(each.shape[1:], patch)(each) for each in copies], dim=1)
-        return patches - keep_mean * patches.mean((-2, -1), keepdim=True)
+        patches, scales = cut(*copies), cut(*(self.scale.expand_as(each[:1]) for each in copies))
+        return patches - keep_mean * patches.mean((-2, -1), keepdim=True), scales[0, :, :, 0, 0]
 
-    def dct(self, patch, keep_mean=True):
-        return cp.norm1(self.of(DCT(patch)(self.patches(patch, keep_mean))))
+    def dct(self, patch, keep_mean=True, keep_constant=True):
+        patches, scales = self.patches(patch, keep_mean)
+        if keep_constant:
+            patches = torch.einsum("pst,bptrc->bpsrc", levelling_rotations(scales), patches)
+        return cp.norm1(self.of(DCT(patch)(patches)))
 
-    def spectra(self, tensors):
+    def spectra(self, tensors, scales):
         """Return the matrix of each tensor and frequency, in real form with its values twice."""
-        spectrum = torch.fft.fft(tensors, dim=2, norm="ortho").flatten(1, 2)
+        unit = (scales / scales.norm(dim=-1, keepdim=True))[..., None, None]
+        constant = (unit * tensors).sum(2, keepdim=True)
+        spectrum = torch.fft.fft(tensors - unit * constant, dim=2, norm="ortho")
+        spectrum[:, :, :1] += 1j * constant
+        spectrum = spectrum.flatten(1, 2)
         top, bottom = (spectrum.real, -spectrum.imag), (spectrum.imag, spectrum.real)
         blocks = torch.cat([torch.cat(top, -1), torch.cat(bottom, -1)], -2)
         return [cp.reshape(self.of(each), each.shape[1:], order="C") for each in blocks.unbind(1)]
@@ -100,23 +121,22 @@ class Problem:
         {},
         {"dual_step": "scalar", "momentum": 0.0, "keep_mean": False, "start": "flat"},
         {"patch": (1, 4, 4)},
+        {"keep_constant": False},
     ],
-    ids=["defaults", "as printed", "2D"],
+    ids=["defaults", "as printed", "2D", "as first released"],
 )
 def test_dct(options):
-    options = {"patch": (2, 4, 4), "keep_mean": True} | options
+    options = {"patch": (2, 4, 4), "keep_mean": True, "keep_constant": True} | options
     solver = create("dct", **options, **TO_THE_END)
     problem = Problem(tiny_study(), solver)
-    penalty = problem.dct(options["patch"], options["keep_mean"])
+    penalty = problem.dct(options["patch"], options["keep_mean"], options["keep_constant"])
     problem.assert_minimised_by(solver, problem.poisson() + problem.strengths[0] * penalty)
 
 
 def test_tnn():
     solver = create("tnn", patch=(3, 2, 3), stride=(3, 2, 3), **TO_THE_END)
     problem = Problem(tiny_study(size=4), solver)
-    copies = problem.scaled, Rotation((4, 4))(problem.scaled)
-    patches = torch.cat([Patches(each.shape[1:], (3, 2, 3), (3, 2, 3))(each) for each in copies], 1)
-    matrices = problem.spectra(patches - patches.mean((-2, -1), keepdim=True))
+    matrices = problem.spectra(*problem.patches((3, 2, 3), True, stride=(3, 2, 3)))
     penalty = sum(map(cp.normNuc, matrices)) / 2
     problem.assert_minimised_by(solver, problem.poisson() + problem.strengths[0] * penalty)
 
@@ -129,7 +149,8 @@ def test_nonlocal():
     groups = problem.scaled.flatten(2)[:, :, pixels].transpose(1, 2)
     threshold = 0.1 * study.model.signal_level().square().mean().sqrt().item()
     low_rank = 0
-    for matrix in problem.spectra(groups - groups.mean((-2, -1), keepdim=True)):
+    centred = groups - groups.mean((-2, -1), keepdim=True)
+    for matrix in problem.spectra(centred, problem.scale.flatten()):
         near = cp.Variable(matrix.shape)
         low_rank += (cp.normNuc(near) + cp.sum_squares(near - matrix) / (2 * threshold)) / 2
     first, second = problem.strengths

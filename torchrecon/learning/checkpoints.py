@@ -14,6 +14,7 @@ from torchrecon.io.files import first_bytes, parsing, reading, user_path
 from torchrecon.learning.network import Unrolled
 from torchrecon.learning.recipes import describe, plain, usual_settings
 from torchrecon.solvers import Solver, create
+from torchrecon.solvers.released import as_released
 
 FORMAT = "torchrecon network"
 # Raise it whenever the block's inputs or the scale of a weight change, as well as the layout.
@@ -99,9 +100,16 @@ def read_checkpoint(file: Path) -> dict[str, Any]:
     return content
 
 
+def known_settings(content: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return the settings of a checkpoint's solver. Any that it lacks came after its release."""
+    return content["method"] or content["solver"]
+
+
 def _rebuilt(content: dict[str, Any], solver: Solver | None) -> Unrolled:
+    known = known_settings(content)
+    solver = solver and as_released(solver, known)
     if content["method"] is not None:
-        network = Unrolled(create(**content["method"]), **content["network"])
+        network = Unrolled(as_released(create(**content["method"]), known), **content["network"])
         saved = describe(network.solver)
     elif solver is None:
         raise InputError(

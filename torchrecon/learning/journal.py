@@ -14,6 +14,7 @@ from torchrecon.io.files import reading
 from torchrecon.io.stored.settings import first_change, flattened
 from torchrecon.learning.checkpoints import (
     content_of,
+    known_settings,
     read_checkpoint,
     weights_of,
     write_checkpoint,
@@ -22,6 +23,7 @@ from torchrecon.learning.network import Unrolled
 from torchrecon.learning.plan import Plan
 from torchrecon.learning.recipes import plain, usual_settings
 from torchrecon.solvers.methods import defaults, defaults_of
+from torchrecon.solvers.released import as_released, released_options
 
 BEST, LAST, EVENTS = "model.ckpt", "last.ckpt", "tensorboard"
 
@@ -102,6 +104,8 @@ class Journal:
             saved = read_checkpoint(file)
             if "progress" not in saved:
                 raise InputError("It holds no run to resume. Start afresh with overwrite=true.")
+            self.network.solver = as_released(self.network.solver, known_settings(saved))
+            self._content |= content_of(self.network, self._content["config"])
             earlier, now = _settings(saved), _settings(self._content)
             if change := first_change(earlier, now, _settings(self._usual_content())):
                 raise InputError(
@@ -117,7 +121,7 @@ class Journal:
         """Return the default of every setting."""
         method = self._content["method"]
         return {
-            "method": method and plain(defaults(method["name"])),
+            "method": method and plain(defaults(method["name"]) | released_options(method["name"])),
             "solver": None if method else usual_settings(self.network.solver),
             "network": plain(defaults_of(type(self.network))),
             "plan": defaults_of(type(self.plan)),

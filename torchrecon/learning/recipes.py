@@ -39,13 +39,14 @@ def describe(solver: nn.Module) -> dict[str, Any]:
 
 
 def usual_settings(solver: nn.Module) -> dict[str, Any]:
-    """Return `describe(solver)` as it would be with every argument at its default.
+    """Return `describe(solver)` with every argument at its default, or as it was first released.
 
     It stands in for the settings that a description lacks, because they were added after it.
     """
     settings = describe(solver)
     for path, module in solver.named_modules():
-        for name, default in defaults_of(type(module)).items():
+        usual = defaults_of(type(module)) | dict(getattr(module, "first_released", {}))
+        for name, default in usual.items():
             if (key := f"{path}.{name}".lstrip(".")) in settings:
                 settings[key] = plain(default)
     return settings

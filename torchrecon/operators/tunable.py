@@ -17,9 +17,13 @@ class Tunable(nn.Module):
     `learnable` names the attributes that an unrolled network may learn, each with its kind:
     `weights`, `steps` or `thresholds`. They are positive, and the code that reads them takes a
     float or a 0-d tensor alike. One that is 0 or None is switched off, and is not learned.
+
+    `first_released` names the options that came after release 0.1.0 and whose defaults change the
+    image, each with the value that gives that release's. What it stored is read with those values.
     """
 
     learnable: ClassVar[Mapping[str, str]] = {}
+    first_released: ClassVar[Mapping[str, Any]] = {}
 
     def learnable_tensors(self) -> dict[str, tuple[str, Tensor]]:
         """Return the attributes that are free tensors, each with its kind and starting value."""

@@ -258,7 +258,8 @@ class Study:
 
         def build() -> PoissonModel:
             model = self._scan.model()
-            model.anatomy = self.anatomy
+            model.anatomy, model.mu_map = self.anatomy, self.mu_map
+            model.is_volume = self._scan.is_volume
             return model
 
         return self._kept("model", build)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import scipy.sparse
 import torch
@@ -33,10 +33,13 @@ class NonlocalLowRank(SmoothRegularizer):
         threshold: Of the singular values; in a solver, a share of the typical activity.
         reference: The frame to match on; by default all frames together.
         keep_mean: Leave each group's mean in each frame free, so that activity is not pulled down.
+        keep_constant: In a solver, activity that is constant in time has no change to penalise,
+            whatever the frames' noise. False is the penalty of release 0.1.0.
         weight: Multiplies the penalty.
     """
 
     learnable: ClassVar[Mapping[str, str]] = {"weight": "weights", "threshold": "thresholds"}
+    first_released: ClassVar[Mapping[str, Any]] = {"keep_constant": False}
 
     def __init__(
         self,
@@ -48,6 +51,7 @@ class NonlocalLowRank(SmoothRegularizer):
         threshold: float = 0.1,
         reference: int | None = None,
         keep_mean: bool = True,
+        keep_constant: bool = True,
         weight: float = 1.0,
     ) -> None:
         super().__init__(weight)
@@ -58,6 +62,7 @@ class NonlocalLowRank(SmoothRegularizer):
         self.threshold: Scalar = check_positive("threshold", threshold)
         self.reference = None if reference is None else check_count("reference", reference, 0)
         self.keep_mean = check_flag("keep_mean", keep_mean)
+        self.keep_constant = check_flag("keep_constant", keep_constant)
         self._groups: _Groups | None = None
         self._level: Scalar = 1.0
 
@@ -71,6 +76,7 @@ class NonlocalLowRank(SmoothRegularizer):
 
         settings = self.patch, self.neighbours, self.radius, self.stride, self.keep_mean
         groups = model.constant(("groups", self.reference, settings), build)
+        groups = groups.for_scale(model.penalty_scale() if self.keep_constant else None)
         return self.replace(_groups=groups, _level=model.signal_level().square().mean().sqrt())
 
     def gain(self, image: Tensor) -> float:

@@ -1,12 +1,14 @@
 """What the patch DCT and the patch tensor nuclear norm share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
 
 from torch import Tensor
 
 from torchrecon.errors import check_flag
 from torchrecon.geometry.grid import check_shape
 from torchrecon.operators.transforms.patches import check_patch
+from torchrecon.physics.models.poisson import PoissonModel
 from torchrecon.regularizers.base import NormRegularizer
 from torchrecon.regularizers.patch_layout import PatchLayout
 
@@ -14,12 +16,15 @@ from torchrecon.regularizers.patch_layout import PatchLayout
 class PatchRegularizer(NormRegularizer):
     """A norm of overlapping `(frames, rows, cols)` patches, cut from each slice."""
 
+    first_released: ClassVar[Mapping[str, Any]] = {"keep_constant": False}
+
     def __init__(
         self,
         patch: Sequence[int],
         stride: Sequence[int] | None,
         rotated: bool,
         keep_mean: bool,
+        keep_constant: bool,
         weight: float,
     ) -> None:
         super().__init__(weight)
@@ -28,6 +33,11 @@ class PatchRegularizer(NormRegularizer):
         self.patch, self.stride = check_patch(patch, stride, axes=3)
         self.rotated = check_flag("rotated", rotated)
         self.keep_mean = check_flag("keep_mean", keep_mean)
+        self.keep_constant = check_flag("keep_constant", keep_constant)
+        self._scale: Tensor | None = None
+
+    def adapted(self, model: PoissonModel) -> Self:
+        return self.replace(_scale=model.penalty_scale() if self.keep_constant else None)
 
     def squared_norm_bound(self, image: Tensor) -> float:
         return self._layout(image).squared_norm

@@ -16,6 +16,7 @@ from torchrecon.regularizers.norms import L1Norm, Norm
 from torchrecon.regularizers.patch_base import PatchRegularizer
 from torchrecon.regularizers.patch_layout import PatchLayout
 from torchrecon.regularizers.tubes import from_table, to_table
+from torchrecon.regularizers.windows import levelled
 
 # The tables of a taller stack would take half as much memory again as its dual.
 _MOST_SLICES_AT_ONCE = 16
@@ -29,6 +30,8 @@ class PatchDCT(PatchRegularizer):
         stride: By default half a patch.
         rotated: Whether to add the copy at 45 degrees, which hides the patch grid.
         keep_mean: Leave each patch's mean in each frame free, so that activity is not pulled down.
+        keep_constant: In a solver, activity that is constant in time has no change to penalise,
+            whatever the frames' noise. False is the penalty of release 0.1.0.
         weight: Multiplies the penalty.
 
     Attributes:
@@ -44,9 +47,10 @@ class PatchDCT(PatchRegularizer):
         *,
         rotated: bool = True,
         keep_mean: bool = True,
+        keep_constant: bool = True,
         weight: float = 1.0,
     ) -> None:
-        super().__init__(patch, stride, rotated, keep_mean, weight)
+        super().__init__(patch, stride, rotated, keep_mean, keep_constant, weight)
         self.log_gains: Tensor | None = None
         self.mixing: Tensor | None = None
 
@@ -119,7 +123,7 @@ class PatchDCT(PatchRegularizer):
         """Return the windowed transform along time, and the bases of rows and columns."""
         sizes = layout.windows.shape[1], *layout.index.shape[1:]
         time, rows, cols = (self._basis(axis, size, like) for axis, size in enumerate(sizes))
-        return (time @ layout.windows).flatten(0, 1), (rows, cols)
+        return (time @ levelled(layout.windows, self._scale)).flatten(0, 1), (rows, cols)
 
     def _basis(self, axis: int, size: int, like: Tensor) -> Tensor:
         basis = dct_matrix(size, like)

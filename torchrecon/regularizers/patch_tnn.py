@@ -23,6 +23,8 @@ class PatchTNN(PatchRegularizer):
         stride: By default half a patch.
         rotated: Whether to add the copy at 45 degrees, which hides the patch grid.
         keep_mean: Leave each patch's mean in each frame free, so that activity is not pulled down.
+        keep_constant: In a solver, activity that is constant in time has no change to penalise,
+            whatever the frames' noise. False is the penalty of release 0.1.0.
         weight: Multiplies the penalty.
     """
 
@@ -33,9 +35,10 @@ class PatchTNN(PatchRegularizer):
         *,
         rotated: bool = True,
         keep_mean: bool = True,
+        keep_constant: bool = True,
         weight: float = 1.0,
     ) -> None:
-        super().__init__(patch, stride, rotated, keep_mean, weight)
+        super().__init__(patch, stride, rotated, keep_mean, keep_constant, weight)
 
     def gain(self, image: Tensor) -> float:
         layout = self._layout(image)
@@ -58,4 +61,4 @@ class PatchTNN(PatchRegularizer):
             pixels = layout.copies.host
             return TensorStack(image, layout.index, pixels, layout.windows, self.keep_mean)
 
-        return self._cache.get((layout, self.keep_mean), build)
+        return self._cache.get((layout, self.keep_mean), build).for_scale(self._scale)

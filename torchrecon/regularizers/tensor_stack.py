@@ -1,6 +1,7 @@
 """Stacks of third-order tensors in the Fourier domain of time, for the tensor nuclear norm."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import scipy.sparse
 import torch
@@ -10,6 +11,7 @@ from torchrecon.operators.base import FunctionOperator
 from torchrecon.operators.sparse import SparseMatrix, selection_matrix
 from torchrecon.regularizers.norms import NuclearNorm
 from torchrecon.regularizers.tubes import from_table, half_spectrum, series_shape, to_table
+from torchrecon.regularizers.windows import spectra
 
 
 class TensorStack:
@@ -35,7 +37,7 @@ class TensorStack:
         self._image_shape = like.shape
         self._channels = series_shape(like)[1], len(windows), frequencies
         self._shape = parts, *index.shape[1:], len(index), *self._channels
-        self._in_time = torch.einsum("fpl,wlt->pwft", spectrum, windows).flatten(1, 2)
+        self._windows, self._in_time = windows, spectra(windows, None)
         picked = selection_matrix(index.movedim(0, -1).flatten().cpu().numpy(), pixels.shape[0])
         gather = scipy.sparse.block_diag([picked @ pixels] * parts, format="csr")
         # The means are further rows of the table, so that one product gathers and centres.
@@ -44,6 +46,14 @@ class TensorStack:
         spread = selection_matrix(owners.flatten().numpy(), parts * len(index))
         self._means = SparseMatrix.from_scipy(spread.T @ gather * (keep_mean / size), like)
         self._gather = SparseMatrix.from_scipy(scipy.sparse.hstack([gather, -spread]), like)
+
+    def for_scale(self, scale: Tensor | None) -> Self:
+        """Return the stack for a series whose frames were multiplied by `scale`; see `spectra`."""
+        if scale is None:
+            return self
+        scaled = copy.copy(self)
+        scaled._in_time = spectra(self._windows, scale)
+        return scaled
 
     def analyse(self, image: Tensor) -> Tensor:
         """Return the planes of an image."""

@@ -55,6 +55,7 @@ def _low_rank_and_tv(
     threshold: float = 0.1,
     reference: int | None = None,
     keep_mean: bool = True,
+    keep_constant: bool = True,
 ) -> Regularizer:
     groups = NonlocalLowRank(
         patch,
@@ -64,6 +65,7 @@ def _low_rank_and_tv(
         threshold=threshold,
         reference=reference,
         keep_mean=keep_mean,
+        keep_constant=keep_constant,
     )
     return low_rank * groups + TotalVariation(tv)
 

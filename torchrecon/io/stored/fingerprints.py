@@ -1,7 +1,7 @@
 """Digests that tell whether a saved run is the one that is asked for.
 
 A digest must outlive the release that wrote it. So it covers what release 0.1.0 covered, in that
-order, and a later option or field only where it is not at its default.
+order, and a later option or field only where it is not as that release would have had it.
 """
 
 import hashlib
@@ -16,6 +16,7 @@ from torchrecon.io.arrays.system_matrix import matrix_parts
 from torchrecon.operators import MatrixProjector
 from torchrecon.physics import Study
 from torchrecon.solvers.methods import defaults
+from torchrecon.solvers.released import released_options
 
 # These two tables are part of the format of state.h5. Add nothing to them.
 _FIRST_FIELDS = (
@@ -75,19 +76,20 @@ def fingerprint(
 
 
 def decisive_options(method: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a method's name and options, less the later ones that are at their defaults."""
-    first = _FIRST_OPTIONS.get(method["name"], "").split()
-    later = {key: value for key, value in defaults(method["name"]).items() if key not in first}
+    """Return a method's name and options, less the later ones that change nothing."""
+    name = method["name"]
+    first, usual = _FIRST_OPTIONS.get(name, "").split(), defaults(name) | released_options(name)
+    later = {key: value for key, value in usual.items() if key not in first}
     return {key: value for key, value in method.items() if not _is_default(value, later, key)}
 
 
 def _decisive_fields(study: Study) -> dict[str, Any]:
     fields = study.fields() | {"system": type(study.system).__name__}
-    if study.modality == "spect":
+    if fields["modality"] == "spect":
         fields |= dict.fromkeys(_WITHOUT_EFFECT_IN_SPECT)
         fields["photopeak"] = None if study.hole_length is None else study.photopeak
     # An estimate is made anew when a run resumes, and rounds differently on other threads.
-    fields["scatter"] = study.scatter and type(study.scatter).__name__
+    fields["scatter"] = fields["scatter"] and type(fields["scatter"]).__name__
     content = {name: fields.pop(name) for name in _FIRST_FIELDS.split()}
     if study.half_life is not None and study.timing.came_corrected:
         content["came_corrected"] = True

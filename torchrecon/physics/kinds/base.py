@@ -34,6 +34,8 @@ class Scan(ABC):
     """How to make a study one of this kind, for the message about a misplaced field."""
     parts: ClassVar[Mapping[str, type[Part]]]
     """In the order in which they are checked: each may look at those before it."""
+    is_volume: ClassVar[bool] = True
+    """Whether its slices are measured together, and are not scans of their own."""
 
     data: Data
     geometry: Geometry

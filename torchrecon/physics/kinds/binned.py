@@ -132,6 +132,7 @@ class SinogramScan(ViewScan):
     """2D PET: `mean = factors * exposure * exp(-A mu) * A(image) + background`."""
 
     name, cure = "2D PET sinograms", "give those as counts"
+    is_volume = False
     parts: ClassVar[Mapping[str, type[Part]]] = {
         "data": SliceCounts,
         "geometry": SinogramGeometry,

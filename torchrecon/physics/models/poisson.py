@@ -13,6 +13,7 @@ from torchrecon.operators.cache import Cache
 from torchrecon.operators.transforms.blur import gaussian_filter
 from torchrecon.physics.likelihood import NEGLIGIBLE, em_correction, safe_ratio
 from torchrecon.physics.models import scales
+from torchrecon.physics.models.body import find_body
 from torchrecon.physics.models.scales import frame_sum
 
 T = TypeVar("T")
@@ -30,9 +31,13 @@ class PoissonModel(ABC):
 
     Attributes:
         anatomy: In a study's own `model`, its anatomical image on the grid, if it has one.
+        mu_map: The same for its attenuation map.
+        is_volume: Whether the slices are measured together, as in 3D PET and SPECT.
     """
 
     anatomy: Tensor | None = None
+    mu_map: Tensor | None = None
+    is_volume: bool = False
 
     def __init__(self, voxel_size: tuple[float, ...]) -> None:
         self.voxel_size = voxel_size
@@ -125,6 +130,15 @@ class PoissonModel(ABC):
             return self.scaled_to_counts(total.smooth_em_image())
 
         return self.constant("composite", build)
+
+    @property
+    def body(self) -> Tensor | None:
+        """The voxels of a volume that are not air, with a margin; None without a `mu_map`."""
+        if not self.is_volume or (mu_map := self.mu_map) is None:
+            return None
+        return self.constant(
+            "body", lambda: find_body(mu_map, self.composite_image().sum(0), self.voxel_size)
+        )
 
     def noise_scale(self) -> Tensor:
         """Return 1 over the noise of each frame in activity, `(frames, 1, ...)` like an image.

@@ -19,6 +19,7 @@ from torchrecon.physics import Study
 from torchrecon.solvers import Solver, create
 from torchrecon.solvers.memory import estimate_memory
 from torchrecon.solvers.methods import REGISTRY, defaults
+from torchrecon.solvers.released import released_options
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,15 @@ class Choice:
             return self.method | {"unrolled": decisive_options(self.method["unrolled"])}
         options = decisive_options(self.method) if self.name in REGISTRY else self.method
         return {key: value for key, value in options.items() if key != "iterations"}
+
+    def as_released(self) -> "Choice | None":
+        """Return the same request as release 0.1.0 took it, if that differs."""
+        if self.name not in REGISTRY:
+            return None
+        usual, later = plain(defaults(self.name)), released_options(self.name)
+        unasked = {key: later[key] for key in later if self.method[key] == usual[key]}
+        options = {key: value for key, value in self.method.items() if key != "name"}
+        return _named(self.name, options | unasked) if unasked else None
 
     def memory(self, study: Study) -> float:
         """Return the bytes that reconstructing a scan takes."""

@@ -62,6 +62,16 @@ class RunFolder:
         self._may_be_done = resume and not started and (path / _FINISHED_FILE).is_file()
         self._output = None if self._may_be_done else self._opened()
 
+    def continued(self, choice: Choice, study: Study, watcher: Watcher) -> Choice:
+        """Return `choice`, as release 0.1.0 took it if the run here began that way."""
+        saved = self._saved_digest()
+        earlier = None if saved is None else choice.as_released()
+        if earlier is None or self._digest(study, earlier.decisive()) != saved:
+            return choice
+        changed = (f"{k}={v}" for k, v in earlier.method.items() if v != choice.method[k])
+        watcher.notice(f"The run began with {', '.join(changed)}, as in release 0.1.0.")
+        return earlier
+
     def run(self, solver: Solver, choice: Choice, study: Study, watcher: Watcher) -> Result:
         """Solve from the saved state if there is one, save as it goes, and write the files."""
         digest = self._digest(study, choice.decisive())
@@ -128,12 +138,17 @@ class RunFolder:
 
     def _digest(self, study: Study, settings: Mapping[str, Any]) -> str:
         """Return the run's digest. One that is resumed keeps that which it was saved under."""
+        if (saved := self._saved_digest()) is None:
+            return fingerprint(study, settings)
+        return digest_to_resume(saved, study, settings)
+
+    def _saved_digest(self) -> str | None:
         if self.resuming:
-            return digest_to_resume(saved_digest(self.path / STATE_FILE), study, settings)
+            return saved_digest(self.path / STATE_FILE)
         if self._may_be_done and not self._overwrite:
             saved = (self.path / _FINISHED_FILE).read_bytes().decode(errors="replace")
-            return digest_to_resume(saved.partition(" ")[0], study, settings)
-        return fingerprint(study, settings)
+            return saved.partition(" ")[0]
+        return None
 
     def _opened(self) -> OutputFolder:
         output = OutputFolder(self.path, self.account.config, overwrite=self._overwrite)

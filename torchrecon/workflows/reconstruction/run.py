@@ -118,6 +118,7 @@ def run(
         if notice not in told:
             watcher.notice(notice)
 
+    choice = choice if folder is None else folder.continued(choice, study, watcher)
     solver = choice.solver_on(hardware.device)
     if folder is None:
         with watcher.iterations(choice.name) as callbacks:
