@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
+from torchrecon.corrections.scatter.estimate import estimate_scatter, obstacle
 from torchrecon.corrections.window_scatter import with_window_scatter
 from torchrecon.errors import InputError, check_choice
 from torchrecon.physics import Study
@@ -41,9 +42,9 @@ class Corrections:
             study = study.replace(**dict.fromkeys(dropped))
         if self.scatter == "none" or study.applied["scatter"] != "not applied":
             return study
-        if study.mu_map is None:
-            return _noticed(study, "Scatter is not estimated: that needs study.mu_map or study.ct.")
-        return study
+        if reason := obstacle(study):
+            return _noticed(study, f"Scatter is not estimated: {reason}")
+        return estimate_scatter(study)
 
     def _on_request(self, study: Study) -> Study:
         if self.randoms == "auto" and study.applied.get("randoms") == "not applied":

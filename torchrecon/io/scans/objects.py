@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from torchrecon.corrections.scatter.table import ScatterTable
 from torchrecon.geometry import RingScanner, SinogramLayout
 from torchrecon.io.arrays.hdf5 import group_of, read_all
 from torchrecon.io.arrays.variables import Variables
@@ -14,6 +15,7 @@ from torchrecon.physics.coincidences.siemens_normalisation import SiemensNormali
 _MAKERS: Mapping[str, Callable[[Mapping[str, Any]], Any]] = {
     "scanner": RingScanner.from_arrays,
     "layout": SinogramLayout.from_arrays,
+    "scatter": ScatterTable.from_arrays,
     "normalisation": lambda arrays: (
         ModuleNormalisation if "module" in arrays else SiemensNormalisation
     ).from_arrays(arrays),

@@ -42,6 +42,9 @@ class Scatter(ABC):
     efficiency and the frame's exposure multiply it, as they do the projection of the image.
     """
 
+    summary: str = ""
+    """What a user should know of the estimate. It is a notice of each study that has it."""
+
     @property
     @abstractmethod
     def frames(self) -> int:

@@ -10,14 +10,33 @@ from torchrecon.physics.parts.pair_corrections import PairCorrections
 FRAME_FIELDS = ("frame_start", "frame_duration")
 # The scatter is in the image's unit, and belongs to its frames and to the model that made it.
 _BEHIND_SCATTER = {*FRAME_FIELDS, "half_life", "corrected_for", "units", *PairCorrections.in_tables}
+_BEHIND_SCATTER |= {"crystals", "energy_range", "energy_resolution", "tof_resolution"}
 
 
 def outdated_in_3d(held: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """Return the other fields that must follow `changes`. Those that must go are None."""
-    following: dict[str, Any] = {"scatter": None} if changes.keys() & _BEHIND_SCATTER else {}
+    following: dict[str, Any] = {"scatter": None} if _outdates_scatter(held, changes) else {}
     if held.get("events") is not None and any(changes.get(n) is not None for n in FRAME_FIELDS):
         following |= _reframed(held, changes)
     return {name: value for name, value in following.items() if name not in changes}
+
+
+def _outdates_scatter(held: Mapping[str, Any], changes: Mapping[str, Any]) -> bool:
+    if held.get("scatter") is None:
+        return False
+    randoms = changes.keys() & {"delayed", "singles"}
+    if changes.keys() & _BEHIND_SCATTER or any(
+        (held.get(name) is None) != (changes[name] is None) for name in randoms
+    ):
+        return True
+    if "factors" not in changes:
+        return False
+    # Moving a list-mode scan to another device or dtype gives it the same factors anew.
+    old, new = (
+        as_tensor("factors", 1.0 if each.get("factors") is None else each["factors"]).cpu().float()
+        for each in (held, changes)
+    )
+    return not old.flatten().equal(new.flatten())
 
 
 def _reframed(held: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -57,6 +57,8 @@ class PairCorrections(Corrections):
         self._check_area(math.prod(geometry.pitch))
         self._check_efficiencies(geometry.detectors)
         self._check_background(geometry.detectors, frames)
+        if self.scatter is not None and self.scatter.summary and self._sources:
+            self.findings.append(self.scatter.summary)
         if isinstance(data, Events):
             self._notice_unrecorded(data.events, geometry.detectors)
 
@@ -86,7 +88,7 @@ class PairCorrections(Corrections):
 
     def scaled(self, share: float) -> dict[str, Any]:
         singles = None if self.singles is None else self.singles * share**0.5
-        return super().scaled(share) | {"singles": singles}
+        return super().scaled(share) | {"singles": singles, "scatter": self.scatter}
 
     def _check_frame_factors(self, data: Events, frames: int) -> None:
         if self.background is not None and as_tensor("background", self.background).any():

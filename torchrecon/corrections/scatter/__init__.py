@@ -1,0 +1,1 @@
+"""PET scatter by single-scatter simulation."""

@@ -1,0 +1,178 @@
+"""Scatter as a table over the pairs of a few detectors, read off for any line."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrecon.errors import InputError
+from torchrecon.geometry.sinogram_layout import SinogramLayout
+from torchrecon.kernels.compiler import as_array, run_in_threads
+from torchrecon.kernels.lines import MM_PER_PS
+from torchrecon.kernels.modes import build_constant
+from torchrecon.kernels.scatter import interpolate_pairs
+from torchrecon.physics.coincidences.terms import Scatter
+
+_VERSION = 1
+_LINES_AT_ONCE = 2**16
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ScatterTable(Scatter):
+    """Each frame's scatter is a weighted sum of a few shapes, interpolated between detectors.
+
+    The detectors lie evenly round a cylinder, from the x axis on, at even levels along it.
+
+    Attributes:
+        shapes: `(shapes, angles, levels, angles, levels, times)`: counts over the efficiency of a
+            pair in one ring. Times are centred on 0; one alone means no time of flight.
+        weights: `(frames, shapes)`.
+        radius, low, high: The cylinder, and the z of its first and last level, in mm.
+        step: The width of a time bin, in mm along the line.
+        scales: For each frame, the scatter that the data showed over the simulated one.
+    """
+
+    shapes: Tensor
+    weights: Tensor
+    radius: float
+    low: float
+    high: float
+    step: float
+    scales: Tensor | None = None
+    summary: str = ""
+
+    @property
+    def frames(self) -> int:
+        return len(self.weights)
+
+    def at_lines(self, frame: int, first: Tensor, second: Tensor, tof: Tensor | None) -> Tensor:
+        def look_up() -> Tensor:
+            shapes = self._timeless if tof is None else self._timed
+            table = as_array(torch.tensordot(self.weights[frame].float(), shapes, 1))
+            values = torch.empty(len(first))
+            for start in range(0, len(first), _LINES_AT_ONCE):
+                some = slice(start, start + _LINES_AT_ONCE)
+                ends = (each[some].cpu().float().T.contiguous() for each in (first, second))
+                values[some] = self._read(table, *ends, tof=None if tof is None else tof[some])
+            return values.clamp_min_(0)
+
+        return build_constant(look_up).to(first)
+
+    def at_bins(self, layout: SinogramLayout, views: Tensor) -> Tensor:
+        # The table is separable, so it is read once for all planes.
+        xy, z = layout.line_xy[views].flatten(0, 1).float(), layout.plane_z.float()
+        one, other, middle, across = self._chords(*xy.permute(1, 2, 0))
+        shapes = (self._timed if layout.tof_bins else self._timeless).permute(1, 3, 0, 2, 4, 5)
+        by_line = sum(
+            (a_share * b_share).view(-1, 1, 1, 1, 1) * shapes[a, b]
+            for a, a_share in _neighbours(one, len(shapes))
+            for b, b_share in _neighbours(other, len(shapes))
+        )
+        assert isinstance(by_line, Tensor)
+        if layout.tof_bins:
+            by_line = torch.einsum("lsijt,lbt->lsijb", by_line, self._time_bins(layout, middle))
+        by_frame = torch.einsum("fs,lsijb->fbijl", self.weights.float(), by_line).clamp_min(0)
+        levels = torch.arange(self.shapes.shape[2])
+        lower, upper = (1 - (self._level(z.T)[..., None] - levels).abs()).clamp_min(0)
+        values = (lower[:, :, None] * upper[:, None]).flatten(1) @ by_frame.flatten(2, 3)
+        values *= _obliquity(z.diff(), across)
+        return values.view(self.frames, *layout.shape[:-2], len(views), layout.bins)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        own = {each.name: getattr(self, each.name) for each in fields(self)} | {"version": _VERSION}
+        return {name: np.asarray(value) for name, value in own.items() if value is not None}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any]) -> ScatterTable:
+        """Return the estimate that `to_arrays` described."""
+        cure = "Leave it out with study.scatter=none, and it is estimated anew."
+        try:
+            if (version := np.asarray(arrays["version"]).item()) != _VERSION:
+                raise InputError(f"The stored scatter has the unknown version {version}. {cure}")
+            shapes, weights, scales = (
+                torch.tensor(np.asarray(arrays[name], np.float32))
+                for name in ("shapes", "weights", "scales")
+            )
+            sizes = [np.asarray(arrays[n], float).item() for n in ("radius", "low", "high", "step")]
+            summary = np.asarray(arrays["summary"]).astype(str).item()
+        except KeyError as missing:
+            raise InputError(f"The stored scatter lacks {missing}. {cure}") from None
+        fits = shapes.ndim == 6 and shapes.shape[1:3] == shapes.shape[3:5] and shapes.shape[2] > 1
+        fits = fits and weights.shape[1:] == shapes.shape[:1] and shapes.numel() > 0
+        radius, low, high, step = sizes
+        finite = math.isfinite(sum(sizes) + float(shapes.sum() + weights.sum()))
+        if not (fits and finite and min(radius, high - low, step) > 0):
+            raise InputError(f"The stored scatter is damaged. {cure}")
+        return cls(shapes, weights, radius, low, high, step, scales, summary)
+
+    def __repr__(self) -> str:
+        return f"ScatterTable({self.frames} frames, {len(self.shapes)} shapes)"
+
+    @cached_property
+    def _timeless(self) -> Tensor:
+        return self.shapes.sum(-1, keepdim=True)
+
+    @property
+    def _timed(self) -> Tensor:
+        if self.shapes.shape[-1] == 1:
+            raise InputError(
+                "The scatter was estimated without time of flight. Leave it out with "
+                "study.scatter=none, and it is estimated anew."
+            )
+        return self.shapes
+
+    def _read(self, table: np.ndarray, first: Tensor, second: Tensor, tof: Tensor | None) -> Tensor:
+        one, other, middle, across = self._chords(first[:2], second[:2])
+        time, factor = torch.zeros_like(one), _obliquity(second[2] - first[2], across)
+        if tof is not None:
+            last = table.shape[-1] - 1
+            time = (middle + MM_PER_PS * tof.cpu().float()) / self.step + last / 2
+            factor *= ((time >= 0) & (time <= last)) / self.step
+            time = time.clamp(0, last)
+        places = torch.stack([one, self._level(first[2]), other, self._level(second[2]), time])
+        values = np.empty(len(one), np.float32)
+        run_in_threads(interpolate_pairs, len(one), table, as_array(places.nan_to_num_()), values)
+        return torch.from_numpy(values) * factor
+
+    def _chords(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Follow lines, whose ends are `(2, lines)`, to the cylinder.
+
+        Return the two angles there in detectors, how far a line's middle lies beyond its chord's,
+        and its length across the axis.
+        """
+        across = torch.hypot(*(second - first)).clamp_min(1e-3)
+        (x, y), (u, v) = (first + second) / 2, (second - first) / across
+        heading, turn = torch.atan2(v, u), ((y * u - x * v) / self.radius).clamp(-1, 1).asin()
+        count = self.shapes.shape[1]
+        one, other = (
+            a * (count / math.tau) % count for a in (heading + math.pi - turn, heading + turn)
+        )
+        return one, other, x * u + y * v, across
+
+    def _level(self, z: Tensor) -> Tensor:
+        return ((z - self.low) / (self.high - self.low)).clamp(0, 1) * (self.shapes.shape[2] - 1)
+
+    def _time_bins(self, layout: SinogramLayout, middle: Tensor) -> Tensor:
+        """Return `(lines, bins, times)`: the share of each time's triangle that lies in a bin."""
+        times, centres = self.shapes.shape[-1], layout.tof_centres.float()
+        edges = (centres[1:] + centres[:-1]) / 2 * MM_PER_PS + middle[:, None]
+        past = (edges[..., None] / self.step - (torch.arange(times) - (times - 1) / 2)).clamp(-1, 1)
+        below, none = 0.5 + past - past * past.abs() / 2, torch.zeros(len(middle), 1, times)
+        return below.diff(dim=1, prepend=none, append=none + 1)
+
+
+def _neighbours(place: Tensor, count: int) -> list[tuple[Tensor, Tensor]]:
+    below = place.long()
+    return [(below % count, 1 - (place - below)), ((below + 1) % count, place - below)]
+
+
+def _obliquity(along: Tensor, across: Tensor) -> Tensor:
+    """The efficiency of a pair in one ring over that of a pair so far apart along the axis."""
+    return (along / across).square_().add_(1).square_()
