@@ -167,10 +167,10 @@ SCANS = {
         ),
         ("mlem",),
     ),
-    "events": (_events, ("fbp", "osem", "de")),
+    "events": (_events, ("fbp", "osem", "de", "patlak")),
     "3D sinogram": (
         lambda: bin_events(_events(), span=3, tof_bins=3, tof_bin_width=150.0),
-        ("fbp", "osem", "ls_tv"),
+        ("fbp", "osem", "ls_tv", "basis"),
     ),
 }
 RUNS = [(scan, method) for scan, (_, methods) in SCANS.items() for method in methods]

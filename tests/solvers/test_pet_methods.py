@@ -16,7 +16,7 @@ from torchrecon.regularizers import NonlocalLowRank, NormRegularizer, Quadratic
 from torchrecon.solvers import FPPG, METHODS, MLEM, PoissonTV, create
 from torchrecon.solvers.methods import defaults
 
-NEED_MORE_THAN_COUNTS = {"de", "sdes", "spline", "fads", "sifads"}
+NEED_MORE_THAN_COUNTS = {"de", "sdes", "patlak", "spline", "fads", "sifads"}
 NAMES = [name for name in METHODS if name not in NEED_MORE_THAN_COUNTS]
 every_method = pytest.mark.parametrize("name", NAMES)
 

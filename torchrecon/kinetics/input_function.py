@@ -18,6 +18,8 @@ from torchrecon.physics.study import Study
 
 # Blood may stop this share of the scan before its end; the last sample is then held.
 _SHORTFALL = 0.05
+# The area under a bright tissue curve over that under plasma. A slip of 1000 leaves this range.
+LIKELY_UPTAKE = 0.01, 100.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)

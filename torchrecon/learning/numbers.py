@@ -10,6 +10,7 @@ from torchrecon.operators.tunable import Tunable
 from torchrecon.regularizers import NormRegularizer, Regularizer, SmoothRegularizer
 from torchrecon.solvers import FPPG, OSEM, Solver
 from torchrecon.solvers.factors.fads import FADS
+from torchrecon.solvers.kinetic.basis import BasisSolver
 from torchrecon.solvers.kinetic.sdes import DE
 
 KINDS = ("weights", "steps", "thresholds", "gains", "transform")
@@ -97,7 +98,7 @@ def _useful_values(solver: Solver, owner: Tunable, name: str, iterations: int) -
     if name == "dual_step_size" and not has_duals:
         return 0
     # Duals and kinetic coefficients are updated after the image, so the last ones are never used.
-    if isinstance(solver, FPPG | DE):
+    if isinstance(solver, FPPG | DE | BasisSolver):
         smooth = isinstance(owner, SmoothRegularizer) or not has_duals
         return iterations if smooth or name in ("step_size", "coupling") else iterations - 1
     return iterations

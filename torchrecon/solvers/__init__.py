@@ -7,6 +7,8 @@ from torchrecon.solvers.classical.kem import KEM
 from torchrecon.solvers.factors.fads import FADS
 from torchrecon.solvers.factors.sifads import SIFADS
 from torchrecon.solvers.factors.spline import Spline
+from torchrecon.solvers.kinetic.basis import TemporalBasis
+from torchrecon.solvers.kinetic.patlak import DirectPatlak
 from torchrecon.solvers.kinetic.sdes import DE, SDES
 from torchrecon.solvers.least_squares.ist_tv import ISTTV
 from torchrecon.solvers.least_squares.ls_tv import LSTV, TVAL
@@ -36,6 +38,7 @@ __all__ = [
     "SDES",
     "SIFADS",
     "TVAL",
+    "DirectPatlak",
     "PenalisedSolver",
     "PoissonTV",
     "Progress",
@@ -45,6 +48,7 @@ __all__ = [
     "Spline",
     "SplitBregman",
     "State",
+    "TemporalBasis",
     "WeightSearch",
     "create",
 ]

@@ -26,6 +26,8 @@ from torchrecon.solvers.classical.kem import KEM
 from torchrecon.solvers.factors.fads import FADS
 from torchrecon.solvers.factors.sifads import SIFADS
 from torchrecon.solvers.factors.spline import Spline
+from torchrecon.solvers.kinetic.basis import TemporalBasis
+from torchrecon.solvers.kinetic.patlak import DirectPatlak
 from torchrecon.solvers.kinetic.sdes import DE, SDES
 from torchrecon.solvers.least_squares.ist_tv import ISTTV
 from torchrecon.solvers.least_squares.ls_tv import LSTV, TVAL
@@ -138,6 +140,8 @@ REGISTRY = {
     ),
     "de": _kinetic("Direct estimation of kinetics; the scan needs blood", DE),
     "sdes": _kinetic("Direct estimation of kinetics with segmentation; the scan needs blood", SDES),
+    "basis": _kinetic("A few curves in time, with one total variation for all", TemporalBasis),
+    "patlak": _kinetic("Direct Patlak: Ki from the counts; the scan needs blood", DirectPatlak),
     "spline": _factors("Dynamic SPECT on fixed B-splines (Abdalah et al. 2015)", Spline),
     "fads": _factors(
         "Factor analysis of dynamic SPECT, from a uniform start (Abdalah et al. 2015)", FADS

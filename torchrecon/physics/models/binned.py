@@ -11,7 +11,7 @@ from torchrecon.kernels.modes import varies
 from torchrecon.operators.base import Projector
 from torchrecon.physics.likelihood import SMALLEST_MEAN, poisson_deviance, safe_ratio
 from torchrecon.physics.models import em_updates, scales
-from torchrecon.physics.models.poisson import PoissonModel, subset_order, trues_among
+from torchrecon.physics.models.poisson import PoissonModel, mixed, subset_order, trues_among
 from torchrecon.physics.models.scales import frame_sum
 
 _COUNTS_FOR_A_SUBSET = 1000
@@ -58,8 +58,16 @@ class EmissionModel(PoissonModel):
         return poisson_deviance(self.mean(image), self.counts).sum()
 
     def back_project_ratio(self, image: Tensor) -> Tensor:
+        return self.projector.adjoint(self._ratio(self.projector(image)))
+
+    def back_project_ratio_in(self, basis: Tensor, coefficients: Tensor) -> Tensor:
+        ratio = self._ratio(mixed(basis, self.projector(coefficients)))
+        return self.projector.adjoint(mixed(basis.T, ratio))
+
+    def _ratio(self, projections: Tensor) -> Tensor:
         weighted = self.constant("gain * counts", lambda: self.gain * self.counts)
-        return self.projector.adjoint(weighted / self.mean(image).clamp_min_(SMALLEST_MEAN))
+        mean = torch.addcmul(self.background, self.gain, projections)
+        return weighted / mean.clamp_min_(SMALLEST_MEAN)
 
     @property
     def sensitivity(self) -> Tensor:

@@ -59,6 +59,10 @@ class ChunkedModel(VolumeModel):
         image = image * self._support
         return self._sum(lambda chunk: chunk.back_project_ratio(image)) * self._support
 
+    def back_project_ratio_in(self, basis: Tensor, coefficients: Tensor) -> Tensor:
+        seen = coefficients * self._support
+        return self._sum(lambda chunk: chunk.back_project_ratio_in(basis, seen)) * self._support
+
     def deviance(self, image: Tensor) -> Tensor:
         image = image * self._support
         return self._sum(lambda chunk: chunk.deviance(image))

@@ -88,6 +88,13 @@ class PoissonModel(ABC):
     def requires_grad(self) -> bool:
         """Whether the model depends on a tensor that needs a gradient."""
 
+    def back_project_ratio_in(self, basis: Tensor, coefficients: Tensor) -> Tensor:
+        """Return `basis^T back_project_ratio(basis coefficients)`; `basis` is `(frames, curves)`.
+
+        Where the frames share their lines, one volume is projected for each curve.
+        """
+        return mixed(basis.T, self.back_project_ratio(mixed(basis, coefficients)))
+
     def constant(self, key: Hashable, build: Callable[[], T]) -> T:
         """Return `build()`, something that depends on this model alone, and keep it by `key`."""
         return build() if self.requires_grad else self._cache.get(key, build)
@@ -164,6 +171,11 @@ class PoissonModel(ABC):
         return self.constant(
             "signal_level", lambda: scales.level(self.penalty_scale() * self.composite_image())
         )
+
+
+def mixed(matrix: Tensor, series: Tensor) -> Tensor:
+    """Return the sums of the frames of a series that the rows of a matrix weight."""
+    return torch.tensordot(matrix, series, dims=1)
 
 
 def subset_order(count: int) -> list[int]:

@@ -33,6 +33,11 @@ def penalty_scale(noise_scale: Tensor, composite: Tensor) -> Tensor:
     return noise_scale * squared_snr ** (-_SNR_POWER / 2)
 
 
+def joint_scale(noise_scale: Tensor, composite: Tensor) -> Tensor:
+    """As `penalty_scale`, but with one signal-to-noise ratio: that of all frames together."""
+    return noise_scale * level(noise_scale * composite).square().sum() ** (-_SNR_POWER / 2)
+
+
 def level(series: Tensor) -> Tensor:
     """Return the activity-weighted mean of each frame, or 1 for a dead frame."""
     mean = safe_ratio(frame_sum(series.square()), frame_sum(series))

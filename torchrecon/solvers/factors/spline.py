@@ -135,6 +135,12 @@ def spline_basis(study: Study, count: int, degree: int) -> Tensor:
     time = constant_array(
         "time", study.frame_start + study.frame_duration / 2 - study.frame_start[0]
     )
-    knots = np.pad(np.linspace(0, 1, count - degree + 1) ** 2, degree, mode="edge")
-    basis = BSpline.design_matrix(time / time.max(), knots, degree).toarray()
-    return torch.from_numpy(basis.T.copy()).to(study.counts)
+    knots = np.linspace(0, 1, count - degree + 1) ** 2
+    return b_splines(time / time.max(), knots, degree).to(study.counts)
+
+
+@untraced
+def b_splines(places: np.ndarray, knots: np.ndarray, degree: int) -> Tensor:
+    """Return the `len(knots) + degree - 1` B-splines at some places, as `(splines, places)`."""
+    basis = BSpline.design_matrix(places, np.pad(knots, degree, mode="edge"), degree)
+    return torch.from_numpy(basis.toarray().T.copy())

@@ -8,12 +8,13 @@ from torch import Tensor
 
 from torchrecon.errors import InputError, check_choice, check_count, check_positive
 from torchrecon.kernels.modes import build_constant, varies
-from torchrecon.kinetics import Dictionary, Frames, InputFunction
+from torchrecon.kinetics import Dictionary
 from torchrecon.kinetics.sparse_coding import Codes, cluster_means, refine_codes
 from torchrecon.operators.tunable import Scalar
 from torchrecon.physics.study import Study
 from torchrecon.regularizers.total_variation import TotalVariation
 from torchrecon.segmentation import dirichlet_process, spectral
+from torchrecon.solvers.kinetic.blood import blood_and_frames, blood_notices
 from torchrecon.solvers.kinetic.terms import ScanDictionary
 from torchrecon.solvers.penalised.base import PenalisedSolver, Weight
 from torchrecon.solvers.penalised.fppg import FPPG, FPPGState
@@ -97,7 +98,8 @@ class DE(PenalisedSolver[KineticState]):
     def finish(self, state: KineticState, study: Study) -> Result:
         labels = None if state.labels is None else state.labels.view(state.image.shape[1:])
         maps = self._dictionary(study).maps(state.codes.coefficients)
-        return Result(image=state.image, maps=maps, labels=labels)
+        notices = blood_notices(study, state.image)
+        return Result(image=state.image, maps=maps, labels=labels, notices=notices)
 
     def _image_solver(self, state: KineticState, dictionary: ScanDictionary) -> FPPG:
         """Return the solver of the terms that hold the image, with the coefficients fixed."""
@@ -123,12 +125,9 @@ class DE(PenalisedSolver[KineticState]):
         name = type(self).__name__
         if study.modality != "pet":
             raise InputError(f"{name} needs PET frames. For dynamic SPECT use sifads.")
-        blood = InputFunction.from_study(study)
-        if len(study.frame_start) < 3:
-            raise InputError(f"{name} fits kinetics, which needs three frames or more. Use dct.")
+        blood, frames = blood_and_frames(study, name)
 
         def build() -> ScanDictionary:
-            frames = Frames(study.frame_start, study.frame_duration)
             return ScanDictionary(Dictionary(blood, frames, *self.exponentials), study.model)
 
         if varies(blood.plasma, blood.whole_blood):

@@ -13,12 +13,11 @@ from torchrecon.io.units import activity_factor
 from torchrecon.kinetics import InputFunction
 from torchrecon.kinetics.blood_samples import missed_peak
 from torchrecon.kinetics.convolution import Convolution
+from torchrecon.kinetics.input_function import LIKELY_UPTAKE
 from torchrecon.workflows.fitting.calibration import CURES, is_uncalibrated, may_be_uncalibrated
 from torchrecon.workflows.fitting.options import FitOptions, about
 from torchrecon.workflows.fitting.tissue import Tissue
 
-# The area under a bright tissue curve over that under plasma. A slip of 1000 leaves this range.
-_LIKELY_UPTAKE = 0.01, 100.0
 _SHORTEST_SCAN = 200.0  # s. Below it, times may well be minutes.
 
 
@@ -115,7 +114,7 @@ def _check_levels(blood: InputFunction, tissue: Tissue) -> tuple[str, ...]:
     bright = areas.sort().values[int(0.98 * (len(areas) - 1))]
     uptake = float(bright / (seconds @ Convolution(blood, tissue.frames).plasma))
     both_declared = blood.units and tissue.units
-    if uptake <= 0 or _LIKELY_UPTAKE[0] < uptake < _LIKELY_UPTAKE[1]:
+    if uptake <= 0 or LIKELY_UPTAKE[0] < uptake < LIKELY_UPTAKE[1]:
         return ()
     finding = f"The tissue curves are {uptake:.3g} times as high as the plasma"
     if is_uncalibrated(tissue.volume) and tissue.blood_pool is None:
