@@ -1,6 +1,7 @@
 import sys
 
 import numpy as np
+import pydicom
 import pytest
 import torch
 
@@ -193,6 +194,34 @@ def test_the_tracer_the_depth_and_the_delayed_events_are_read(tmp_path):
     assert study.crystals[:, :2].norm(dim=1).numpy() == pytest.approx(RADIUS - 10 + depth, abs=0.02)
     for words in ("scan_start=300", "lies prone", "gantry_alignment", "dead-time"):
         assert noticed(study, words)
+
+
+def test_a_table_of_which_modules_meet_is_no_normalisation(tmp_path):
+    given = efficiencies(1, 1)
+    whole = tr.load(write(tmp_path, scanner_of(detection_efficiencies=given)))
+    given.detection_bin_efficiencies, given.module_pair_efficiencies_vectors = [], []
+    bare = tr.load(write(tmp_path, scanner_of(detection_efficiencies=given)))
+    assert [each.applied["normalisation"] for each in (whole, bare)] == ["applied", "not applied"]
+
+
+def test_the_exam_reaches_the_dicom_series(tmp_path):
+    tracer = petsird.DICOMRadiopharmaceuticalInformation(
+        radionuclide_code_sequence=petsird.DICOMBasicCodeSequence(code_meaning="^11^Carbon"),
+        radiopharmaceutical_start_date_time=petsird.DateTime.from_components(2024, 5, 6, 10, 0),
+        radionuclide_total_dose=370,
+    )
+    exam = petsird.ExamInformation(
+        radiopharmaceuticals=[tracer],
+        start_of_acquisition=petsird.DateTime.from_components(2024, 5, 6, 10, 5),
+        patient=petsird.DICOMPatientInformation(patient_id="P3", patients_weight=61.5),
+    )
+    scan, grid = write(tmp_path, scanner_of(), exam=exam), {"pixel_size": 12.0, "slices": 2}
+    tr.reconstruct(scan, "mlem", iterations=1, reading=grid, out=tmp_path, dicom=True)
+    image = pydicom.dcmread(tmp_path / "image_dicom" / "00001.dcm")
+    item = image.RadiopharmaceuticalInformationSequence[0]
+    assert (image.PatientID, image.PatientWeight, item.RadionuclideTotalDose) == ("P3", 61.5, 37e7)
+    assert (image.SeriesDate, image.SeriesTime) == ("20240506", "100500.000000")
+    assert item.RadiopharmaceuticalStartDateTime == "20240506100000.000000"
 
 
 def test_a_gantry_may_stand_elsewhere_but_nothing_may_move(tmp_path):

@@ -9,11 +9,12 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from torchrecon.errors import InputError
+from torchrecon.io.exam import Exam
 from torchrecon.io.files import first_bytes, parsing
 from torchrecon.io.listmode import petsird_scanner
 from torchrecon.io.listmode.extras import import_extra
 from torchrecon.io.listmode.petsird_events import MS_PER_S, Coincidences, timing_fields
-from torchrecon.io.listmode.petsird_exam import exam_fields, is_identity
+from torchrecon.io.listmode.petsird_exam import exam_fields, exam_of, is_identity
 from torchrecon.physics.coincidences.module_normalisation import NOT_IN_COINCIDENCE
 from torchrecon.progress import tracked
 
@@ -59,6 +60,12 @@ def read_petsird(path: Path, overrides: dict[str, Any]) -> dict[str, Any]:
     fields |= {"events": prompts["pairs"], "event_time": prompts["time"], "notices": notices}
     fields |= {"delayed": delayed.get("pairs"), "delayed_time": delayed.get("time")}
     return fields | stream.frame()
+
+
+def read_petsird_exam(path: Path) -> Exam:
+    """Return what the header says of the patient and the tracer."""
+    with path.open("rb") as file, parsing():
+        return exam_of(_open(file).read_header())
 
 
 @dataclass

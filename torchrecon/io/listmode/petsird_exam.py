@@ -1,12 +1,15 @@
 """What a PETSIRD header says of the tracer, the patient and the gantry."""
 
 import math
+from dataclasses import replace
+from datetime import date, time
 from typing import Any
 
 import numpy as np
 
 from torchrecon.io.decay import half_life_of
-from torchrecon.io.wall_clock import injection_of, time_zero_notice
+from torchrecon.io.exam import Exam
+from torchrecon.io.wall_clock import injection_of, seconds_of, time_zero_notice
 
 _NS_PER_S = 1e9
 _USUAL_POSITION = "", "recumbent", "supine", "headfirst"
@@ -45,6 +48,38 @@ def exam_fields(header: Any, notices: list[str]) -> dict[str, Any]:
             "check left and right in the result."
         )
     return {"half_life": half_life}
+
+
+def exam_of(header: Any) -> Exam:
+    """Return the patient, the clock and the first tracer. A writer leaves the unknown at 0."""
+    if (exam := header.exam) is None:
+        return Exam()
+    patient, began = exam.patient, _seconds(exam.start_of_acquisition)
+    identity = {
+        "PatientID": patient.patient_id,
+        "PatientSex": patient.patients_sex,
+        "PatientWeight": patient.patients_weight > 0 and f"{patient.patients_weight:g}",
+        "PatientSize": patient.patients_size > 0 and f"{patient.patients_size:g}",
+        "StudyInstanceUID": exam.study_instance_uid,
+    }
+    found = Exam(
+        identity={name: value for name, value in identity.items() if value},
+        time_zero=None if math.isnan(began) else began + seconds_of(date(1970, 1, 1), time()),
+        model=header.scanner.model_name or None,
+    )
+    if not exam.radiopharmaceuticals:
+        return found
+    tracer = exam.radiopharmaceuticals[0]
+    nuclide = tracer.radionuclide_code_sequence.code_meaning or None
+    stated = _seconds(tracer.radiopharmaceutical_start_date_time)
+    injection = injection_of(stated, began, math.inf, half_life_of(nuclide), [])
+    return replace(
+        found,
+        injection=None if injection is None else round(injection - began, 3),
+        dose=1e6 * float(tracer.radionuclide_total_dose) or None,
+        tracer=tracer.radiopharmaceutical_code_sequence.code_meaning or None,
+        radionuclide=nuclide,
+    )
 
 
 def is_identity(transform: Any) -> bool:

@@ -15,6 +15,7 @@ from torchrecon.io.interfile.acquisition import stated_number
 from torchrecon.io.interfile.header import Header
 from torchrecon.io.interfile.image_times import wall_clock
 from torchrecon.io.interfile.siemens_files import siemens_header, siemens_kind
+from torchrecon.io.listmode.petsird import is_petsird, read_petsird_exam
 from torchrecon.io.wall_clock import DAY, injection_of, near
 from torchrecon.physics import Study
 
@@ -23,8 +24,10 @@ if TYPE_CHECKING:
 
 
 def exam_of_scan(path: Path, study: Study) -> Exam:
-    """Return what a DICOM NM file or a Siemens raw file says. `study` was read from it."""
+    """Return what a DICOM NM, Siemens or PETSIRD file says. `study` was read from it."""
     with reading(path) as file:
+        if file.is_file() and is_petsird(file):
+            return read_petsird_exam(file)
         header = siemens_header(file) if siemens_kind(file) else None
         if header is not None:
             return replace(_of_siemens(header, study), identity=identity_in(header.path))

@@ -56,6 +56,8 @@ class ModuleNormalisation(Normalisation):
         has_tables = bool((self.start >= 0).any())
         object.__setattr__(self, "has_geometry", has_tables)
         object.__setattr__(self, "has_scale", has_tables)
+        is_mask = bool(((self.windows == 0) | (self.windows == 1)).all())
+        object.__setattr__(self, "has_efficiencies", has_tables or not is_mask)
 
     def check(self, detectors: Detectors) -> None:
         if len(detectors.number) != len(self.module):

@@ -17,6 +17,8 @@ class Normalisation(ABC):
     """Whether it also stands for the crystals' area and angles. The image then has no unit."""
     has_scale: bool = False
     """Whether it is the whole efficiency: the counts for a line integral and an exposure of 1."""
+    has_efficiencies: bool = True
+    """Whether it does more than say which pairs are recorded."""
 
     @abstractmethod
     def check(self, detectors: Detectors) -> None:

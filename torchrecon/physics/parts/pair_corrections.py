@@ -78,8 +78,9 @@ class PairCorrections(Corrections):
         ).double()
 
     def applied(self) -> dict[str, Status]:
+        file = self.normalisation
         sure = {
-            "normalisation": self.efficiency is not None or self.normalisation is not None,
+            "normalisation": self.efficiency is not None if file is None else file.has_efficiencies,
             "randoms": "delayed" in self._sources or "singles" in self._sources,
             "scatter": "scatter" in self._sources,
             "calibration": self.is_calibrated,
