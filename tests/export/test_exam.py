@@ -112,7 +112,31 @@ def test_a_finished_run_gets_its_series_without_running_again(folder, capsys):  
     history = tr.io.load_result("out/result.h5").history
     assert reconstruct("dicom=true", "resume=true") == 0
     assert len(list((folder / "out" / "image_dicom").iterdir())) == 3
+    assert "names no patient" in capsys.readouterr().err
+    assert reconstruct("dicom=true", "resume=true", "exam.patient_id=P1") == 0
+    assert first_of(folder / "out").PatientID == "P1"
+    assert "names no patient" not in capsys.readouterr().err
     assert tr.io.load_result("out/result.h5").history == history
+
+
+def test_a_finished_series_is_left_alone(tmp_path):
+    options = QUICK | {"out": tmp_path, "exam": {"time_zero": "2024-05-17 09:00:00", "dose": 5}}
+    tr.reconstruct(stack(), **options)
+    before = first_of(tmp_path).SOPInstanceUID
+    tr.reconstruct(stack(), resume=True, **options)
+    assert first_of(tmp_path).SOPInstanceUID == before
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:pydicom")
+def test_an_anonymisers_leavings_are_copied_without_a_crash(tmp_path):
+    odd = {"StudyDate": "00000000", "PatientSex": "unknown", "PatientID": "x" * 80}
+    odd |= {"AcquisitionDate": "", "StudyInstanceUID": "1.02.3", "PatientWeight": "0"}
+    result = tr.reconstruct(write_projections(tmp_path, **CAMERA | odd), out=tmp_path, **QUICK)
+    image = first_of(tmp_path)
+    assert (image.StudyInstanceUID, image.PatientID) == ("1.02.3", "x" * 80)
+    assert (image.AcquisitionDate, image.AcquisitionTime) == ("19000101", "100000.000000")
+    assert any("1900-01-01 08:00:00" in notice for notice in result.notices)
+    assert "BodyWeight" not in (tmp_path / "image.json").read_text()
 
 
 def test_overwriting_leaves_no_file_of_the_earlier_series(tmp_path):

@@ -57,7 +57,7 @@ def _of_image(study: Study, volume: Volume) -> dict[str, Any]:
 def _of_exam(exam: Exam) -> dict[str, Any]:
     """BIDS demands a TimeZero. Where none is known, the sidecar says that it stands in for one."""
     zero = EPOCH + timedelta(seconds=exam.time_zero or 0)
-    weight = exam.identity.get("PatientWeight")
+    weight = float(exam.identity.get("PatientWeight", 0))
     return {
         "Manufacturer": exam.manufacturer or "n/a",
         "ManufacturersModelName": exam.model or "n/a",
@@ -68,7 +68,7 @@ def _of_exam(exam: Exam) -> dict[str, Any]:
         "TracerRadionuclide": exam.radionuclide,
         "InjectedRadioactivity": exam.dose and exam.dose / 1e6,
         "InjectedRadioactivityUnits": exam.dose and "MBq",
-        "BodyWeight": weight and float(weight),
+        "BodyWeight": weight if weight > 0 else None,
     }
 
 

@@ -6,11 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from torchrecon.errors import InputError, check_flag
 from torchrecon.io.exam import Exam
-from torchrecon.io.files import user_path
+from torchrecon.io.files import parsing, reading, user_path
 from torchrecon.io.images.bids import write_images
 from torchrecon.io.scans.exam_files import exam_of_scan, identity_in
+from torchrecon.io.stored.settings import first_change
 from torchrecon.physics import Study
 from torchrecon.solvers import Result
 
@@ -38,6 +41,14 @@ class Export:
         files = (_file(settings.get("study", {}).get(name)) for name in _COMPANIONS)
         self._companions = [file for file in files if file]
         self._exam, self._notices = Exam(), list[str]()
+
+    def has_written(self, folder: Path) -> bool:
+        """Tell whether a finished run's folder has a DICOM series with this exam."""
+        if not ((folder / DICOM_FOLDER).is_dir() and (folder / "config.yaml").is_file()):
+            return False
+        with reading(folder / "config.yaml") as file, parsing():
+            earlier = yaml.safe_load(file.read_bytes()).get("exam") or {}
+        return first_change(earlier, self._options, {}) is None
 
     def prepare(self, study: Study) -> None:
         """Gather what is known of the exam, and refuse now what could not be written later."""

@@ -102,9 +102,9 @@ class RunFolder:
     def _finished_result(
         self, study: Study, choice: Choice, watcher: Watcher, finished: str
     ) -> Result:
-        """Return the folder's result. If it lacks the wanted DICOM, write its files anew."""
+        """Return the folder's result. If its DICOM is not as wanted, write its files anew."""
         result = load_result(self.path / RESULT_FILE)
-        if not self._export.dicom or (self.path / DICOM_FOLDER).exists():
+        if not self._export.dicom or self._export.has_written(self.path):
             watcher.found_finished(self.path)
             return result
         self._overwrite, now = True, time.perf_counter()
@@ -128,11 +128,13 @@ class RunFolder:
         seconds = time.perf_counter() - started
         with output.publish() as folder:
             told = self._export.write(folder, study, result, choice.method)
-            result = replace(result, notices=tuple(dict.fromkeys([*result.notices, *told])))
+            # Those notices end with these files, so the stored result does not keep them.
+            stored = replace(result, notices=tuple(dict.fromkeys(result.notices)))
+            result = replace(stored, notices=(*stored.notices, *told))
             metrics = {"method": choice.name, **summarize(study, result, counts)}
             metrics["seconds"] = max(seconds, metrics["seconds"])
             self._write_report(folder, study, result, metrics, counts)
-            save_result(result, study, folder / RESULT_FILE)
+            save_result(stored, study, folder / RESULT_FILE)
             write_text(folder / _FINISHED_FILE, finished)
         return result, metrics
 
