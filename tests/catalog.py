@@ -142,7 +142,7 @@ def _events():
 
 
 _OF_SPECT = ("spline", "fads", "sifads")
-_OF_PET = tuple(name for name in METHODS if name not in _OF_SPECT)
+_OF_PET = tuple(name for name in METHODS if name not in (*_OF_SPECT, "bowsher"))
 
 # Each kind makes a new float64 study, and names the methods that are tried on it.
 SCANS = {
@@ -151,6 +151,7 @@ SCANS = {
         lambda: _pet(slices=2).replace(mu_map=torch.full((2, 6, 6), 0.01), resolution=3.0),
         ("fbp", "osem", "dct", "poisson_tv"),
     ),
+    "with anatomy": (lambda: _pet().replace(anatomy=randn(6, 6)), ("bowsher", "kem")),
     "precorrected": (lambda: _pet().replace(precorrected=True), ("pwls",)),
     "parallel hole": (
         lambda: _spect(4, radius=30.0, blur=(0.02, 2.0)),

@@ -40,3 +40,11 @@ def tiny_study(frames=3, size=6, counts=None, slices=None, background=0.1, seed=
         background=randoms,
         truth=truth,
     )
+
+
+def equipped(method, study):
+    """Add an anatomy, of seeded noise, for the method that needs one."""
+    if method != "bowsher":
+        return study
+    noise = torch.rand(study.grid_shape, generator=torch.Generator().manual_seed(0))
+    return study.replace(anatomy=noise)

@@ -7,3 +7,4 @@ radius: 6  # of the search, in pixels
 width: 1.0  # of the kernel, in standard deviations of each feature
 step_size: 1.0  # multiplies the step
 tolerance: 0.0  # stop once an iteration changes the image by less than this share; 0 never does
+guidance: 1.0  # how much study.anatomy counts beside a composite frame; 0 ignores it

@@ -3,6 +3,7 @@ import torch
 
 import torchrecon as tr
 from tests.learning.support import EVERYTHING, disturbed, pet, spect
+from tests.scans import equipped
 from tests.support import randn, relative_error
 from torchrecon.errors import InputError
 from torchrecon.regularizers import Hyperbolic, PatchDCT, TotalVariation
@@ -12,7 +13,7 @@ ITERATIVE = [name for name in METHODS if name != "fbp"]
 
 
 def scan_for(name, dtype=torch.float32):
-    return spect(dtype) if name in ("spline", "fads", "sifads") else pet(dtype)
+    return spect(dtype) if name in ("spline", "fads", "sifads") else equipped(name, pet(dtype))
 
 
 def loss_of(network, study):

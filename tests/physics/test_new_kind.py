@@ -7,6 +7,7 @@ import grimp
 import pytest
 import torch
 
+from tests.scans import equipped
 from tests.support import relative_error
 from torchrecon import Study, simulate
 from torchrecon.operators import ParallelBeam
@@ -71,7 +72,7 @@ class NewScan(kinds.SinogramScan):
 @pytest.mark.parametrize("method", POISSON_METHODS)
 def test_a_poisson_method_needs_only_the_interface(method, monkeypatch):
     study = simulate("brain", size=16, frames=4).replace(resolution=0.0).to(torch.float64)
-    solver = create(method, iterations=3)
+    study, solver = equipped(method, study), create(method, iterations=3)
     expected = solver(study).image
     monkeypatch.setattr(kinds, "KINDS", (NewScan,))
     per_bin = {name: getattr(study, name) for name in ("counts", "factors", "background")}

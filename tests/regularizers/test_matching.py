@@ -34,6 +34,24 @@ def test_matching_agrees_with_brute_force(patch, radius, stride):
     )
 
 
+def test_matching_across_slices_agrees_with_brute_force_and_skips_air():
+    reference, body = randn(2, 6, 5, 7), torch.zeros(6, 5, 7, dtype=torch.bool)
+    body[2:, :2, 3:] = True
+    voxel, features = np.arange(6 * 5 * 7).reshape(6, 5, 7), reference.flatten(1).numpy()
+    patches = {
+        (k, i, j): voxel[k : k + 2, i : i + 3, j : j + 3].ravel() for k, i, j in np.ndindex(5, 3, 5)
+    }
+    expected = []
+    for corner in product([0, 2, 4], [0, 2], [0, 3, 4]):
+        own = patches[corner]
+        near = [p for at, p in patches.items() if (abs(np.subtract(at, corner)) <= (1, 2, 3)).all()]
+        near.sort(key=lambda other, own=own: ((features[:, other] - features[:, own]) ** 2).sum())
+        expected += [np.transpose(near[:5])] * bool(body.flatten()[own].any())
+    matches = match_blocks(reference, (2, 3, 3), 5, (1, 2, 3), (2, 2, 3), body=body)
+    assert len(expected) == 4
+    np.testing.assert_array_equal(matches.pixels, expected)
+
+
 def test_a_group_is_led_by_its_exemplar_even_where_all_patches_are_alike():
     matches = match_blocks(torch.zeros(1, 1, 4, 4), 1, 100, 1, 1)
     assert matches.pixels.shape == (16, 1, 4)

@@ -49,7 +49,8 @@ class DenseScan:
         problem.solve(solver=cp.CLARABEL, max_step_fraction=0.8)
         return torch.from_numpy(self.x.value).view(-1, *self.grid)
 
-    def _composite(self):
+    def smooth_sum(self):
+        """Return the smoothed MLEM image of all frames together."""
         counts, gain, background = self.counts.sum(0), self.gain.sum(0), self.background.sum(0)
         sensitivity = gain @ self.matrix
         image = flat = np.full_like(sensitivity, (counts - background).sum() / sensitivity.sum())
@@ -57,8 +58,10 @@ class DenseScan:
             ratio = gain * counts / (gain * (self.matrix @ image) + background)
             image = np.maximum(image * (ratio @ self.matrix) / sensitivity, 1e-3 * flat)
         sigma = 2 * self.spacing[-1] / math.sqrt(8 * math.log(2)) / self.spacing
-        image = gaussian_filter(image.reshape(self.grid), sigma, truncate=6).ravel()
-        trues = (self.counts - self.background).sum(1)
+        return gaussian_filter(image.reshape(self.grid), sigma, truncate=6).ravel()
+
+    def _composite(self):
+        image, trues = self.smooth_sum(), (self.counts - self.background).sum(1)
         return np.outer(trues / (self.gain @ self.matrix @ image), image)
 
     def _scale(self):

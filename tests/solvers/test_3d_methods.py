@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from tests.photons import level, list_mode, within
+from tests.scans import equipped
 from tests.support import relative_error
 from torchrecon import Study, learning, unroll
 from torchrecon.physics import bin_events
@@ -28,7 +29,7 @@ def study(request):
 @pytest.mark.parametrize("method", PET_METHODS)
 def test_every_method_finds_the_activity(method, study):
     options = {} if method in ("fbp", "osem") else {"iterations": 10}
-    image = create(method, **options)(study).image
+    image = create(method, **options)(equipped(method, study)).image
     assert level(image).mean() == pytest.approx(150, rel=0.08)
     assert image[:, within(66, 99) == 0].mean().abs() < 15
 

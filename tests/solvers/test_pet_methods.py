@@ -8,7 +8,7 @@ import torch
 from omegaconf import OmegaConf
 
 import torchrecon as tr
-from tests.scans import tiny_study
+from tests.scans import equipped, tiny_study
 from tests.support import relative_error
 from torchrecon import InputError
 from torchrecon.operators import Gradient
@@ -28,7 +28,7 @@ def short(name, iterations=12):
 @every_method
 @pytest.mark.parametrize("slices", [None, 2])
 def test_it_finds_the_object_in_its_unit_without_the_truth(name, slices):
-    study = tiny_study(size=12, counts=[3e5, 5e5, 8e5], slices=slices)
+    study = equipped(name, tiny_study(size=12, counts=[3e5, 5e5, 8e5], slices=slices))
     options = {"fbp": {"filter": "ramp"}, "kem": {"neighbours": 4}}.get(name, {"iterations": 30})
     image = create(name, **options)(study.replace(truth=None)).image
     assert image.dtype == torch.float64
@@ -38,7 +38,7 @@ def test_it_finds_the_object_in_its_unit_without_the_truth(name, slices):
 @every_method
 @pytest.mark.parametrize("unit", [1e3, 1e-7])
 def test_a_change_of_unit_changes_only_the_unit(name, unit):
-    study = tiny_study(size=10).to(torch.float32)
+    study = equipped(name, tiny_study(size=10)).to(torch.float32)
     image = short(name)(study).image
     assert image.dtype == torch.float32
     assert (
@@ -49,7 +49,7 @@ def test_a_change_of_unit_changes_only_the_unit(name, unit):
 
 @every_method
 def test_lengths_in_cm_change_only_the_unit(name):
-    study = tiny_study(size=10)
+    study = equipped(name, tiny_study(size=10))
     in_cm = study.replace(bin_size=0.2, pixel_size=0.2, slice_thickness=0.3)
     assert relative_error(short(name)(in_cm).image / 10, short(name)(study).image) < 1e-6
 
@@ -64,7 +64,7 @@ def test_empty_frames_dead_bins_and_unseen_pixels_give_a_finite_image(name):
         "factors": factors[:, :5],
         "angles": study.angles[:5],
     }
-    study = study.replace(**one_side, image_shape=(24, 24), truth=None)
+    study = equipped(name, study.replace(**one_side, image_shape=(24, 24), truth=None))
     result = short(name, 40)(study)
     assert result.image.isfinite().all()
     assert all(torch.tensor(record.objective).isfinite() for record in result.history)
@@ -74,13 +74,13 @@ def test_empty_frames_dead_bins_and_unseen_pixels_give_a_finite_image(name):
 
 @every_method
 def test_a_scan_without_a_count_gives_a_finite_image(name):
-    study = tiny_study().to(torch.float32)
+    study = equipped(name, tiny_study()).to(torch.float32)
     assert short(name)(study.replace(counts=0 * study.counts)).image.isfinite().all()
 
 
 @every_method
 def test_counts_in_dead_bins_are_ignored(name):
-    study = tiny_study()
+    study = equipped(name, tiny_study())
     dead = torch.arange(study.counts.shape[-1]) == 3
     study = study.replace(factors=study.factors * ~dead)
     assert torch.equal(
@@ -90,7 +90,7 @@ def test_counts_in_dead_bins_are_ignored(name):
 
 @pytest.mark.parametrize("name", NAMES[1:])
 def test_a_step_changes_no_input_and_a_restored_run_ends_like_an_unbroken_one(name):
-    study, solver = tiny_study(), short(name, 6)
+    study, solver = equipped(name, tiny_study()), short(name, 6)
     state = short(name, 3)(study).state
     saved = {key: torch.as_tensor(value).clone() for key, value in state.flatten().items()}
     solver.step(state, study)
@@ -101,7 +101,7 @@ def test_a_step_changes_no_input_and_a_restored_run_ends_like_an_unbroken_one(na
 
 @every_method
 def test_negative_data_suit_least_squares_and_are_refused_by_the_rest(name):
-    study = tr.simulate("thorax", size=48, frames=1, counts=1e5)
+    study = equipped(name, tr.simulate("thorax", size=48, frames=1, counts=1e5))
     corrected = study.replace(
         counts=study.counts - study.background, background=0, precorrected=True
     )

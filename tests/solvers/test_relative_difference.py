@@ -58,6 +58,25 @@ def test_rdp_reaches_the_minimiser(slices, options):
     assert relative_error(create("mlem", iterations=200)(study).image, expected) > 0.03
 
 
+@pytest.mark.parametrize("slices", [None, 3])
+def test_bowsher_reaches_the_minimiser(slices):
+    study = tiny_study(frames=2, size=4 if slices else 6, slices=slices)
+    anatomy = (3 * study.truth[0] + randn(*study.grid_shape)).round()  # with ties
+    scan, values = DenseScan(study), anatomy.flatten().numpy()
+    first, second, closeness = scan.pairs()
+    given = np.zeros((len(values), len(values)))
+    given[first, second] = given[second, first] = closeness
+    for value, row in zip(values, given, strict=True):
+        total, gaps = row.sum(), abs(values - value)
+        row[gaps > np.sort(gaps[row > 0])[: 13 if slices else 4][-1]] = 0
+        row *= total / row.sum()
+    kappa, shared = kappa_of(scan), (given + given.T)[first, second] / 2
+    expected = minimiser(scan, first, second, gain(scan) * shared * kappa[first] * kappa[second])
+    image = create("bowsher", **TO_THE_END)(study.replace(anatomy=anatomy)).image
+    assert relative_error(image, expected) < 1e-3
+    assert relative_error(create("rdp")(study).image, expected) > 0.01
+
+
 def test_kappa_is_the_root_of_the_hessians_row_sums():
     study = tiny_study(size=8)
     study = study.replace(factors=study.factors * torch.linspace(0.1, 1, 12) ** 2)

@@ -2,6 +2,7 @@ import pytest
 import torch
 
 import torchrecon as tr
+from tests.scans import equipped
 from tests.support import relative_error
 from torchrecon import InputError
 from torchrecon.regularizers import TotalVariation
@@ -38,7 +39,7 @@ def test_every_penalised_method_searches_within_six_runs(study, name, monkeypatc
     solver, steps = create(name, weight="auto", iterations=6), []
     step = type(solver).step
     monkeypatch.setattr(type(solver), "step", lambda *inputs: steps.append(1) or step(*inputs))
-    assert len(solver(study).weight_search.scores) >= 3
+    assert len(solver(equipped(name, study)).weight_search.scores) >= 3
     assert len(steps) < 6 * 6
 
 

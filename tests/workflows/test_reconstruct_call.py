@@ -10,6 +10,7 @@ from tests.cli.commands import image_in, reconstruct
 from tests.io.scans import save_npz, scan
 from tests.learning.support import disturbed
 from tests.release.pinned import RELEASES
+from tests.scans import equipped
 from torchrecon.cli import main
 from torchrecon.solvers.methods import REGISTRY, methods_for
 
@@ -126,7 +127,7 @@ def test_a_method_states_the_scans_that_it_takes_and_the_description_of_its_help
         assert text.startswith(f"# {method.description}\n")
         for study in (tr.load(RELEASES[0] / "pet.h5"), static, dynamic):
             if name in methods_for(study):
-                tr.solvers.create(name).check(study)
+                tr.solvers.create(name).check(equipped(name, study))
             else:
                 with pytest.raises(tr.InputError):
                     tr.solvers.create(name).check(study)

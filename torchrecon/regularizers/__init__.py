@@ -1,6 +1,7 @@
 """Penalties. They add, and each fits any solver that can use its kind."""
 
 from torchrecon.regularizers.base import NormRegularizer, Regularizer, SmoothRegularizer
+from torchrecon.regularizers.bowsher import Bowsher
 from torchrecon.regularizers.nonlocal_low_rank import NonlocalLowRank
 from torchrecon.regularizers.norms import (
     L1Norm,
@@ -16,6 +17,7 @@ from torchrecon.regularizers.relative_difference import RelativeDifference
 from torchrecon.regularizers.total_variation import TemporalVariation, TotalVariation
 
 __all__ = [
+    "Bowsher",
     "Hyperbolic",
     "L1Norm",
     "L21Norm",

@@ -14,6 +14,7 @@ from torchrecon.operators.cache import Cache
 from torchrecon.operators.tunable import Scalar, Tunable
 from torchrecon.physics.likelihood import safe_ratio
 from torchrecon.physics.models.poisson import PoissonModel
+from torchrecon.physics.study import Study
 from torchrecon.regularizers.norms import L1Norm, Norm
 
 
@@ -51,6 +52,9 @@ class Regularizer(Tunable, ABC):
     def uses_anatomy(self) -> bool:
         """Whether `adapted` reads `model.anatomy`."""
         return False
+
+    def check(self, study: Study) -> None:
+        """Refuse a scan that lacks what this regularizer needs, before any work is done."""
 
     def adapted(self, model: PoissonModel) -> Self:
         """Return this regularizer with whatever it takes from a scan, such as the voxel size."""

@@ -1,4 +1,4 @@
-"""The pairs of neighbouring voxels in a box, as views of an image."""
+"""The pairs of voxels that touch, as views of an image."""
 
 import math
 from collections.abc import Sequence
@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from itertools import product
 
 from torch import Tensor
+
+from torchrecon.operators.tunable import Scalar
 
 
 @dataclass(frozen=True)
@@ -28,16 +30,15 @@ class Direction:
             second = second.narrow(axis, max(step, 0), pairs)
         return first, second
 
-    def add_to(self, image: Tensor, to_first: Tensor, to_second: Tensor) -> None:
+    def add_to(self, image: Tensor, to_first: Scalar, to_second: Scalar) -> None:
         """Add a value for each pair to each of its two voxels, in place."""
         self.ends(image)[0].add_(to_first)
         self.ends(image)[1].add_(to_second)
 
 
-def directions(shape: Sequence[int], voxel_size: Sequence[float], radius: int) -> list[Direction]:
-    """Return one of each two opposite directions, up to `radius` voxels along each axis."""
-    reaches = (min(radius, size - 1) for size in shape)
-    offsets = product(*(range(-reach, reach + 1) for reach in reaches))
+def directions(shape: Sequence[int], voxel_size: Sequence[float]) -> list[Direction]:
+    """Return one of each two opposite directions, between voxels that touch."""
+    offsets = product(*((-1, 0, 1) if size > 1 else (0,) for size in shape))
     forwards = (offset for offset in offsets if offset > (0,) * len(shape))
     return [Direction(each, voxel_size[-1] / distance(each, voxel_size)) for each in forwards]
 

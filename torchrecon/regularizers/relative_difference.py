@@ -93,9 +93,9 @@ class RelativeDifference(SmoothRegularizer):
         difference = first - second
         return difference, (first + second).add(difference.abs(), alpha=self.gamma)
 
-    def _directions(self, image: Tensor, radius: int = 1) -> list[Direction]:
+    def _directions(self, image: Tensor) -> list[Direction]:
         axes = 3 if self.across_slices and image.ndim == 4 else 2
-        return directions(image.shape[-axes:], self._voxel_size[-axes:], radius)
+        return directions(image.shape[-axes:], self._voxel_size[-axes:])
 
     def _pairs(self, image: Tensor) -> Iterator[tuple[Direction, Scalar]]:
         """Yield each direction, with the weights of its pairs."""

@@ -9,6 +9,7 @@ from typing import Any
 from torchrecon.errors import InputError, check_choice, nearest_names
 from torchrecon.physics.study import Study
 from torchrecon.regularizers import (
+    Bowsher,
     Hyperbolic,
     NonlocalLowRank,
     PatchDCT,
@@ -112,6 +113,7 @@ REGISTRY = {
     "rdp": Method(
         "Relative difference prior, as in the PETRIC challenge", FPPG, RelativeDifference
     ),
+    "bowsher": Method("Bowsher's prior; the scan needs an MRI or CT as its anatomy", FPPG, Bowsher),
     "dct": Method("Patch DCT (Häggström et al.)", FPPG, PatchDCT, copies=65),
     "tnn": Method("Patch tensor nuclear norm (Häggström et al.)", FPPG, PatchTNN, copies=55),
     "ls_tv": _least_squares(

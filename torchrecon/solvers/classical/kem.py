@@ -18,6 +18,7 @@ from torchrecon.operators.tunable import Scalar
 from torchrecon.physics.likelihood import em_correction, safe_ratio
 from torchrecon.physics.models.poisson import PoissonModel
 from torchrecon.physics.study import Study
+from torchrecon.regularizers.guidance import with_anatomy
 from torchrecon.regularizers.matching import match_blocks
 from torchrecon.regularizers.tubes import series_shape
 from torchrecon.solvers.base import Solver
@@ -38,6 +39,8 @@ class KEM(Solver[KernelState]):
     vector `f`. Row j of `K` is `exp(-|f_j - f_k|^2 / (2 width^2))` over the voxels k nearest to
     j in features, normalised to sum to 1. Like MLEM, it is regularised by stopping early.
 
+    A scan's `anatomy` is one more feature, so the kernel also stops at its edges.
+
     Args:
         iterations: EM iterations.
         composites: Groups of consecutive frames, of about equal counts.
@@ -46,6 +49,7 @@ class KEM(Solver[KernelState]):
         width: Of the kernel, in standard deviations of each feature.
         step_size: The share of the EM step to take, as an exponent; 1 is EM.
         tolerance: See `Solver`.
+        guidance: How much the anatomy counts beside a composite frame; 0 ignores it.
     """
 
     learnable: ClassVar[Mapping[str, str]] = {"step_size": "steps"}
@@ -60,6 +64,7 @@ class KEM(Solver[KernelState]):
         width: float = 1.0,
         step_size: float = 1.0,
         tolerance: float = 0.0,
+        guidance: float = 1.0,
     ) -> None:
         super().__init__(iterations, tolerance)
         self.composites = check_count("composites", composites)
@@ -67,6 +72,11 @@ class KEM(Solver[KernelState]):
         self.radius = check_count("radius", radius)
         self.width = check_positive("width", width)
         self.step_size: Scalar = check_positive("step_size", step_size)
+        self.guidance = check_positive("guidance", guidance, or_zero=True)
+
+    @property
+    def uses_anatomy(self) -> bool:
+        return self.guidance > 0
 
     def init(self, study: Study) -> KernelState:
         flat = study.model.flat_image()
@@ -81,18 +91,19 @@ class KEM(Solver[KernelState]):
 
     def kernel(self, study: Study) -> LinearOperator:
         """Return `K`, an operator on one frame."""
-        key = "kernel", self.composites, self.neighbours, self.radius, self.width
+        key = "kernel", self.composites, self.neighbours, self.radius, self.width, self.guidance
         return study.model.constant(key, lambda: self._build_kernel(study))
 
     def _build_kernel(self, study: Study) -> LinearOperator:
         features = _features(study.model, self.composites)
+        features = with_anatomy(features, study.model, self.guidance)
         matches = match_blocks(features, 1, self.neighbours, self.radius, stride=1)
         if is_tracked(features):
-            return self._differentiable_kernel(features, matches.pixels[:, 0], study.grid_shape)
+            return self._differentiable_kernel(features, matches.corners, study.grid_shape)
         weights = torch.softmax(-matches.distances / (2 * self.width**2), dim=1)
         voxels, neighbours = weights.shape
         rows = np.arange(voxels + 1) * neighbours
-        parts = weights.flatten().cpu().numpy(), matches.pixels.flatten().cpu().numpy(), rows
+        parts = weights.flatten().cpu().numpy(), matches.corners.flatten().cpu().numpy(), rows
         matrix = scipy.sparse.csr_array(parts, shape=(voxels, voxels))
         return SparseOperator(matrix, study.grid_shape, study.grid_shape)
 

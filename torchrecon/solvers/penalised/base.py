@@ -71,6 +71,11 @@ class PenalisedSolver(Solver[S]):
     def uses_anatomy(self) -> bool:
         return bool(self.weight > 0) and any(term.uses_anatomy for term in self.regularizer.terms)
 
+    def check(self, study: Study) -> None:
+        super().check(study)
+        for term in self.regularizer.terms:
+            term.check(study)
+
     def penalty(self, study: Study) -> Penalty:
         """Return the regularizer, weighted and scaled for this scan."""
         return Penalty(self.regularizer, self.weight, study.model)
