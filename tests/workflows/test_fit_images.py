@@ -12,6 +12,7 @@ import torch
 import torchrecon as tr
 from tests.io import image_files as files
 from tests.io.image_files import HALF_LIFE, pet_series
+from tests.io.raw_files import list_words, siemens_addresses, write_list
 from torchrecon.io import Volume, read_image, save_result
 from torchrecon.io.images.bids import write_images
 from torchrecon.io.tables.curves import RegionCurves
@@ -393,6 +394,22 @@ def test_the_readmes_way_from_raw_counts_gives_the_true_influx(tmp_path, late):
     options = {"labels": labels, "calibration": 3e4, "scan_start": None if late else 1200}
     found = tr.fit("patlak", image=tmp_path, blood=BLOOD, **options)
     assert float(found["Ki"]) == pytest.approx(KI[0], rel=0.02)
+
+
+@pytest.mark.parametrize("file", ["result.h5", "image.nii.gz"])
+def test_a_raw_scans_header_gives_the_fit_its_injection(tmp_path, file):
+    """The point source is scanned from 600 s after the injection, and its header says so."""
+    scan = write_list(tmp_path, list_words(siemens_addresses()[0]))
+    reading = {"frame_duration": [0.06] * 3, "image_shape": (10, 10), "pixel_size": 15}
+    image = tr.reconstruct(scan, "osem", iterations=1, reading=reading, out=tmp_path / "run").image
+    level = float(image.mean()) * 2 ** (600 / HALF_LIFE)
+    blood = InputFunction([0.0, 900], [level] * 2)
+    options = {"labels": np.ones(image.shape[1:]), "blood": blood, "t_star": 0}
+    volume = read_image(tmp_path / "run" / file).at_injection()
+    assert volume.frame_start[0] == 600
+    assert volume.data.mean() == pytest.approx(level, rel=1e-4)
+    found = tr.fit("patlak", image=tmp_path / "run" / file, **options)
+    assert any("the first frame starts at 600 s" in notice for notice in found.notices)
 
 
 @pytest.mark.parametrize("unit", ["Bq/mL", "g/ml"])

@@ -23,12 +23,17 @@ _GEOMETRY = ("pixel_size", "slice_thickness", "frame_start", "frame_duration", "
 _BLOOD = ("blood_time", "plasma", "blood")
 _FROM_STUDY = (*_GEOMETRY, *_BLOOD)
 # In a group, as a reader of version 1 takes any other name at the top for a map.
-_HALF_LIFE = "timing/half_life"
+_HALF_LIFE, _INJECTION = "timing/half_life", "timing/injection"
 _NOT_MAPS = ("image", "labels", "converged", "notices", *_FROM_STUDY)
 
 
-def save_result(result: Result, study: Study, path: str | Path) -> None:
-    """Write a result atomically with the grid, frames, unit, corrections and blood of its study."""
+def save_result(
+    result: Result, study: Study, path: str | Path, *, injection: float | None = None
+) -> None:
+    """Write a result atomically with the grid, frames, unit, corrections and blood of its study.
+
+    `injection` is in s on the clock of the frames, if it is known. A fit then counts from it.
+    """
     study = as_imaged(study, result.image)
     content = {
         **result.maps,
@@ -40,6 +45,7 @@ def save_result(result: Result, study: Study, path: str | Path) -> None:
         **{f"curves/{name}": curves for name, curves in result.curves.items()},
         **{f"applied/{name}": status for name, status in (result.applied or study.applied).items()},
         _HALF_LIFE: study.half_life,
+        _INJECTION: injection,
         **{f"position/{name}": getattr(study, name) for name in POSITION_FIELDS},
         **history_content(result.history),
     }
@@ -71,11 +77,10 @@ def load_result(path: str | Path) -> Result:
 def read_result_image(path: str | Path) -> Volume:
     """Read the image of a result.h5, with its grid, position, frame times and decay state."""
     with open_own(path, "result", RESULT_VERSION) as variables:
-        names = ("image", *_GEOMETRY, _HALF_LIFE)
-        groups = "applied/", "position/"
+        names, groups = ("image", *_GEOMETRY), ("applied/", "position/", "timing/")
         wanted = {k: v for k, v in variables.items() if k in names or k.startswith(groups)}
         stored = read_all(wanted, "image", *_GEOMETRY[:-1])
-        stored |= {"half_life": stored.get(_HALF_LIFE), **group_of(stored, "position")}
+        stored |= group_of(stored, "timing") | group_of(stored, "position")
         return as_volume(stored["image"], stored, group_of(stored, "applied"))
 
 
@@ -118,6 +123,7 @@ def as_volume(image: np.ndarray, geometry: dict[str, Any], applied: Mapping[str,
         corrected=corrected,
         reference=reference if corrected else None,
         half_life=None if half_life is None else float(half_life),
+        injection=None if geometry.get("injection") is None else float(geometry["injection"]),
     )
     series = image[:, None] if image.ndim == 3 else image
     return Volume(

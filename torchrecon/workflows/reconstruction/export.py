@@ -62,6 +62,14 @@ class Export:
             exam = replace(exam, identity=self._identity(exam.identity, study))
         self._exam = exam.with_options(self._options)
 
+    def injection(self, study: Study) -> float | None:
+        """Return the injection that a fit should count from, on the clock of the frames.
+
+        A camera's frames count from it already, and a user who replaces them corrects it.
+        """
+        is_told = self._options.get("injection") is not None
+        return self._exam.injection if is_told or study.modality == "pet" else None
+
     def write(
         self, folder: Path, study: Study, result: Result, method: dict[str, Any]
     ) -> tuple[str, ...]:

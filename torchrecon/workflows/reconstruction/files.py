@@ -134,7 +134,9 @@ class RunFolder:
             metrics = {"method": choice.name, **summarize(study, result, counts)}
             metrics["seconds"] = max(seconds, metrics["seconds"])
             self._write_report(folder, study, result, metrics, counts)
-            save_result(stored, study, folder / RESULT_FILE)
+            save_result(
+                stored, study, folder / RESULT_FILE, injection=self._export.injection(study)
+            )
             write_text(folder / _FINISHED_FILE, finished)
         return result, metrics
 
