@@ -26,7 +26,9 @@ study:
   half_life: null  # s; the image is then corrected for decay to time 0
   factors: null  # attenuation x normalisation x decay x calibration; 0 marks a dead bin
   background: null  # expected randoms and scatter, in counts
-  mu_map: null  # attenuation on the image grid
+  mu_map: null  # attenuation: an array on the image grid, or an image file
+  ct: null  # a CT in Hounsfield units, as a DICOM folder or NIfTI; it becomes mu_map
+  ct_kvp: null  # its tube voltage; by default the file's, or 120
   resolution: null  # PET: the FWHM of the scanner's blur, in mm
   radius: null  # SPECT: axis to detector, in mm
   blur: null  # SPECT: [slope,intercept] of the Gaussian sigma in mm against distance; or auto
@@ -38,7 +40,7 @@ study:
   scatter_windows: null  # SPECT: [LOWER,UPPER] files of the windows beside it, or an array
   scatter_ranges: null  # SPECT: their limits in keV, such as [[114,126],[154,160]]
   camera_sensitivity: null  # SPECT: counts a second for each MBq, of one head; gives Bq/mL
-  patient_origin: null  # [x,y,z] of the scanner's origin in the patient's frame, LPS mm
+  patient_origin: null  # [x,y,z] of the scanner's origin in the patient's frame, LPS mm; or an image about it
   frame_of_reference: null  # the DICOM UID of that frame
   patient_position: null  # how the patient lay, such as HFS or FFP; without it the axes are LPS
   scatter_method: null  # SPECT: how background was estimated, if it is scatter

@@ -71,7 +71,7 @@ def test_a_nifti_that_is_cut_short_or_claims_too_much(tmp_path, name):
         read_image(tmp_path / name)
 
 
-def test_labels_from_a_nifti_must_be_on_the_grid(tmp_path):
+def test_labels_from_a_nifti_give_the_grid_or_follow_it(tmp_path):
     labels = scan()["labels"]
     write_nifti(tmp_path / "a.nii", Volume(labels[None], (2, 2, 2)))
     reoriented(tmp_path / "a.nii", "RAS").to_filename(tmp_path / "b.nii")
@@ -79,8 +79,8 @@ def test_labels_from_a_nifti_must_be_on_the_grid(tmp_path):
     study = load(path, labels=tmp_path / "b.nii")
     assert np.array_equal(study.labels, labels)
     assert study.image_shape == GRID
-    with pytest.raises(InputError, match="pixel_size of 2 mm, but the scan has 3"):
-        load(path, labels=tmp_path / "b.nii", pixel_size=3)
+    finer = load(path, labels=tmp_path / "b.nii", pixel_size=1, image_shape=2 * np.array(GRID))
+    assert np.array_equal(finer.labels, np.kron(labels, np.ones((2, 2))))
 
 
 def write_series(folder, series=SERIES, *, flipped=False, uid="1.2.3"):

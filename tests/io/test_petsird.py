@@ -188,6 +188,7 @@ def test_the_tracer_the_depth_and_the_delayed_events_are_read(tmp_path):
     study = tr.load(write(tmp_path, scanner, [dead, *event_blocks(scanner, delayed=True)], exam))
 
     assert study.half_life == pytest.approx(20.36 * 60, rel=1e-3)
+    assert study.patient_position == "RAS"
     assert study.event_tof is None
     assert torch.histc(study.delayed_time, 4, 1, 3).tolist() == [10] * 4
     depth = np.average(steps := np.linspace(0, 20, 2001), weights=np.exp(-0.087 * steps))

@@ -50,6 +50,16 @@ def position_of(shape: Sequence[int], fields: Mapping[str, Any]) -> dict[str, An
     }
 
 
+def centre_of(affine: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """Return where an affine puts the middle of `(..., slices, rows, cols)`."""
+    return affines.apply_affine(affine, (np.array(shape[:-4:-1]) - 1) / 2)
+
+
+def spelled(point: np.ndarray) -> str:
+    """Return a point as an option takes it."""
+    return f"[{','.join(f'{round(each, 1) + 0:g}' for each in point.tolist())}]"
+
+
 def _point(fields: Mapping[str, Any], name: str) -> np.ndarray:
     given = fields.get(name)
     return np.zeros(3) if given is None else as_vector(name, given, 3, "of x, y, z").numpy()

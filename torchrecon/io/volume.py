@@ -46,6 +46,7 @@ class Volume:
         applied: `applied`, `not applied` or `unknown` for the corrections that the file mentions,
             under the names of `Study.applied`.
         suv_factor: For values in SUV, the Bq/mL at the injection that an SUV of 1 stands for.
+        kvp: A CT's tube voltage, in kV.
     """
 
     data: np.ndarray
@@ -65,6 +66,7 @@ class Volume:
     gated: bool = False
     applied: Mapping[str, str] = field(default_factory=dict)
     suv_factor: float | None = None
+    kvp: float | None = None
 
     def __post_init__(self) -> None:
         if self.data.ndim not in (3, 4) or len(self.voxel_size) != 3:

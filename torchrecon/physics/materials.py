@@ -1,4 +1,4 @@
-"""How strongly water and lead attenuate photons, from NIST's tables (Hubbell and Seltzer)."""
+"""How strongly water, bone and lead attenuate photons, from NIST's tables (Hubbell and Seltzer)."""
 
 import numpy as np
 
@@ -7,6 +7,10 @@ from torchrecon.errors import InputError
 # keV, and the mass attenuation coefficient in cm^2/g with coherent scatter.
 _WATER = {20: 0.8096, 30: 0.3756, 40: 0.2683, 50: 0.2269, 60: 0.2059, 80: 0.1837, 100: 0.1707}
 _WATER |= {150: 0.1505, 200: 0.137, 300: 0.1186, 400: 0.1061, 500: 0.09687, 600: 0.08956}
+# Cortical bone of ICRU 44.
+_BONE = {20: 4.001, 30: 1.331, 40: 0.6655, 50: 0.4242, 60: 0.3148, 80: 0.2229, 100: 0.1855}
+_BONE |= {150: 0.148, 200: 0.1309, 300: 0.1113, 400: 0.09908, 500: 0.09022, 600: 0.08332}
+_BONE_DENSITY = 1.92
 _LEAD = {20: 86.36, 30: 30.32, 40: 14.36, 50: 8.041, 60: 5.021, 80: 2.419}
 _LEAD_K_EDGE = {88.004: 1.91, 88.005: 7.683}
 _LEAD_ABOVE = {
@@ -24,6 +28,11 @@ _LEAD_DENSITY = 11.35
 def water_attenuation(energy: float) -> float:
     """Return the attenuation of water in 1/mm at `energy` keV."""
     return _interpolate(_WATER, energy) / 10
+
+
+def bone_attenuation(energy: float) -> float:
+    """Return the attenuation of cortical bone in 1/mm at `energy` keV."""
+    return _interpolate(_BONE, energy) * _BONE_DENSITY / 10
 
 
 def lead_attenuation(energy: float) -> float:

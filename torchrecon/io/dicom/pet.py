@@ -1,44 +1,46 @@
 """DICOM image series: PET with one file a slice and frame, enhanced PET, and others like them."""
 
 import warnings
-from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pydicom
 
 from torchrecon.errors import InputError
+from torchrecon.io.dicom.ct import ct_slices, ct_volume
 from torchrecon.io.dicom.nm import read_dicom_nm_image
 from torchrecon.io.dicom.own_series import own_series
 from torchrecon.io.dicom.pet_times import acquisition_starts, is_gated, read_times, time_order
 from torchrecon.io.dicom.pet_values import corrections, read_scaling, unit_of
-from torchrecon.io.dicom.pixels import stored_pixels
 from torchrecon.io.dicom.planes import Plane, planes_of, read_header
 from torchrecon.io.dicom.series import find_series
-from torchrecon.io.files import naming, parsing, reading
+from torchrecon.io.dicom.stacks import affine_of, by_depth, check_alike, stored_values
+from torchrecon.io.files import parsing, reading
 from torchrecon.io.images.axes import GATED, oriented_volume, with_slice_times
 from torchrecon.io.limits import check_array
 from torchrecon.io.volume import Volume
 
-_NEEDED = ("ImagePositionPatient", "ImageOrientationPatient", "PixelSpacing", "Rows", "Columns")
-_SHARED = ("Units", "DecayCorrection", "FrameOfReferenceUID")
-_LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
-
-def read_dicom_image(path: str | Path) -> Volume:
+def read_dicom_image(path: str | Path, wanted: Mapping[str, Any] | None = None) -> Volume:
     """Read the series in a folder or the one that a file belongs to, or NM volumes.
 
-    Slices are sorted by position and frames by time, and each plane's own scaling is applied.
+    Slices are sorted by position and frames by time, and each plane's own scaling is applied. Of
+    several series in a folder, those with the `wanted` attributes are preferred.
     """
     with reading(path) as found, warnings.catch_warnings(), parsing():
         # Scanners bend the rules for names and identifiers.
         warnings.filterwarnings("ignore", module="pydicom")
         notices: list[str] = []
-        headers = [read_header(found)] if nm_image_type(found) else find_series(found, notices)
-        is_nm = headers[0].get("Modality") == "NM"
-        volume = _nm_volume(headers, notices) if is_nm else _volume(planes_of(headers), notices)
+        is_alone = nm_image_type(found)
+        headers = [read_header(found)] if is_alone else find_series(found, notices, wanted or {})
+        if headers[0].get("Modality") == "NM":
+            volume = _nm_volume(headers, notices)
+        elif slices := ct_slices(planes := planes_of(headers)):
+            volume = ct_volume(slices, notices)
+        else:
+            volume = _volume(planes, notices)
         return _as_we_wrote_it(volume, Plane(headers[0]))
 
 
@@ -57,7 +59,7 @@ def _volume(planes: list[Plane], notices: list[str]) -> Volume:
     check_array(shape, 0, "The series")
     times = read_times(grid, gated, notices)
     scaling = read_scaling(grid, times, notices)
-    data = _stored(grid, shape)
+    data = stored_values(grid, shape)
     data *= scaling.slope[..., None, None]
     data += scaling.intercept[..., None, None]
     notices = list(dict.fromkeys([*notices, *[GATED] * gated]))
@@ -115,55 +117,17 @@ def _as_we_wrote_it(volume: Volume, plane: Plane) -> Volume:
 
 def _arrange(planes: list[Plane], notices: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """Return the planes as `(frames, slices)`, and the affine of (column, row, slice)."""
-    _check_alike(planes)
-    first = planes[0]
-    along_row, along_column = np.array(first.get("ImageOrientationPatient"), float).reshape(2, 3)
-    normal = np.cross(along_row, along_column)
-    by_depth = defaultdict(list)
-    for plane in planes:
-        by_depth[round(float(_position(plane) @ normal), 2)].append(plane)
-    depths = sorted(by_depth)
-    stacks = [time_order(by_depth[depth]) for depth in depths]
+    check_alike(planes)
+    found = by_depth(planes)
+    depths, stacks = np.array(list(found)), [time_order(stack) for stack in found.values()]
     gaps = np.diff(depths)
     if len({len(stack) for stack in stacks}) > 1 or (len(gaps) and np.ptp(gaps) > 0.05 * min(gaps)):
         raise InputError(
             "The slices are unevenly spaced, or some have fewer frames than others: files are "
             "missing, or bed positions that overlap were not joined. Export the whole series again."
         )
-    _check_complete(first, len(stacks), len(stacks[0]))
-    origin, end = _position(stacks[0][0]), _position(stacks[-1][0])
-    step = (
-        (end - origin) / len(gaps)
-        if len(gaps)
-        else normal * float(first.get("SliceThickness") or 1)
-    )
-    height, width = map(float, first.get("PixelSpacing"))
-    strays = [
-        np.abs(_position(plane) - origin - index * step).max()
-        for index, stack in enumerate(stacks)
-        for plane in stack
-    ]
-    if max(strays) > min(height, width) / 2:
-        notices.append(
-            f"Some planes lie up to {max(strays):.1f} mm off the grid, and are not moved."
-        )
-    affine = np.eye(4)
-    affine[:3] = np.column_stack([along_row * width, along_column * height, step, origin])
-    return np.array(stacks, object).T, _LPS_TO_RAS @ affine
-
-
-def _check_alike(planes: list[Plane]) -> None:
-    first = planes[0]
-    if first.words("SeriesType")[1:] == ["REPROJECTION"] or first.get("SamplesPerPixel", 1) != 1:
-        raise InputError("These are pictures for viewing, not slices. Give the series of slices.")
-    for name in _NEEDED:
-        if lacking := next((plane for plane in planes if not plane.get(name)), None):
-            raise InputError(f"{lacking.header.filename} has no {name}. Export the series again.")
-    grids = {name: np.array([plane.get(name) for plane in planes], float) for name in _NEEDED[1:]}
-    differing = [name for name, v in grids.items() if not np.allclose(v, v[0], atol=1e-3)]
-    differing += [name for name in _SHARED if len({plane.get(name) for plane in planes}) > 1]
-    if differing:
-        raise InputError(f"{differing[0]} differs between the files. Give one series alone.")
+    _check_complete(planes[0], len(stacks), len(stacks[0]))
+    return np.array(stacks, object).T, affine_of(stacks, depths, notices)
 
 
 def _check_complete(plane: Plane, slices: int, frames: int) -> None:
@@ -174,21 +138,3 @@ def _check_complete(plane: Plane, slices: int, frames: int) -> None:
                 f"{name} is {plane.get(name)}, but {found} are here: files are missing. "
                 "Export the whole series again."
             )
-
-
-def _stored(grid: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Return the stored values of every plane. Each file is decoded once."""
-    places = defaultdict(list)
-    for place, plane in np.ndenumerate(grid):
-        places[plane.header.filename].append((place, plane.frame or 0))
-    data = np.empty(shape, np.float32)
-    for file, wanted in places.items():
-        with naming(file), parsing():
-            pixels = stored_pixels(pydicom.dcmread(file)).reshape(-1, *shape[2:])
-        for place, frame in wanted:
-            data[place] = pixels[frame]
-    return data
-
-
-def _position(plane: Plane) -> np.ndarray:
-    return np.array(plane.get("ImagePositionPatient"), float)

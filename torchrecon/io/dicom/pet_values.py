@@ -44,7 +44,7 @@ class Scaling:
 def read_scaling(grid: np.ndarray, times: Times, notices: list[str]) -> Scaling:
     """Return the scaling that brings planes `(frames, slices)` to one unit and decay state."""
     first = grid[0, 0]
-    lines = [_line(plane) for plane in grid.ravel()]
+    lines = [rescale_of(plane) for plane in grid.ravel()]
     if len({unit for *_, unit in lines}) > 1:
         raise InputError("The unit differs between the planes. Give one series alone.")
     slope, intercept = np.array([line[:2] for line in lines]).T.reshape(2, *grid.shape)
@@ -79,7 +79,7 @@ def corrections(plane: Plane, units: str | None, decay: Decay) -> dict[str, str]
     return statuses(found, units)
 
 
-def _line(plane: Plane) -> tuple[float, float, str | None]:
+def rescale_of(plane: Plane) -> tuple[float, float, str | None]:
     """Return the slope, intercept and unit: of the rescale, or else of a real-world value map."""
     if plane.get("ModalityLUTSequence"):
         raise InputError("A ModalityLUTSequence is not supported. Export the file with one slope.")

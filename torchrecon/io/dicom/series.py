@@ -1,6 +1,7 @@
 """Which files of a folder make one image: a series, or the passes of a dynamic PET scan."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -18,8 +19,11 @@ RadiopharmaceuticalStartDateTime RadionuclideHalfLife Units DecayCorrection Corr
 ReconstructionMethod ConvolutionKernel Rows Columns"""
 
 
-def find_series(path: Path, notices: list[str]) -> list[Any]:
-    """Return the headers of the image series in a folder, or of the one that a file is part of."""
+def find_series(path: Path, notices: list[str], wanted: Mapping[str, Any]) -> list[Any]:
+    """Return the headers of the image series in a folder, or of the one that a file is part of.
+
+    Each of the `wanted` attributes in turn narrows the choice, unless no series has it.
+    """
     files = sorted(path.rglob("*") if path.is_dir() else path.parent.iterdir())
     series = defaultdict(list)
     for file in filter(Path.is_file, files):
@@ -35,9 +39,12 @@ def find_series(path: Path, notices: list[str]) -> list[Any]:
         raise InputError("There is no DICOM image here. Give the folder of one series.")
     if len(found) == 1:
         return found[0]
-    volumes = [each for each in found if _is_volume(each[0])]
+    volumes = [each for each in found if any(map(_is_volume, each))]
+    for name, value in wanted.items():
+        volumes = [each for each in volumes if value and each[0].get(name) == value] or volumes
     if len(volumes) == 1:
-        notices.append(f"Of {len(found)} series, the only volume is read: {_name(volumes[0])}.")
+        which = "the only volume that fits" if wanted else "the only volume"
+        notices.append(f"Of {len(found)} series, {which} is read: {_name(volumes[0])}.")
         return volumes[0]
     if _are_passes(volumes):
         notices.append(f"{len(volumes)} series follow each other in time, and are read as one.")

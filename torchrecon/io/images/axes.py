@@ -10,6 +10,7 @@ from torchrecon.errors import InputError
 from torchrecon.io.decay import SAME_TIME
 from torchrecon.io.volume import OUR_AXES, Volume
 
+NOT_RESAMPLED = "and is not resampled"
 GATED = "The series is gated: its frames are phases of a cycle, and not successive times."
 
 
@@ -22,7 +23,7 @@ def oriented_volume(data: np.ndarray, affine: np.ndarray, notices: list[str]) ->
     width, height, thickness = affines.voxel_sizes(turned)
     tilt = math.degrees(affines.obliquity(affine).max())
     if tilt > 1:
-        notices = [*notices, f"The image is tilted by {tilt:.0f} degrees, and is not resampled."]
+        notices = [*notices, f"The image is tilted by {tilt:.0f} degrees, {NOT_RESAMPLED}."]
     data = np.ascontiguousarray(orientations.apply_orientation(data, turn).T)
     return Volume(data, (thickness, height, width), affine=affine, notices=tuple(notices))
 

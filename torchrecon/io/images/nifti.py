@@ -35,7 +35,8 @@ def read_nifti(path: str | Path) -> Volume:
             affine = centred_affine(data.shape[:3], nibabel.affines.voxel_sizes(affine))
         elif header["sform_code"] and header["qform_code"] and _mirrors(header):
             notices.append("The sform and the qform differ in left and right. The sform is used.")
-        return replace(oriented_volume(data, affine, notices), space=_SPACES.get(code, "scanner"))
+        space = _SPACES.get(code, "scanner") if code else "gantry"
+        return replace(oriented_volume(data, affine, notices), space=space)
 
 
 def voxels_of(image: Any) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchrecon.errors import InputError
 from torchrecon.io.files import reading
+from torchrecon.io.interfile.acquisition import noted_position
 from torchrecon.io.interfile.header import Header
 from torchrecon.io.interfile.pet import pet_fields
 from torchrecon.io.interfile.simind import is_map
@@ -33,7 +34,10 @@ def read_interfile_scan(path: str | Path, energy_window: int | None = None) -> d
         else:
             fields = pet_fields(header) if kind == "pet" else spect_fields(header, energy_window)
             note_counts(header)
-            note_position(header)
+            if kind == "pet":
+                fields["patient_position"] = noted_position(header)
+            else:
+                note_position(header)
         _refuse_wrong_bytes(fields["counts"])
         return {**fields, "notices": tuple(header.notices)}
 

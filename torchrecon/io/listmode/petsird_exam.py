@@ -7,16 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from torchrecon.geometry.patient import GANTRY_AXES
 from torchrecon.io.decay import half_life_of
 from torchrecon.io.exam import Exam
 from torchrecon.io.wall_clock import injection_of, seconds_of, time_zero_notice
 
 _NS_PER_S = 1e9
 _USUAL_POSITION = "", "recumbent", "supine", "headfirst"
+_SIDES = {"prone": "P", "rightlateraldecubitus": "DR", "leftlateraldecubitus": "DL"}
 
 
 def exam_fields(header: Any, notices: list[str]) -> dict[str, Any]:
-    """Return the `half_life`, if it is known. What has no field gets a notice."""
+    """Return `half_life` and `patient_position`, where known. What has no field gets a notice."""
     scanner, exam = header.scanner, header.exam
     if scanner.gantry_alignment is not None and not is_identity(scanner.gantry_alignment):
         notices.append(
@@ -38,16 +40,27 @@ def exam_fields(header: Any, notices: list[str]) -> dict[str, Any]:
         if not math.isnan(began):
             wait = began - (injection_of(stated, began, math.inf, half_life, notices) or math.nan)
     notices.append(time_zero_notice(wait, corrects_decay=half_life is not None))
+    return {"half_life": half_life, "patient_position": _patient_axes(exam, notices)}
+
+
+def _patient_axes(exam: Any, notices: list[str]) -> str | None:
+    """Return where x, y and z point in a patient who does not lie head first and supine."""
     codes = [] if exam is None else vars(exam.patient_orientation).values()
-    words = (code.code_meaning for code in codes)
-    if unusual := [
-        w for w in words if "".join(filter(str.isalpha, w.lower())) not in _USUAL_POSITION
-    ]:
-        notices.append(
-            f"The patient lies {' and '.join(unusual)}. The image keeps the gantry's axes, so "
-            "check left and right in the result."
-        )
-    return {"half_life": half_life}
+    words = {"".join(filter(str.isalpha, c.code_meaning.lower())): c.code_meaning for c in codes}
+    unusual = [word for word in words if word not in _USUAL_POSITION]
+    if not unusual:
+        return None
+    lies = f"The patient lies {' and '.join(words[word] for word in unusual)}"
+    if not {*unusual} <= {"feetfirst", *_SIDES}:
+        notices.append(f"{lies}, which is not applied. Give study.patient_position.")
+        return None
+    side = next((_SIDES[word] for word in unusual if word in _SIDES), "S")
+    x, y, z = GANTRY_AXES[("FF" if "feetfirst" in unusual else "HF") + side]
+    notices.append(
+        f"{lies}, which places the NIfTI. Seen from the bed, the file's x is taken to run right, y "
+        "down and z into the gantry: check the sides."
+    )
+    return x + y + ("S" if z == "I" else "I")
 
 
 def exam_of(header: Any) -> Exam:

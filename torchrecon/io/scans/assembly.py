@@ -10,12 +10,15 @@ import torch
 from torchrecon.errors import InputError, check_choice
 from torchrecon.io.arrays.system_matrix import matrix_projector
 from torchrecon.io.scans.axes import axis_names, reorder_sinograms
+from torchrecon.io.scans.ct import on_its_grid
+from torchrecon.io.scans.field_files import IMAGE_FIELDS
+from torchrecon.io.scans.placement import GRID_GIVERS, take_grid, with_images
 from torchrecon.io.scans.regridding import follow_grid
 from torchrecon.io.volume import Volume
 from torchrecon.operators import Projector
 from torchrecon.physics import Study
 from torchrecon.physics.attenuation_checks import attenuation_notices
-from torchrecon.physics.conversion import as_length, as_tensor, as_vector
+from torchrecon.physics.conversion import as_tensor, as_vector
 from torchrecon.physics.kinds.base import still_assumed
 from torchrecon.physics.kinds.outdated import outdated_in_3d
 
@@ -35,14 +38,20 @@ def assemble(
 ) -> Study:
     """Return the study of the stored fields and the overrides; the options are those of `load`."""
     scan = _merged(stored, overrides)
+    if "ct" in scan and overrides.get("mu_map") is not None:
+        raise InputError("ct and mu_map both give the attenuation. Leave one out.")
+    if "ct_kvp" in scan and "ct" not in scan:
+        raise InputError("ct_kvp is the tube voltage of a CT. Give that too, as study.ct.")
     if "image_shape" in overrides:
         _leave_out_off_grid(scan, [n for n in ("truth", "labels", "anatomy") if n not in overrides])
     modality = str(scan.get("modality", "pet")).strip().lower()
     scan["modality"] = check_choice("modality", modality, ("pet", "spect"))
     if isinstance(scan.get("mu_map"), Volume) and scan["mu_map"].units in _PER_MM:
         mu_unit = scan["mu_map"].units
-    for name in [name for name, value in scan.items() if isinstance(value, Volume)]:
-        _place_image(scan, name, scan[name])
+    ct, kvp = scan.pop("ct", None), scan.pop("ct_kvp", None)
+    images = {name: scan.pop(name) for name in IMAGE_FIELDS if isinstance(scan.get(name), Volume)}
+    for name in filter(images.__contains__, GRID_GIVERS):
+        take_grid(scan, name, images[name], is_3d=bool(scan.keys() & _OF_3D))
     names = None if axes is None else axis_names(axes, modality)
     if names is not None:
         reorder_sinograms(scan, names, modality)
@@ -55,6 +64,9 @@ def assemble(
     if "system" in scan and not isinstance(scan["system"], Projector):
         _build_system(scan, names, system_order)
     study = Study(**scan)
+    images |= {} if ct is None else {"ct": on_its_grid(ct, study)}
+    if images:
+        study = with_images(study, images, kvp, _PER_MM[mu_unit])
     doubts = attenuation_notices(study)
     return study.replace(notices=(*study.notices, *doubts)) if doubts else study
 
@@ -130,27 +142,6 @@ def _build_system(scan: dict[str, Any], axes: Sequence[str] | None, order: str |
         )
     column_major = check_choice("system_order", str(order or "C").upper(), "CF") == "F"
     scan["system"] = matrix_projector(scan["system"], scan, axes, column_major)
-
-
-def _place_image(scan: dict[str, Any], name: str, volume: Volume) -> None:
-    """Put an image into the scan. It sets the grid if the scan has none, and else must be on it."""
-    thickness, width = volume.voxel_size[0], volume.pixel_size()
-    slices, rows, cols = volume.data.shape[-3:]
-    has_own_slices = scan["modality"] == "spect" or scan.keys() & _OF_3D
-    grid: dict[str, Any] = {"image_shape": (rows, cols), "pixel_size": width}
-    grid |= {"slice_thickness": thickness} if slices > 1 else {}
-    grid |= {"slices": slices} if slices > 1 and has_own_slices else {}
-    if taken := [key for key in grid if key not in scan]:
-        scan["notices"].append(f"Taken from {name}: {', '.join(taken)}.")
-    for key, value in grid.items():
-        given = scan.setdefault(key, value)
-        if isinstance(value, float) and abs(as_length(key, given) / value - 1) > 0.005:
-            raise InputError(
-                f"{name} has a {key} of {value:g} mm, but the scan has {as_length(key, given):g}. "
-                f"Resample it, or reconstruct on its grid with study.{key}={value:g}."
-            )
-    scan[name] = volume.data
-    scan["notices"] += [f"{name}: {notice}" for notice in volume.notices]
 
 
 def _is_set(value: Any) -> bool:

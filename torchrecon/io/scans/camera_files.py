@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from torchrecon.errors import InputError
+from torchrecon.geometry.patient import GANTRY_AXES
 from torchrecon.io.arrays.containers import format_of
 from torchrecon.io.files import reading
 from torchrecon.io.interfile.reading import read_interfile_scan
@@ -45,6 +46,12 @@ def as_asked(scan: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
     The file's collimator is used with `blur="auto"`, or beside a size that is given. Return the
     overrides without that word.
     """
+    position = str(overrides.get("patient_position")).strip().upper()
+    if position in GANTRY_AXES and "frame_order" in scan and scan["frame_order"].in_patient_axes:
+        raise InputError(
+            f"The slices of this scan run to the head already, so patient_position={position} "
+            "would turn them twice. Remove it, or name the axes, as in study.patient_position=RAS."
+        )
     blur = overrides.get("blur")
     is_auto = isinstance(blur, str) and blur == "auto"
     asked = is_auto or any(overrides.get(name) is not None for name in _COLLIMATOR)

@@ -1,5 +1,6 @@
 """A field of a study that is given as a file of its own, as in `study.NAME=FILE`."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,27 +15,33 @@ from torchrecon.io.arrays.containers import (
 from torchrecon.io.arrays.system_matrix import with_sparse_matrices
 from torchrecon.io.arrays.variables import Variables, describe
 from torchrecon.io.files import reading
-from torchrecon.io.images.reading import is_image, read_image
+from torchrecon.io.images.reading import is_image, read_bare_image, read_image
 from torchrecon.io.interfile.siemens_normalisation import read_normalisation
+from torchrecon.io.position import LPS_TO_RAS, centre_of, spelled
 from torchrecon.io.scans.camera_files import is_camera_file, read_camera_file
+from torchrecon.io.scans.ct import read_ct
 from torchrecon.io.scans.fields import BOOKKEEPING
 from torchrecon.io.scans.nifti_scan import read_nifti_array
 from torchrecon.io.tables.blood import read_blood
 from torchrecon.io.tables.frame_files import read_frames
 from torchrecon.io.tables.number_lists import heading_unit, read_numbers
 from torchrecon.io.units import activity_factor, is_concentration, is_time, seconds_per
+from torchrecon.io.volume import Volume
 
 PER_BIN = ("counts", "factors", "background")
-IMAGE_FIELDS = ("mu_map", "labels", "truth", "anatomy")
+IMAGE_FIELDS = ("mu_map", "labels", "truth", "anatomy", "ct")
 _BLOOD_FIELDS = ("blood_time", "plasma", "blood")
 _FRAME_FIELDS = ("frame_start", "frame_duration")
 _TIME_FIELDS = (*_FRAME_FIELDS, "blood_time", "view_start", "view_duration")
 
 
-def read_field(name: str, source: str | Path, units: str | None) -> dict[str, Any]:
+def read_field(
+    name: str, source: str | Path, units: str | None, scan: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
     """Return a field from `FILE` or `FILE:VARIABLE`, and any that the file gives with it.
 
-    An image file gives a `Volume`. Blood is converted to `units`.
+    An image file gives a `Volume`. Blood is converted to `units`. The fields of the `scan` choose
+    among the CTs of a folder.
     """
     file, variable = split_source(source)
     if not Path(file).suffix and not Path(file).exists():
@@ -47,6 +54,10 @@ def read_field(name: str, source: str | Path, units: str | None) -> dict[str, An
             normalisation, notices = read_normalisation(path)
             return {name: normalisation, "notices": notices}
         kind = format_of(path)
+        if name == "ct" and not is_container(kind):
+            return {name: read_ct(path, scan or {})}
+        if name == "patient_origin" and not is_container(kind) and is_image(path):
+            return _origin_of(read_bare_image(path))
         if is_container(kind):
             with open_variables(path) as listed:
                 return {name: _pick(with_sparse_matrices(listed), name, variable)}
@@ -69,6 +80,16 @@ def split_source(source: str | Path) -> tuple[str, str | None]:
     return (
         (file, part) if not Path(source).exists() and Path(file).is_file() else (str(source), None)
     )
+
+
+def _origin_of(image: Volume) -> dict[str, Any]:
+    """Return the middle of an image that is centred on the scanner, such as the scanner's own."""
+    if image.affine is None or image.space == "gantry":
+        raise InputError("This image has no position in the patient. Give DICOM or NIfTI.")
+    origin = LPS_TO_RAS * centre_of(image.grid_affine, image.data.shape)
+    found = {"patient_origin": origin, "notices": [f"patient_origin is {spelled(origin)}."]}
+    frame = image.identity.get("FrameOfReferenceUID")
+    return found | ({"frame_of_reference": frame} if frame else {})
 
 
 def _pick(variables: Variables, name: str, variable: str | None) -> Any:

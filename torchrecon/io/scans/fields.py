@@ -22,6 +22,8 @@ FIRST_FIELDS = FIELDS[: FIELDS.index("notices") + 1]
 TEXT_FIELDS: tuple[str, ...] = ("modality", "units", "notices", "precorrected")
 TEXT_FIELDS += ("frame_of_reference", "scatter_method", "corrected_for", "scanner")
 TEXT_FIELDS += ("patient_position",)
+# What a user may give. A CT is no field of a study, which holds the mu_map that is made of it.
+GIVEN_FIELDS = (*FIELDS, "ct", "ct_kvp")
 BOOKKEEPING = ("format", "format_version", "written_by")
 
 

@@ -20,7 +20,7 @@ from torchrecon.io.scans.assembly import SPACINGS, assemble
 from torchrecon.io.scans.camera_files import as_asked, is_camera_file, read_camera_file
 from torchrecon.io.scans.companions import follow_counts
 from torchrecon.io.scans.field_files import read_field
-from torchrecon.io.scans.fields import FIELDS, TEXT_FIELDS, fields_of, version_of
+from torchrecon.io.scans.fields import GIVEN_FIELDS, TEXT_FIELDS, fields_of, version_of
 from torchrecon.io.scans.interfile_images import suited_to_scan
 from torchrecon.io.scans.layouts import follow_layout
 from torchrecon.io.scans.nifti_scan import read_nifti_scan
@@ -69,9 +69,10 @@ def load(
         max_memory_gb: Refuse arrays that need more; by default 80% of the machine's memory.
         overrides: Any field of `Study`, as a value, a variable of the scan file, another file or
             `FILE:VARIABLE`. None removes a field. `precorrected="auto"` allows negative values.
+            `ct` is a CT in Hounsfield units, which becomes `mu_map`; `ct_kvp` is its tube voltage.
     """
     for name in overrides:
-        check_choice("option", name, (*FIELDS, *LOAD_OPTIONS))
+        check_choice("option", name, (*GIVEN_FIELDS, *LOAD_OPTIONS))
     with memory_limit(max_memory_gb), reading(path) as file:
         if raw_shape is not None or raw_dtype is not None:
             scan = _read_binary(file, raw_shape, raw_dtype, raw_offset)
@@ -82,7 +83,7 @@ def load(
         overrides = follow_layout(as_asked(scan, overrides), scan)
         overrides = follow_counts(overrides, scan, energy_window)
         overrides = _read_overrides(overrides, scan)
-        scan = {k: v for k, v in scan.items() if k in (*FIELDS, "system_order")}
+        scan = {k: v for k, v in scan.items() if k in (*GIVEN_FIELDS, "system_order")}
         if format_of(file) in ("interfile", "dicom") and "angles" not in overrides:
             angle_unit = "radians"  # the reader has converted them
         stored_order = scan.pop("system_order", None)
@@ -99,8 +100,8 @@ def override(study: Study, **options: Any) -> Study:
     """Return a study with some fields replaced; the options are those of `load`."""
     scan = {name: value for name, value in study.fields().items() if value is not None}
     scan["notices"] = list(study.parts.lasting(study.notices))
-    overrides = follow_layout({name: options[name] for name in options if name in FIELDS}, scan)
-    overrides = _read_overrides(overrides, scan)
+    given = {name: options[name] for name in options if name in GIVEN_FIELDS}
+    overrides = _read_overrides(follow_layout(given, scan), scan)
     return assemble(
         scan,
         overrides,
@@ -145,7 +146,7 @@ def _read_overrides(overrides: dict[str, Any], scan: dict[str, Any]) -> dict[str
     companions: dict[str, Any] = {}
     for name, source in overrides.items():
         if isinstance(source, str | Path) and name not in TEXT_FIELDS:
-            found = read_field(name, source, _units(scan | overrides))
+            found = read_field(name, source, _units(scan | overrides), scan | overrides)
             scan["notices"] += found.pop("notices", ())
             values[name] = found.pop(name)
             if isinstance(values[name], Volume):

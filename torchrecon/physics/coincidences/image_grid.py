@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.geometry.grid import centred_positions
+from torchrecon.geometry.resampling import overlaps
 from torchrecon.geometry.sinogram_layout import SinogramLayout
 from torchrecon.operators.projectors.lines import LineProjector
 from torchrecon.operators.projectors.ring import RingProjector
@@ -32,9 +33,8 @@ class ImageGrid:
         """Return the mean of an image over each voxel of another grid. It is 0 beyond this one."""
         axes = self.centres()[::-1], self.voxel_size, onto.centres()[::-1], onto.voxel_size
         for old, size, new, new_size in zip(*axes, strict=True):
-            overlap = (size + new_size) / 2 - (old[:, None] - new).abs()
-            shares = overlap.clamp(0, min(size, new_size)) / new_size
-            image = torch.tensordot(image, shares.to(image), ([0], [0]))
+            shares = overlaps(len(old), float(new[0] - old[0]) / size, new_size / size, len(new))
+            image = torch.tensordot(image, torch.from_numpy(shares).to(image), ([0], [0]))
         return image
 
     def along_lines(

@@ -36,7 +36,7 @@ def refuse_attenuation_unit(mu_map: Tensor) -> None:
     if mu_map.min() < -0.005:
         raise InputError(
             f"mu_map goes down to {float(mu_map.min()):g}. It must be attenuation in 1/mm: "
-            "convert a CT image from Hounsfield units first."
+            "give a CT in Hounsfield units as study.ct."
         )
     body = mu_map[mu_map > mu_map.mean()] if mu_map.max() > mu_map.min() else mu_map
     if body.numel() and body.median() > _MOST_TISSUE_ATTENUATION:

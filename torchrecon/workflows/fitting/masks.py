@@ -6,6 +6,7 @@ from nibabel import orientations
 from torchrecon.errors import InputError
 from torchrecon.io import Volume, read_image
 from torchrecon.io.arrays.hdf5 import as_numpy
+from torchrecon.io.position import centre_of
 from torchrecon.workflows.fitting.options import FitOptions
 
 AIR = 0.01
@@ -48,9 +49,8 @@ def _lie_apart(first: Volume, second: Volume) -> bool:
     """Compare the voxel sizes and the middles, where both files place them in the patient."""
     if any(each.affine is None or each.space == "gantry" for each in (first, second)):
         return False
-    middles = [
-        each.grid_affine @ [*(np.array(each.data.shape[:-4:-1]) - 1) / 2, 1]
-        for each in (first, second)
-    ]
-    near = np.abs(middles[0] - middles[1]).max() < max(second.voxel_size) / 2
+    middles = [centre_of(each.grid_affine, each.data.shape) for each in (first, second)]
+    # Regions that were drawn on an image without a position are centred on the origin.
+    near = np.abs(middles[0]).max() < 0.01
+    near |= np.abs(middles[0] - middles[1]).max() < max(second.voxel_size) / 2
     return not (near and np.allclose(first.voxel_size, second.voxel_size, rtol=0.01))

@@ -14,7 +14,7 @@ from torchrecon.corrections.choice import Corrections
 from torchrecon.errors import InputError, check_choice, check_flag
 from torchrecon.io.files import naming, user_path
 from torchrecon.io.limits import check_memory, memory_limit
-from torchrecon.io.scans.fields import FIELDS
+from torchrecon.io.scans.fields import GIVEN_FIELDS
 from torchrecon.io.scans.scan import LOAD_OPTIONS, load, override
 from torchrecon.learning import Unrolled
 from torchrecon.learning.recipes import plain
@@ -80,7 +80,7 @@ def reconstruct(
         raise InputError("out is empty: give the folder for the results.")
     reading = dict(reading or {})
     for name in reading:
-        check_choice("reading option", name, (*FIELDS, *LOAD_OPTIONS))
+        check_choice("reading option", name, (*GIVEN_FIELDS, *LOAD_OPTIONS))
     with memory_limit(max_memory_gb):
         hardware, choice = Hardware(device, projector), choose(method, checkpoint, options)
         wanted, folder = Corrections.of(corrections), None
@@ -160,7 +160,7 @@ def _account(
             "projector": {"name": hardware.projector},
             "device": str(hardware.device),
             **{name: value for name, value in given.items() if name in LOAD_OPTIONS},
-            "study": {name: value for name, value in given.items() if name in FIELDS},
+            "study": {name: value for name, value in given.items() if name in GIVEN_FIELDS},
             **{name: value for name, value in files.items() if value},
         }
     )
