@@ -132,35 +132,35 @@ def test_an_interfile_image_stays_on_the_gantrys_axes(tmp_path):
         )
 
 
-def camera_counts(turn, activity, bins=40, rows=12, size=8.0):
+def camera_counts(turn, activity, bins=80, rows=24, size=4.0):
     """Return (views, rows, bins) in MBq that reach DICOM's detector, by marching along each ray."""
 
     def at_140_kev(points):  # water and a mixture of water with 60% of cortical bone, from NIST
         return np.array([0, 0.01538, 0.3 * 0.01538, 0.0240, 0.01538])[labels_at(points)]
 
-    views, step = [], 2.0
+    views, step = [], 3.0
     for angle in turn:
         outward = np.array([np.sin(angle), np.cos(angle), 0])  # behind the patient at 0
         steps = np.column_stack(
             [-step * outward, size * np.cross([0, 0, 1], outward), [0, 0, -size]]
         )
-        rays = (120, bins, rows), grid((120, bins, rows), steps)
+        rays = (80, bins, rows), grid((80, bins, rows), steps)
         depth = step * sampled(at_140_kev, *rays)
         emitted = activity * sampled(activity_at, *rays) * step * size**2 / 1e9
         views.append((emitted * np.exp(depth / 2 - depth.cumsum(0))).sum(0).T)
-    return np.array(views)
+    return np.reshape(views, (-1, rows // 2, 2, bins // 2, 2)).sum((2, 4))  # four rays a bin
 
 
 def test_a_clinical_spect_ct_gives_becquerels_in_the_patients_space(tmp_path):
     activity, sensitivity, seconds = 2e5, 90, 20
-    primary = sensitivity * seconds * camera_counts(np.radians(np.arange(36) * 10), activity)
+    primary = sensitivity * seconds * camera_counts(np.radians(np.arange(24) * 15), activity)
     scatter = 0.3 * primary.mean(-1, keepdims=True) * np.hanning(40) * 2
     windows = [(126, 154), (119, 126), (154, 161)]
     limits = [
         dict(zip(("EnergyWindowLowerLimit", "EnergyWindowUpperLimit"), w, strict=True))
         for w in windows
     ]
-    rotation = {"AngularStep": 10, "ActualFrameDuration": 1000 * seconds}
+    rotation = {"AngularStep": 15, "ActualFrameDuration": 1000 * seconds}
     place = {"ImagePositionPatient": [CENTRE[0] + 156, CENTRE[1], CENTRE[2] + 44]}
     place["ImageOrientationPatient"] = [-1, 0, 0, 0, 0, -1]
     folder = patient.ct_series(tmp_path / "exam", np.arange(-60, 61, 5.0))
@@ -171,7 +171,7 @@ def test_a_clinical_spect_ct_gives_becquerels_in_the_patients_space(tmp_path):
         [place],
         PixelSpacing=[8, 8],
         FrameOfReferenceUID=patient.FRAME,
-        EnergyWindowVector=np.repeat([1, 2, 3], 36).tolist(),
+        EnergyWindowVector=np.repeat([1, 2, 3], 24).tolist(),
         EnergyWindowInformationSequence=[{"EnergyWindowRangeSequence": [each]} for each in limits],
     )
     reading = {"ct": folder, "camera_sensitivity": sensitivity}
@@ -184,7 +184,7 @@ def test_a_clinical_spect_ct_gives_becquerels_in_the_patients_space(tmp_path):
 
     image = tr.io.read_image(tmp_path / "out" / "image.nii.gz")
     where = (40, 40, 12), patient.RAS @ image.grid_affine
-    values, truth = image.series[0].T, activity * sampled(activity_at, *where, 2)
+    values, truth = image.series[0].T, activity * sampled(activity_at, *where, 3)
     assert image.units == "Bq/mL"
     # Regions keep clear of the edges, at which OSEM overshoots.
     for region in (binary_erosion(truth == activity), binary_dilation(truth > activity)):

@@ -6,11 +6,13 @@ from torch import Tensor
 
 from torchrecon.physics.study import Study
 
-# The image's noise is smoothed by this sigma, and the outline grown by this margin, in voxels.
-_SMOOTHING, _MARGIN = 1.5, 2
-# Less than this share of the body's mean may be scatter, randoms or blur.
-_BACKGROUND = 0.25
-_NOTABLE_SHARE = 0.02
+# The sigma in voxels that smooths the image's noise.
+_SMOOTHING = 1.5
+# Blur carries activity beyond the body, by up to this share of its width.
+_MARGIN = {"pet": 0.02, "spect": 0.04}
+# A voxel with less than this share of the counts of one in the body may hold scatter or randoms.
+_BACKGROUND = 0.5
+_NOTABLE_SHARE = 0.015
 
 
 def body_of(mu_map: np.ndarray) -> np.ndarray:
@@ -37,29 +39,28 @@ def mismatch_notices(study: Study, image: Tensor) -> list[str]:
 def share_outside(study: Study, image: Tensor) -> float:
     """Return the share of the true counts that come from clear activity outside the body.
 
-    Counts weigh each voxel by how well it is seen, so the noisy rim of the field has little say.
+    The image itself would hide it: that activity is not corrected for attenuation, so it is faint.
     """
     from scipy import ndimage  # slow to import
 
     assert study.mu_map is not None
-    shape = (1, *study.grid_shape)[-3:]
-    sensitivity = study.model.sensitivity
-    counts, seen, mu_map = (
-        each.expand(torch.broadcast_shapes(each.shape, (1, *study.grid_shape)))
-        .sum(0)
-        .reshape(shape)
-        .cpu()
-        .numpy()
-        for each in (sensitivity * image, sensitivity.expand_as(image), study.mu_map)
+    series = 1, *study.grid_shape
+    counts, mu_map = (
+        each.expand(torch.broadcast_shapes(each.shape, series)).sum(0).cpu().numpy()
+        for each in (study.model.sensitivity * image, study.mu_map)
     )
-    # Lungs and airways are holes in a slice, or at least far denser than air.
+    counts, mu_map = (each.reshape(-1, *study.image_shape) for each in (counts, mu_map))
     body = body_of(mu_map)
-    tissue = mu_map > (np.median(mu_map[body]) / 8 if body.any() else np.inf)
-    inside = np.stack([ndimage.binary_fill_holes(plane) for plane in tissue])
-    if not inside.any() or counts.sum() <= 0:
+    if not body.any() or counts.sum() <= 0:
         return 0.0
-    smooth_counts, smooth_seen = (ndimage.gaussian_filter(x, _SMOOTHING) for x in (counts, seen))
-    level = counts.sum() / max(seen[inside].sum(), 1e-30)
-    is_clear = smooth_counts > _BACKGROUND * level * smooth_seen
-    outside = ~ndimage.binary_dilation(inside, iterations=_MARGIN)
-    return float(counts[outside & is_clear].sum() / counts.sum())
+    # Lungs and airways are holes in a slice, or at least far denser than air.
+    tissue = mu_map > np.median(mu_map[body]) / 8
+    inside = np.stack([ndimage.binary_fill_holes(plane) for plane in tissue])
+    width = 2 * np.sqrt(inside.sum((1, 2)).max() / np.pi)
+    margin = max(round(_MARGIN[study.modality] * width), 1)
+    near = ndimage.binary_dilation(inside, iterations=margin)
+    is_clear = (
+        ndimage.gaussian_filter(counts, _SMOOTHING) > _BACKGROUND * counts.sum() / inside.sum()
+    )
+    # The noise of FBP is signed: its peaks are clear too, but they cancel with its troughs.
+    return float(min(counts[is_clear & ~near].sum(), counts[~near].sum()) / counts.sum())
