@@ -8,3 +8,4 @@ size: 16  # the number of exponentials
 slowest: null  # their slowest rate in 1/min; null is a quarter over the scan's length
 fastest: 1.0
 tolerance: 1e-4  # stop once the image changes by less
+coupling_step: dual  # or primal, which has the same minimiser and is slower

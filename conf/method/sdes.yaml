@@ -13,3 +13,6 @@ clustering: dirichlet  # or spectral
 clusters: null  # air included: the number for spectral (null is 5), the most for dirichlet (16)
 cluster_penalty: 0.002  # dirichlet: the price of a cluster; lower finds smaller or fainter ones
 seed: 0  # of the clustering
+coupling_step: dual  # or primal, which has the same minimiser and is slower
+cluster_until: 40  # the last iteration that may change the clusters; null never stops
+lift_faint: true  # cluster faint curves by the root of their activity

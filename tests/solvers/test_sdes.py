@@ -9,8 +9,9 @@ from torchrecon import InputError, Study
 from torchrecon.kinetics import Frames, InputFunction, one_tissue
 from torchrecon.metrics import dice, label_error
 from torchrecon.solvers import MLEM
-from torchrecon.solvers.kinetic import sdes
-from torchrecon.solvers.kinetic.sdes import DE, SDES
+from torchrecon.solvers.kinetic import de, sdes
+from torchrecon.solvers.kinetic.de import DE
+from torchrecon.solvers.kinetic.sdes import SDES
 
 BLOOD = InputFunction.feng(until=3600)
 K1, K2 = torch.tensor([0, 0.1, 0.5]).double(), torch.tensor([1, 0.1, 0.08]).double()
@@ -47,10 +48,11 @@ def test_one_run_gives_activity_parameters_and_regions(options):
         assert result.maps[name][labels == 2].mean() == pytest.approx(float(values[2]), rel=0.15)
 
 
-def test_it_reaches_the_minimum_for_fixed_clusters(monkeypatch):
+@pytest.mark.parametrize(("step", "coupling"), [("dual", 1), ("primal", 0.05)])
+def test_it_reaches_the_minimum_for_fixed_clusters(step, coupling, monkeypatch):
     study, _, labels = scan(size=5, counts=2e4, durations=(60, 240, 900, 2400))
     monkeypatch.setattr(SDES, "_cluster", lambda *_: labels.flatten())
-    solver = SDES(iterations=600, size=2, coupling=0.05, sparsity=3, tolerance=0)
+    solver = SDES(1, 600, size=2, coupling=coupling, sparsity=3, tolerance=1e-8, coupling_step=step)
     result = solver(study)
 
     model, atoms = study.model, solver._dictionary(study).atoms.numpy()
@@ -68,16 +70,30 @@ def test_it_reaches_the_minimum_for_fixed_clusters(monkeypatch):
             strength * cvxpy.sum(cvxpy.norm(cvxpy.vstack([down @ x[t], across @ x[t]]), axis=0))
             for t, strength in enumerate(strengths)
         )
-        + 0.05
-        * sdes._COUPLING
+        + coupling
+        * de._COUPLING
         / 2
         * cvxpy.sum_squares(np.diag(model.noise_scale().flatten()) @ x - atoms @ c)
-        + 3 * sdes._SPARSITY * cvxpy.sum(c)
+        + 3 * de._SPARSITY * cvxpy.sum(c)
         + sdes._COHESION / 2 * cvxpy.sum_squares(c - c @ (same / same.sum(0)))
     )
     minimum = cvxpy.Problem(cvxpy.Minimize(objective)).solve(cvxpy.CLARABEL)
     assert result.history[-1].objective == pytest.approx(minimum, rel=1e-4)
     assert relative_error(result.image.flatten(1), torch.tensor(x.value)) < 1e-3
+
+
+def test_the_default_iterations_reach_the_minimiser_at_a_strong_coupling():
+    study = scan(size=10, counts=1e4)[0]
+    minimiser = DE(iterations=500, coupling=64, tolerance=0)(study).image
+    assert relative_error(DE(coupling=64)(study).image, minimiser) < 0.01
+
+
+def test_a_faint_tissue_and_a_small_lesion_are_clusters_in_a_volume_of_air():
+    labels = torch.zeros(400_000, dtype=torch.long)
+    labels[:6000], labels[6000:12000], labels[12000:12020] = 1, 2, 3
+    curves = torch.tensor([0, 0.05, 1, 3])[labels] * torch.tensor([[1.0], [2], [3]])
+    assert torch.equal(SDES()._cluster(curves), labels)
+    assert not torch.equal(SDES(lift_faint=False)._cluster(curves), labels)
 
 
 @pytest.mark.parametrize("method", [DE, SDES])

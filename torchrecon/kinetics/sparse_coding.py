@@ -46,7 +46,8 @@ def refine_codes(
         drive = projected.add(coefficients - multiplier, alpha=stiffness)
         free = torch.addmm(multiplier, for_departures, drive)
         if labels is not None:
-            free = free + ((for_means - for_departures) @ cluster_means(drive, labels))[:, labels]
+            shifts = (for_means - for_departures) @ cluster_means(drive, labels)
+            free = shifts.index_select(1, labels).add_(free)
         coefficients, multiplier = free.clamp_min(0), free.clamp_max(0)
     return Codes(coefficients=coefficients, multiplier=multiplier)
 

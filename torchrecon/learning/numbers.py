@@ -11,7 +11,7 @@ from torchrecon.regularizers import NormRegularizer, Regularizer, SmoothRegulari
 from torchrecon.solvers import FPPG, OSEM, Solver
 from torchrecon.solvers.factors.fads import FADS
 from torchrecon.solvers.kinetic.basis import BasisSolver
-from torchrecon.solvers.kinetic.sdes import DE
+from torchrecon.solvers.kinetic.de import DE
 
 KINDS = ("weights", "steps", "thresholds", "gains", "transform")
 

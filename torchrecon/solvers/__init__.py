@@ -8,8 +8,9 @@ from torchrecon.solvers.factors.fads import FADS
 from torchrecon.solvers.factors.sifads import SIFADS
 from torchrecon.solvers.factors.spline import Spline
 from torchrecon.solvers.kinetic.basis import TemporalBasis
+from torchrecon.solvers.kinetic.de import DE
 from torchrecon.solvers.kinetic.patlak import DirectPatlak
-from torchrecon.solvers.kinetic.sdes import DE, SDES
+from torchrecon.solvers.kinetic.sdes import SDES
 from torchrecon.solvers.least_squares.ist_tv import ISTTV
 from torchrecon.solvers.least_squares.ls_tv import LSTV, TVAL
 from torchrecon.solvers.least_squares.pwls import PWLS
