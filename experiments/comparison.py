@@ -1,4 +1,4 @@
-"""All the PET methods, and trained networks, on the same scans: their error and processor time."""
+"""All the PET methods, and trained networks, on the same scans: error, bias and processor time."""
 
 from pathlib import Path
 
@@ -10,6 +10,7 @@ from torch import Tensor
 from experiments.harness import plots
 from experiments.harness.bench import Bench
 from experiments.harness.cells import Cell, Protocol
+from experiments.harness.measures import contrast, curve_bias, kinetic_bias
 from experiments.harness.scans import Scan
 from experiments.harness.store import Record
 from experiments.learning import trained_networks
@@ -52,6 +53,11 @@ def main(config: DictConfig) -> None:
     report.scores("accuracy", scores)
     report.table("methods", side_by_side(scores))
     report.figure("scores", plots.intervals(scores, ["error", "SSIM", "CPU s"]))
+    with_kinetics = [cell for cell in bench.cells if "kinetics" in cell.scan.settings]
+    report.scores("contrast", bench.score(contrast))
+    report.scores("kinetics", bench.score(kinetic_bias, with_kinetics))
+    curves = [curve_bias(cell, bench.realisations) for cell in bench.cells]
+    report.table("curves", pd.DataFrame(curves))
     for name, cells in bench.by_scan().items():
         report.figure(name, plots.frames(cells, (0.3, 1)))
 

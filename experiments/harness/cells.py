@@ -49,7 +49,8 @@ class Cell:
     """One entry of a study's `methods`, on one scan.
 
     The entry is a method's `name` and options, or a `checkpoint`. `tune` lists the options to
-    search, from the given values. `like` names the entry whose tuned values it borrows.
+    search, from the given values. `like` names the entry whose tuned values it borrows. With
+    `mri`, the method gets the scan's MRI as its anatomy.
     """
 
     def __init__(
@@ -59,7 +60,7 @@ class Cell:
         given = dict(scan.settings.get("methods", config["methods"])[label])
         self._tuned_names, self._like = given.pop("tune", []), given.pop("like", None)
         self._variant, self._checkpoint = given.pop("variant", None), given.pop("checkpoint", None)
-        self._method = given.pop("name", None)
+        self._method, self._guided = given.pop("name", None), given.pop("mri", False)
         self._start = defaults(self._method) | given if self._method else {}
         if config["most_iterations"] and "iterations" in self._start:
             self._start["iterations"] = min(self._start["iterations"], config["most_iterations"])
@@ -87,7 +88,7 @@ class Cell:
         options = self.options | changes
 
         def work() -> Record:
-            study, solver = self.scan.measured(realisation), self.solver(**options)
+            study, solver = self._study(realisation), self.solver(**options)
             started = time.process_time()
             result = self._solve(solver, study)
             seconds = time.process_time() - started
@@ -107,6 +108,10 @@ class Cell:
             return learning.load_network(self._checkpoint).as_solver()
         return solvers.create(self._method, **options)
 
+    def _study(self, realisation: int) -> Study:
+        study = self.scan.measured(realisation)
+        return study.replace(anatomy=self.scan.mri()) if self._guided else study
+
     def _solve(self, solver: Solver, study: Study, state: State | None = None) -> Result:
         if self._variant:
             return self._protocol.variants[self._variant](solver, study, state)
@@ -115,10 +120,11 @@ class Cell:
     def _kept(self, what: list[Any], options: Options, work: Callable[[], Record]) -> Record:
         method = self._method or hashlib.sha256(Path(self._checkpoint).read_bytes()).hexdigest()
         key = {"what": what, "scan": self.scan.key, "method": [method, self._variant, options]}
+        key |= {"mri": self.scan.settings["mri"]} if self._guided else {}
         return kept(Path(self._config["store"]), key, work)
 
     def _tune(self) -> Record:
-        study, trials, state = self.scan.measured(TUNING), [], None
+        study, trials, state = self._study(TUNING), [], None
 
         def score(image: Tensor, **options: float) -> float:
             trials.append(options | {"loss": float(self._protocol.loss(image, self.scan))})

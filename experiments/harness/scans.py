@@ -4,13 +4,16 @@ from collections.abc import Iterator, Mapping
 from dataclasses import fields, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchrecon import Study
-from torchrecon.simulation import add_noise, create_phantom, create_scanner
+from torchrecon.simulation import Grid, add_noise, create_phantom, create_scanner
 
 TUNING = 0
 """The realisation that methods are tuned on. Those that are scored count from 1."""
+
+_MRI_NOISE = 0.03
 
 
 class Scan:
@@ -38,6 +41,15 @@ class Scan:
     def measured(self, realisation: int) -> Study:
         """Return what a method is given: noisy counts, and no truth."""
         return add_noise(self.expected(realisation), realisation).replace(truth=None)
+
+    def mri(self) -> Tensor:
+        """Return a noisy image with the `signal` of each tissue, of a phantom with changes."""
+        settings = self.settings["mri"]
+        phantom = replace(self.phantom, **settings["phantom"])
+        signals = torch.tensor([0.0, *(settings["signal"][name] for name in phantom.regions)])
+        image = signals[phantom.labels(Grid.of(self.expected())).long()]
+        noise = torch.randn(image.shape, generator=torch.Generator().manual_seed(0))
+        return image + _MRI_NOISE * noise
 
     def region(self, name: str) -> Tensor:
         return self.expected().labels == self.phantom.regions[name]

@@ -1,5 +1,6 @@
 import math
 from pathlib import Path
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -11,6 +12,7 @@ import experiments
 from experiments.comparison import accuracy, error
 from experiments.harness.bench import Bench
 from experiments.harness.cells import Protocol
+from experiments.harness.measures import contrast, curve_bias, kinetic_bias
 from experiments.harness.statistics import anova, half_width, margins
 from experiments.harness.store import kept
 from experiments.harness.tuning import search, stop_and_filter
@@ -99,6 +101,33 @@ def test_a_study_resumes_and_only_changed_settings_run_again(tmp_path):
     assert files == 4
     assert more[:2].equals(first)  # to the CPU seconds
     assert run("quick_scanner.size=24")[1] == 7
+
+
+def test_the_measures_give_the_known_faults_of_an_image(tmp_path):
+    scan = bench_of("comparison", tmp_path).cells[0].scan
+    truth, lesion = scan.expected().truth, scan.region("lesion 1")
+
+    def cell_of(image):
+        return SimpleNamespace(scan=scan, label="x", run=lambda n: {"image": image(n)})
+
+    # 0.7, 0.8 and 0.9 of the truth: the square of the bias is 0.2^2 less 0.1^2 / 3.
+    low = cell_of(lambda n: (0.6 + n / 10) * truth)
+    curves = curve_bias(low, range(1, 4))
+    assert curves["lesion 1 bias %"] == pytest.approx(100 * math.sqrt(0.04 - 0.01 / 3), rel=1e-4)
+    assert curves["noise %"] == pytest.approx(10, rel=1e-4)
+    slopes = kinetic_bias(low, 2)
+    assert slopes["lesion 1 Ki bias %"] == pytest.approx(-20, rel=1e-3)
+    assert slopes["voxel Ki error %"] == pytest.approx(20, rel=1e-3)
+    around = truth[:, scan.region("white matter")].mean(1).view(-1, 1, 1)
+    faded = cell_of(lambda n: torch.where(lesion, (truth + around) / 2, truth))
+    assert contrast(faded, 1)["lesion 1 contrast %"] == pytest.approx(50, rel=1e-4)
+
+
+def test_only_a_method_that_asks_gets_the_mri_and_it_shows_no_lesion(tmp_path):
+    plain, guided = bench_of("comparison", tmp_path, "only=[brain*/rdp,brain*/bowsher]").cells
+    assert plain._study(1).anatomy is None
+    assert guided._study(1).anatomy[guided.scan.region("lesion 1")].median() > 0.5
+    assert guided._study(1).anatomy[guided.scan.region("lesion 1")].max() < 1.15
 
 
 def test_a_method_never_sees_the_truth(tmp_path):
