@@ -91,7 +91,9 @@ def test_a_cameras_own_decay_correction_refers_to_its_start_and_is_not_made_twic
     torch.testing.assert_close(at_injection, 4 * at_start)
 
 
-def test_attenuation_that_would_be_corrected_twice_gets_a_warning():
+def test_what_would_be_corrected_twice_gets_a_warning():
     study = camera(corrected_for="attenuation", mu_map=np.full((3, 10, 10), 0.015))
     assert any("twice" in notice for notice in study.notices)
     assert not any("twice" in notice for notice in study.replace(mu_map=None).notices)
+    events = catalog.SCANS["events"][0]().replace(corrected_for="randoms, scatter")
+    assert any("its randoms already" in notice for notice in events.notices)

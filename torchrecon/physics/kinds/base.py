@@ -58,10 +58,11 @@ class Scan(ABC):
             findings.append(
                 f"The scan's own decay correction is taken to refer to its start, at {first:g} s."
             )
-        if "attenuation" in done and self.corrections.mu_map is not None:
+        ours = self.corrections.applied() if done else {}
+        if twice := [name for name in done if ours.get(name) is Status.APPLIED]:
             findings.append(
-                "The scan is corrected for attenuation already (corrected_for), so mu_map corrects "
-                "it twice. Remove one of them."
+                f"By corrected_for the scan holds its {' and '.join(twice)} already, so the image "
+                "is corrected twice. Remove that word, or the field that corrects it again."
             )
 
     def _checked(self, part: type[Part], known: Mapping[str, Any]) -> Part:
