@@ -19,7 +19,8 @@ def unit_term(volume: Volume, notices: list[str]) -> tuple[str, float]:
     if not is_concentration(units):
         notices.append(
             f"The image is {f'in {units}' if units else 'not known to be in Bq/mL'}, so the DICOM "
-            "series has the unit PROPCPS: proportional to counts a second."
+            "series has the unit PROPCPS: proportional to counts a second. If its factors "
+            "calibrate it, give study.units."
         )
         return "PROPCPS", 1.0
     factor = activity_factor(units, "Bq/mL")
