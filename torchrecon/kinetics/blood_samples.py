@@ -51,6 +51,12 @@ class Samples:
     def spans(self, time: np.ndarray) -> np.ndarray:
         return (time >= self.known.time[0]) & (time <= self.known.time[-1])
 
+    def covers(self, time: np.ndarray) -> np.ndarray:
+        """Tell which times lie between samples that are too close for a bolus to pass unseen."""
+        gaps = np.diff(self.known.time, append=np.inf)
+        before = np.searchsorted(self.known.time, time, side="right") - 1
+        return self.spans(time) & (gaps[before] <= _BOLUS)
+
     def scaled(self, factor: float | np.ndarray) -> Samples:
         return replace(self, values=factor * self.values)
 
@@ -124,14 +130,14 @@ def missed_peak(blood: InputFunction) -> tuple[str, ...]:
 
 
 def _joined(parts: list[Samples]) -> Samples:
-    """Return one curve of several recordings. While an autosampler runs, it alone counts."""
+    """Return one curve of several recordings. Where an autosampler is dense, it alone counts."""
     first, *others = sorted(parts, key=lambda part: not part.is_continuous)
     covering = [first] if first.is_continuous else []
     whole = first.known if others else first
     for part in (each.known for each in others):
         new = ~np.isin(part.time, whole.time)
         for sampler in covering:
-            new &= ~sampler.spans(part.time)
+            new &= ~sampler.covers(part.time)
         covering += [part] if part.is_continuous else []
         time = np.concatenate([whole.time, part.time[new]])
         whole = Samples(time, np.concatenate([whole.values, part.values[new]]))[time.argsort()]
