@@ -119,7 +119,7 @@ def _check_levels(blood: InputFunction, tissue: Tissue) -> tuple[str, ...]:
     finding = f"The tissue curves are {uptake:.3g} times as high as the plasma"
     if is_uncalibrated(tissue.volume) and tissue.blood_pool is None:
         raise InputError(f"{tissue.source} is not calibrated. {finding}. {CURES}")
-    if may_be_uncalibrated(tissue.volume) and tissue.blood_pool is None:
+    if may_be_uncalibrated(tissue.volume) and tissue.blood_pool is None and not both_declared:
         raise InputError(
             f"{tissue.source} seems not to be calibrated. {finding}. {CURES} If the scan's factors "
             "did hold the calibration, the units differ: declare both, as in units=Bq/mL "
