@@ -76,6 +76,7 @@ OPERATORS = {
 OF_REGULARIZERS = {
     "patch dct": lambda like: PatchDCT((2, 4, 4)).operator(like.new_zeros(SERIES)),
     "patch tnn": lambda like: PatchTNN((4, 4, 4)).operator(like.new_zeros(SERIES)),
+    "slabs": lambda like: PatchDCT((2, 4, 4), slices=2).operator(like.new_zeros(2, 3, 5, 6)),
     "temporal": lambda like: TemporalVariation().operator(like.new_zeros(SERIES)),
 }
 
@@ -168,7 +169,7 @@ SCANS = {
         ),
         ("mlem",),
     ),
-    "events": (_events, ("fbp", "osem", "de", "patlak")),
+    "events": (_events, ("fbp", "osem", "dct", "de", "patlak")),
     "3D sinogram": (
         lambda: bin_events(_events(), span=3, tof_bins=3, tof_bin_width=150.0),
         ("fbp", "osem", "ls_tv", "basis"),

@@ -18,6 +18,8 @@ from torchrecon.regularizers import (
 NORMS = [
     PatchDCT((2, 4, 4), keep_mean=False),
     PatchTNN((2, 4, 4)),
+    PatchDCT((2, 4, 4), slices=2, keep_mean=False),
+    PatchTNN((2, 4, 4), slices=2),
     TotalVariation(),
     TemporalVariation(),
 ]
@@ -26,7 +28,7 @@ NORMS = [
 @pytest.mark.parametrize("regularizer", NORMS)
 @pytest.mark.parametrize("local", [True, False])
 def test_the_dual_step_is_within_its_stability_bound(regularizer, local):
-    load = (2 * randn(3, 2, 7, 6)).exp()
+    load = (2 * randn(3, 4, 7, 6)).exp()
     size, dual = regularizer.dual_step_size(load, local), regularizer.zero_dual(load)
     x = randn(*load.shape, seed=1)
     for _ in range(60):

@@ -78,6 +78,8 @@ def _network_of(config: DictConfig) -> learning.Unrolled:
     method = plain(config.method)
     depth = method.pop("iterations")
     depth = depth if "iterations" in defaults(method["name"]) else 1
+    if method.get("subsets", 1) is None:  # a network's depth is its number of steps
+        method["subsets"] = 1
     return learning.unroll(create(**method), depth, seed=config.seed, **plain(config.network))
 
 

@@ -60,6 +60,10 @@ class Regularizer(Tunable, ABC):
         """Return this regularizer with whatever it takes from a scan, such as the voxel size."""
         return self
 
+    def within(self, support: Tensor) -> Self:
+        """Return it for images that are 0 outside a mask of the grid. It may then save work."""
+        return self
+
     @property
     def terms(self) -> tuple[Regularizer, ...]:
         """The regularizers that this one is the sum of, less those that are switched off."""
@@ -101,6 +105,10 @@ class NormRegularizer(Regularizer):
         operator = self.operator(image)
         leading = image.shape[: image.ndim - len(operator.input_shape)]
         return image.new_zeros(*leading, *operator.output_shape)
+
+    def compact_zero_dual(self, image: Tensor) -> Tensor:
+        """Return zeros that only `dual_step` need take. They may be of a smaller type."""
+        return self.zero_dual(image)
 
     def dual_step_size(self, load: Tensor, local: bool) -> Tensor:
         """Return a step `s` with `||sqrt(s) B sqrt(load)|| <= 1`; `load` is shaped like an image.

@@ -1,27 +1,38 @@
 """What the patch DCT and the patch tensor nuclear norm share."""
 
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
+import torch
 from torch import Tensor
 
-from torchrecon.errors import check_flag
+from torchrecon.errors import check_count, check_flag
 from torchrecon.geometry.grid import check_shape
+from torchrecon.operators.base import LinearOperator
 from torchrecon.operators.transforms.patches import check_patch
 from torchrecon.physics.models.poisson import PoissonModel
 from torchrecon.regularizers.base import NormRegularizer
+from torchrecon.regularizers.norms import Norm
+from torchrecon.regularizers.patch_cuts import Cuts
 from torchrecon.regularizers.patch_layout import PatchLayout
+from torchrecon.regularizers.patch_penalty import PatchPenalty, PlanarPenalty
+from torchrecon.regularizers.slabs import SlabPenalty
+
+# A float32 dual of more numbers than this is kept in half precision, where patches span slices.
+_MOST_IN_FULL = 2**24
 
 
 class PatchRegularizer(NormRegularizer):
-    """A norm of overlapping `(frames, rows, cols)` patches, cut from each slice."""
+    """A norm of overlapping patches in time and space. A subclass gives it for planar patches."""
 
-    first_released: ClassVar[Mapping[str, Any]] = {"keep_constant": False}
+    first_released: ClassVar[Mapping[str, Any]] = {"slices": 1, "keep_constant": False}
 
     def __init__(
         self,
         patch: Sequence[int],
         stride: Sequence[int] | None,
+        slices: int | None,
         rotated: bool,
         keep_mean: bool,
         keep_constant: bool,
@@ -31,32 +42,71 @@ class PatchRegularizer(NormRegularizer):
         patch = check_shape("patch", _with_time(patch, 1), axes=3)
         stride = stride and _with_time(stride, max(patch[0] // 2, 1))
         self.patch, self.stride = check_patch(patch, stride, axes=3)
+        self.slices = None if slices is None else check_count("slices", slices)
         self.rotated = check_flag("rotated", rotated)
         self.keep_mean = check_flag("keep_mean", keep_mean)
         self.keep_constant = check_flag("keep_constant", keep_constant)
         self._scale: Tensor | None = None
+        self._support: Tensor | None = None
+
+    @abstractmethod
+    def _planar(self, layout: PatchLayout, like: Tensor) -> PlanarPenalty:
+        """Return the penalty of the patches of a layout."""
 
     def adapted(self, model: PoissonModel) -> Self:
-        return self.replace(_scale=model.penalty_scale() if self.keep_constant else None)
+        scale = model.penalty_scale() if self.keep_constant else None
+        if self.slices is not None or not model.is_volume:
+            return self.replace(_scale=scale)
+        side = min(self.patch[1:]) * model.voxel_size[-1] / model.voxel_size[0]
+        return self.replace(_scale=scale, slices=max(2 * round(side / 2), 1))
+
+    def within(self, support: Tensor) -> Self:
+        return self.replace(_support=support)
+
+    def operator(self, image: Tensor) -> LinearOperator:
+        return self._penalty(image).operator
+
+    def norm(self, image: Tensor) -> Norm:
+        return self._penalty(image).norm
+
+    def value(self, image: Tensor) -> Tensor:
+        return self._penalty(image).value(image)
 
     def squared_norm_bound(self, image: Tensor) -> float:
-        return self._layout(image).squared_norm
+        return self._cuts(image).squared_norm
+
+    def compact_zero_dual(self, image: Tensor) -> Tensor:
+        shape = torch.Size(self.operator(image).output_shape)
+        is_large = self._cuts(image).layout is None and shape.numel() > _MOST_IN_FULL
+        halved = is_large and image.dtype == torch.float32
+        return image.new_zeros(shape, dtype=torch.float16 if halved else image.dtype)
 
     def dual_step_size(self, load: Tensor, local: bool) -> Tensor:
-        """Return one step for each patch, `(patches, slices, windows)`."""
-        layout = self._layout(load)
+        """Return one step for each patch."""
+        penalty = self._penalty(load)
         if local:
-            return layout.local_steps(load)
-        shape = len(layout.index), layout.slices, len(layout.windows)
-        return super().dual_step_size(load, local).expand(shape)
+            return penalty.local_steps(load)
+        return super().dual_step_size(load, local).expand(penalty.step_shape)
+
+    def dual_step(self, dual: Tensor, image: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+        return self._penalty(image).dual_step(dual, image, size)
 
     def extra_repr(self) -> str:
-        return f"patch={self.patch}, stride={self.stride}, rotated={self.rotated}"
+        cut = f"patch={self.patch}, stride={self.stride}, slices={self.slices}"
+        return f"{cut}, rotated={self.rotated}"
 
-    def _layout(self, image: Tensor) -> PatchLayout:
-        settings = self.patch, self.stride, self.rotated
-        key = image.shape, image.device, image.dtype, settings
-        return self._cache.get(key, lambda: PatchLayout(image, *settings))
+    def _penalty(self, image: Tensor) -> PatchPenalty:
+        cuts = self._cuts(image)
+        if cuts.layout is not None:
+            return self._planar(cuts.layout, image)
+        return SlabPenalty(cuts, [self._planar(slab.layout, image) for slab in cuts.slabs], image)
+
+    def _cuts(self, image: Tensor) -> Cuts:
+        settings = self.patch, self.stride, self.slices or 1, self.rotated
+        key = image.shape, image.device, image.dtype, settings, id(self._support)
+        # The entry holds the support, so that no other tensor can come to have its id.
+        support = self._support
+        return self._cache.get(key, lambda: (Cuts(image, *settings, support), support))[0]
 
 
 def _with_time(sizes: Sequence[int], frames: int) -> Sequence[int]:

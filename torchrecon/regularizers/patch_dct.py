@@ -15,11 +15,12 @@ from torchrecon.operators.transforms.dct import dct_matrix
 from torchrecon.regularizers.norms import L1Norm, Norm
 from torchrecon.regularizers.patch_base import PatchRegularizer
 from torchrecon.regularizers.patch_layout import PatchLayout
+from torchrecon.regularizers.patch_penalty import PlanarPenalty
 from torchrecon.regularizers.tubes import from_table, to_table
 from torchrecon.regularizers.windows import levelled
 
 # The tables of a taller stack would take half as much memory again as its dual.
-_MOST_SLICES_AT_ONCE = 16
+_MOST_PLANES_AT_ONCE = 16
 
 
 class PatchDCT(PatchRegularizer):
@@ -28,6 +29,8 @@ class PatchDCT(PatchRegularizer):
     Args:
         patch: `(frames, rows, cols)`; one frame, or only `(rows, cols)`, is the 2D penalty.
         stride: By default half a patch.
+        slices: How many a patch spans. By default it is as deep as it is wide in 3D PET and SPECT,
+            and lies in one slice of any other image.
         rotated: Whether to add the copy at 45 degrees, which hides the patch grid.
         keep_mean: Leave each patch's mean in each frame free, so that activity is not pulled down.
         keep_constant: In a solver, activity that is constant in time has no change to penalise,
@@ -45,12 +48,13 @@ class PatchDCT(PatchRegularizer):
         patch: Sequence[int] = (8, 8, 8),
         stride: Sequence[int] | None = None,
         *,
+        slices: int | None = None,
         rotated: bool = True,
         keep_mean: bool = True,
         keep_constant: bool = True,
         weight: float = 1.0,
     ) -> None:
-        super().__init__(patch, stride, rotated, keep_mean, keep_constant, weight)
+        super().__init__(patch, stride, slices, rotated, keep_mean, keep_constant, weight)
         self.log_gains: Tensor | None = None
         self.mixing: Tensor | None = None
 
@@ -62,68 +66,15 @@ class PatchDCT(PatchRegularizer):
         }
 
     def gain(self, image: Tensor) -> float:
-        return 1.4 / self._layout(image).mean_cover
-
-    def operator(self, image: Tensor) -> LinearOperator:
-        layout = self._layout(image)
-        in_time, bases = self._transforms(layout, image)
-        stacked = layout.copies.host.shape[0]
-
-        def analyse(x: Tensor) -> Tensor:
-            return patch_dual.analyse(_table(x, in_time, layout), layout.index, bases)
-
-        def synthesise(dual: Tensor) -> Tensor:
-            table = patch_dual.synthesise(dual, layout.index, bases, stacked)
-            return _image(table, in_time, layout, image.shape)
-
-        dual_shape = -(-layout.slices * len(in_time) // LANES), *layout.index.shape, LANES
-        bound = layout.squared_norm**0.5
-        return FunctionOperator(analyse, synthesise, (image.shape, dual_shape), bound)
-
-    def norm(self, image: Tensor) -> Norm:
-        limits = self._limits(self._layout(image), image)
-        return L1Norm(patch_dual.by_block(limits)[:, None])
-
-    def value(self, image: Tensor) -> Tensor:
-        layout = self._layout(image)
-        in_time, bases = self._transforms(layout, image)
-        table = _table(image, in_time, layout)
-        return patch_dual.weighted_sum(table, self._limits(layout, image), layout.index, bases)
-
-    def dual_step(self, dual: Tensor, image: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
-        layout = self._layout(image)
-        if layout.slices <= _MOST_SLICES_AT_ONCE or torch.is_grad_enabled():
-            return self._fused_step(dual, image, size)
-        # The fewest slices whose channels fill whole blocks.
-        channels = layout.windows[..., 0].numel()
-        slices = LANES // math.gcd(channels, LANES)
-        blocks = slices * channels // LANES
-        new, back = torch.empty_like(dual), torch.empty_like(image)
-        for group in range(-(-layout.slices // slices)):
-            part, own = (slice(group * n, (group + 1) * n) for n in (slices, blocks))
-            new[own], back[:, part] = self._fused_step(dual[own], image[:, part], size[:, part])
-        return new, back
-
-    def _fused_step(self, dual: Tensor, image: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
-        layout = self._layout(image)
-        in_time, bases = self._transforms(layout, image)
-        sizes = _in_whole_blocks(size.flatten(1).repeat_interleave(layout.windows.shape[1], dim=1))
-        new, back = patch_dual.dual_step(
-            dual,
-            _table(image, in_time, layout),
-            sizes,
-            self._limits(layout, image),
-            layout.index,
-            bases,
-        )
-        return new, _image(back, in_time, layout, image.shape)
+        cuts = self._cuts(image)
+        return (1.7 if cuts.is_static_volume else 1.4) / cuts.mean_cover
 
     @full_precision
-    def _transforms(self, layout: PatchLayout, like: Tensor) -> tuple[Tensor, patch_dual.Bases]:
-        """Return the windowed transform along time, and the bases of rows and columns."""
+    def _planar(self, layout: PatchLayout, like: Tensor) -> PlanarPenalty:
         sizes = layout.windows.shape[1], *layout.index.shape[1:]
         time, rows, cols = (self._basis(axis, size, like) for axis, size in enumerate(sizes))
-        return (time @ levelled(layout.windows, self._scale)).flatten(0, 1), (rows, cols)
+        in_time = (time @ levelled(layout.windows, self._scale)).flatten(0, 1)
+        return _PlanarDCT(layout, in_time, (rows, cols), self._limits(layout, like))
 
     def _basis(self, axis: int, size: int, like: Tensor) -> Tensor:
         basis = dct_matrix(size, like)
@@ -134,22 +85,79 @@ class PatchDCT(PatchRegularizer):
         return torch.matrix_exp((generator - generator.T).cpu()).to(like) @ basis
 
     def _limits(self, layout: PatchLayout, like: Tensor) -> Tensor:
-        """Return each coefficient's weight, `(rows, cols, channels)`."""
+        """Return each coefficient's weight, `(rows, cols, planes, windows * length)`."""
         (windows, length, _), (_, rows, cols) = layout.windows.shape, layout.index.shape
-        limits = like.new_ones(length, rows, cols)
-        limits[:, 0, 0] = not self.keep_mean
+        limits = like.new_ones(rows, cols, layout.planes, length)
+        limits[0, 0] = 1 - self.keep_mean * layout.has_mean[:, None]
         if self.log_gains is not None:
-            limits = limits * self.log_gains[:length, :rows, :cols].to(like).exp()
-        return _in_whole_blocks(limits.movedim(0, -1).repeat(1, 1, layout.slices * windows))
+            gains = self.log_gains[:length, :rows, :cols].to(like).exp()
+            limits = limits * gains.movedim(0, -1)[:, :, None]
+        return limits.repeat(1, 1, 1, windows)
 
 
-def _table(image: Tensor, in_time: Tensor, layout: PatchLayout) -> Tensor:
-    return layout.copies @ _in_whole_blocks(to_table(image, in_time).flatten(1))
+class _PlanarDCT(PlanarPenalty):
+    """`in_time` is the windowed transform along time, and `bases` are those of rows and columns."""
 
+    def __init__(
+        self, layout: PatchLayout, in_time: Tensor, bases: patch_dual.Bases, limits: Tensor
+    ) -> None:
+        super().__init__(layout)
+        self._in_time, self._patching, self._limits = in_time, (layout.index, bases), limits
 
-def _image(table: Tensor, in_time: Tensor, layout: PatchLayout, shape: Sequence[int]) -> Tensor:
-    channels = (layout.copies.T @ table)[:, : layout.slices * len(in_time)]
-    return from_table(channels.unflatten(1, (layout.slices, -1)), in_time, shape)
+    @property
+    def operator(self) -> LinearOperator:
+        layout = self.layout
+
+        def analyse(image: Tensor) -> Tensor:
+            return patch_dual.analyse(self._table(image), *self._patching)
+
+        def synthesise(dual: Tensor) -> Tensor:
+            table = patch_dual.synthesise(dual, *self._patching, layout.copies.host.shape[0])
+            return self._image(table, layout.shape)
+
+        dual_shape = -(-layout.planes * len(self._in_time) // LANES), *layout.index.shape, LANES
+        bound = layout.squared_norm**0.5
+        return FunctionOperator(analyse, synthesise, (layout.shape, dual_shape), bound)
+
+    @property
+    def norm(self) -> Norm:
+        return L1Norm(patch_dual.by_block(self._limits_of())[:, None])
+
+    def value(self, image: Tensor) -> Tensor:
+        return patch_dual.weighted_sum(self._table(image), self._limits_of(), *self._patching)
+
+    def dual_step(self, dual: Tensor, image: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+        if self.layout.planes <= _MOST_PLANES_AT_ONCE or torch.is_grad_enabled():
+            return self._fused_step(dual, image, size, self._limits_of())
+        # The fewest planes whose channels fill whole blocks.
+        planes = LANES // math.gcd(len(self._in_time), LANES)
+        blocks = planes * len(self._in_time) // LANES
+        new, back = torch.empty_like(dual), torch.empty_like(image)
+        for group in range(-(-self.layout.planes // planes)):
+            part, own = (slice(group * n, (group + 1) * n) for n in (planes, blocks))
+            pieces = dual[own], image[:, part], size[:, part], self._limits_of(part)
+            new[own], back[:, part] = self._fused_step(*pieces)
+        return new, back
+
+    def _fused_step(
+        self, dual: Tensor, image: Tensor, size: Tensor, limits: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        sizes = size.flatten(1).repeat_interleave(self.layout.windows.shape[1], dim=1)
+        new, back = patch_dual.dual_step(
+            dual, self._table(image), _in_whole_blocks(sizes), limits, *self._patching
+        )
+        return new, self._image(back, image.shape)
+
+    def _limits_of(self, planes: slice = slice(None)) -> Tensor:
+        return _in_whole_blocks(self._limits[:, :, planes].flatten(2))
+
+    def _table(self, image: Tensor) -> Tensor:
+        return self.layout.copies @ _in_whole_blocks(to_table(image, self._in_time).flatten(1))
+
+    def _image(self, table: Tensor, shape: Sequence[int]) -> Tensor:
+        channels = shape[1] if len(shape) == 4 else 1, len(self._in_time)
+        table = (self.layout.copies.T @ table)[:, : math.prod(channels)]
+        return from_table(table.unflatten(1, channels), self._in_time, shape)
 
 
 def _in_whole_blocks(channels: Tensor) -> Tensor:

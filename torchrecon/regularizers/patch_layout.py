@@ -1,6 +1,8 @@
 """Where the patches of an image, and of its rotated copy, lie."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
@@ -9,57 +11,94 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchrecon.kernels.patch_max import patch_max
+from torchrecon.operators.cache import Cache
 from torchrecon.operators.sparse import SparseMatrix
 from torchrecon.operators.transforms.patches import patch_index
 from torchrecon.operators.transforms.rotation import Rotation
 from torchrecon.physics.likelihood import safe_ratio
-from torchrecon.regularizers.tubes import series_shape
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """The patches of one slice, as the operator `Patches` would cut them.
+
+    Attributes:
+        copies: A scipy matrix that gives, from the slice's pixels, those that the patches read.
+        index: `(patches, rows, cols)`: each patch's rows of `copies`.
+    """
+
+    copies: Any
+    index: Tensor
+
+    @classmethod
+    def upright(cls, shape: Sequence[int], patch: Sequence[int], stride: Sequence[int]) -> Self:
+        """Return the patches of the slice itself."""
+        identity = scipy.sparse.eye_array(shape[0] * shape[1], format="csr")
+        return cls(identity, patch_index(shape, patch, stride))
+
+    @classmethod
+    def rotated(cls, shape: Sequence[int], patch: Sequence[int], stride: Sequence[int]) -> Self:
+        """Return those of its copy at 45 degrees, but for the empty corners of the canvas."""
+        rotation = Rotation(shape)
+        index = patch_index(rotation.output_shape, patch, stride, shrink=False)
+        return cls(rotation.matrix, index).touching(np.ones(rotation.matrix.shape[1]))
+
+    def touching(self, pixels: np.ndarray) -> Self:
+        """Return the patches that read any of the `pixels`, a flat mask of the slice."""
+        reads = torch.from_numpy((self.copies != 0) @ (pixels > 0))
+        used, index = self.index[reads[self.index].flatten(1).any(1)].unique(return_inverse=True)
+        return type(self)(self.copies.tocsr()[used.numpy()], index)
+
+    def __add__(self, other: Self) -> Self:
+        index = torch.cat([self.index, self.copies.shape[0] + other.index])
+        return type(self)(scipy.sparse.vstack([self.copies, other.copies], format="csr"), index)
+
+    @property
+    def cover(self) -> np.ndarray:
+        """How often each pixel is read. Interpolation averages, so this bounds the norm."""
+        return self.copies.T @ self.index.flatten().bincount(minlength=self.copies.shape[0]).numpy()
 
 
 class PatchLayout:
-    """The patches of images like `like`, as the operator `Patches` would cut them.
+    """One tiling in each plane of a series, and in each window of its frames.
+
+    Args:
+        like: Gives the device and dtype.
+        shape: That of the series, `(frames, [planes,] rows, cols)`.
+        tiling: The patches of a plane.
+        window_index: `(windows, length)`: the frames of each window.
+        is_slab: The planes are the DCT of some slices, so only the first holds the mean.
 
     Attributes:
-        copies: Stacks the pixels of the image and of its copy at 45 degrees.
-        index: `(patches, rows, cols)`: each patch's pixels in that stack. Patches that lie
-            wholly in the empty corners of the rotated canvas are left out.
+        copies, index: Those of the tiling, on the device.
         windows: `(windows, length, frames)`: picks each patch's frames.
+        has_mean: For each plane, whether a patch's mean in it is a mean of activity.
         squared_norm: A bound on the squared norm of all this, as one operator.
+        tables: For what a regularizer builds on this layout.
     """
 
     def __init__(
-        self, like: Tensor, patch: Sequence[int], stride: Sequence[int], rotated: bool
+        self,
+        like: Tensor,
+        shape: Sequence[int],
+        tiling: Tiling,
+        window_index: Tensor,
+        is_slab: bool = False,
     ) -> None:
-        frames, self.slices, rows, cols = series_shape(like)
-        patch = [min(pair) for pair in zip(patch, (frames, rows, cols), strict=True)]
-        stride = [min(pair) for pair in zip(stride, patch, strict=True)]
-        copies = scipy.sparse.eye_array(rows * cols, format="csr")
-        index = patch_index((rows, cols), patch[1:], stride[1:])
-        if rotated:
-            rotation = Rotation((rows, cols))
-            canvas = rotation.output_shape
-            turned = patch_index(canvas, patch[1:], stride[1:], shrink=False)
-            filled = torch.from_numpy(np.diff(rotation.matrix.indptr) > 0)
-            copies = scipy.sparse.vstack([copies, rotation.matrix])
-            index = torch.cat([index, rows * cols + turned[filled[turned].any((1, 2))]])
-            used, index = index.unique(return_inverse=True)
-            copies = copies.tocsr()[used.numpy()]
-        window_index = patch_index((frames,), patch[:1], stride[:1])
-
-        # How often each voxel is read. Interpolation averages, so this bounds the norm.
-        in_space = copies.T @ index.flatten().bincount(minlength=copies.shape[0]).numpy()
-        in_time = window_index.flatten().bincount()
+        self.shape, self.planes = tuple(shape), shape[1] if len(shape) == 4 else 1
+        in_space, in_time = tiling.cover, window_index.flatten().bincount()
         self._cover = torch.from_numpy(in_space).to(like), in_time.to(like)
         self.squared_norm = float(in_space.max() * in_time.max())
-        self.mean_cover = float(np.median(in_space) * in_time.median())
+        self.has_mean = (torch.arange(self.planes) < (1 if is_slab else self.planes)).to(like)
 
-        self.copies = SparseMatrix.from_scipy(copies, like)
-        self.index = index.to(like.device)
-        self.windows = one_hot(window_index, frames).to(like)
+        self.copies = SparseMatrix.from_scipy(tiling.copies, like)
+        self.index = tiling.index.to(like.device)
+        self.windows = one_hot(window_index, len(in_time)).to(like)
         self._window_index = window_index.to(like.device)
+        self.tables = Cache()
 
     def local_steps(self, load: Tensor) -> Tensor:
-        """Return a dual step for each patch, `(patches, slices, windows)`.
+        """Return a dual step for each patch, `(patches, planes of the load, windows)`.
 
         It is 1 over the patch's largest `load * cover`. Each voxel's patches then share its
         budget, and together they meet the bound of `NormRegularizer.dual_step_size`.

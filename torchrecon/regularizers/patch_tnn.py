@@ -8,6 +8,8 @@ from torch import Tensor
 from torchrecon.operators.base import LinearOperator
 from torchrecon.regularizers.norms import Norm
 from torchrecon.regularizers.patch_base import PatchRegularizer
+from torchrecon.regularizers.patch_layout import PatchLayout
+from torchrecon.regularizers.patch_penalty import PlanarPenalty
 from torchrecon.regularizers.tensor_stack import TensorStack
 
 
@@ -15,12 +17,15 @@ class PatchTNN(PatchRegularizer):
     """The tensor nuclear norm of overlapping patches of the image and of its copy at 45 degrees.
 
     Each patch gets a unitary Fourier transform along time, and the singular values of its
-    `rows x cols` matrices at all frequencies are summed.
+    `rows x cols` matrices at all frequencies are summed. A patch that spans slices gets a DCT
+    along them first.
 
     Args:
         patch: `(frames, rows, cols)`; one frame, or only `(rows, cols)`, is the 2D penalty. A
             patch longer than the scan spans all its frames.
         stride: By default half a patch.
+        slices: How many a patch spans. By default it is as deep as it is wide in 3D PET and SPECT,
+            and lies in one slice of any other image.
         rotated: Whether to add the copy at 45 degrees, which hides the patch grid.
         keep_mean: Leave each patch's mean in each frame free, so that activity is not pulled down.
         keep_constant: In a solver, activity that is constant in time has no change to penalise,
@@ -33,32 +38,47 @@ class PatchTNN(PatchRegularizer):
         patch: Sequence[int] = (1000, 8, 8),
         stride: Sequence[int] | None = None,
         *,
+        slices: int | None = None,
         rotated: bool = True,
         keep_mean: bool = True,
         keep_constant: bool = True,
         weight: float = 1.0,
     ) -> None:
-        super().__init__(patch, stride, rotated, keep_mean, keep_constant, weight)
+        super().__init__(patch, stride, slices, rotated, keep_mean, keep_constant, weight)
 
     def gain(self, image: Tensor) -> float:
-        layout = self._layout(image)
-        largest_singular_value_of_noise = sum(map(math.sqrt, layout.index.shape[1:]))
-        return 0.6 * largest_singular_value_of_noise / layout.mean_cover
+        cuts = self._cuts(image)
+        largest_singular_value_of_noise = sum(map(math.sqrt, cuts.patch[1:]))
+        return (
+            (0.9 if cuts.is_static_volume else 0.6)
+            * largest_singular_value_of_noise
+            / cuts.mean_cover
+        )
 
-    def operator(self, image: Tensor) -> LinearOperator:
-        return self._stack(image).operator(math.sqrt(self.squared_norm_bound(image)))
+    def _planar(self, layout: PatchLayout, like: Tensor) -> PlanarPenalty:
+        def build() -> TensorStack:
+            series = like.new_zeros(()).expand(layout.shape)
+            centred = self.keep_mean * layout.has_mean
+            return TensorStack(series, layout.index, layout.copies.host, layout.windows, centred)
 
-    def norm(self, image: Tensor) -> Norm:
-        return self._stack(image).norm
+        stack = layout.tables.get(self.keep_mean, build)
+        return _PlanarTNN(layout, stack.for_scale(self._scale))
+
+
+class _PlanarTNN(PlanarPenalty):
+    def __init__(self, layout: PatchLayout, stack: TensorStack) -> None:
+        super().__init__(layout)
+        self._stack = stack
+
+    @property
+    def operator(self) -> LinearOperator:
+        return self._stack.operator(math.sqrt(self.layout.squared_norm))
+
+    @property
+    def norm(self) -> Norm:
+        return self._stack.norm
 
     def dual_step(self, dual: Tensor, image: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
-        return super().dual_step(dual, image, size[..., None])
-
-    def _stack(self, image: Tensor) -> TensorStack:
-        layout = self._layout(image)
-
-        def build() -> TensorStack:
-            pixels = layout.copies.host
-            return TensorStack(image, layout.index, pixels, layout.windows, self.keep_mean)
-
-        return self._cache.get((layout, self.keep_mean), build).for_scale(self._scale)
+        operator = self.operator
+        new = self.norm.project(dual.addcmul(size[..., None], operator(image)))
+        return new, operator.adjoint(new)

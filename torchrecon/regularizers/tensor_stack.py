@@ -25,11 +25,12 @@ class TensorStack:
         index: `(tensors, rows, cols)`: the rows of `pixels` that make each matrix.
         pixels: A scipy matrix that gives the pixels to pick from, from those of one slice.
         windows: `(windows, length, frames)`: picks each tensor's frames.
-        keep_mean: Subtract each matrix's mean, so that the norm leaves it free.
+        keep_mean: Subtract each matrix's mean, so that the norm leaves it free. A tensor
+            says so for each slice.
     """
 
     def __init__(
-        self, like: Tensor, index: Tensor, pixels: Any, windows: Tensor, keep_mean: bool
+        self, like: Tensor, index: Tensor, pixels: Any, windows: Tensor, keep_mean: bool | Tensor
     ) -> None:
         spectrum, weights = half_spectrum(windows.shape[1], like)
         frequencies, parts, _ = spectrum.shape
@@ -44,7 +45,9 @@ class TensorStack:
         size = index[0].numel()
         owners = torch.arange(parts * len(index)).view(parts, 1, -1).expand(-1, size, -1)
         spread = selection_matrix(owners.flatten().numpy(), parts * len(index))
-        self._means = SparseMatrix.from_scipy(spread.T @ gather * (keep_mean / size), like)
+        self._means = SparseMatrix.from_scipy(spread.T @ gather * (1 / size), like)
+        centred = torch.as_tensor(keep_mean).to(like).reshape(-1, 1, 1)
+        self._centred = centred.expand(self._channels).flatten()
         self._gather = SparseMatrix.from_scipy(scipy.sparse.hstack([gather, -spread]), like)
 
     def for_scale(self, scale: Tensor | None) -> Self:
@@ -58,13 +61,15 @@ class TensorStack:
     def analyse(self, image: Tensor) -> Tensor:
         """Return the planes of an image."""
         table = torch.cat([to_table(image, part) for part in self._in_time]).flatten(1)
-        return (self._gather @ torch.cat([table, self._means @ table])).view(self._shape)
+        return (self._gather @ torch.cat([table, self._centred * (self._means @ table)])).view(
+            self._shape
+        )
 
     def synthesise(self, planes: Tensor) -> Tensor:
         """Return the adjoint of `analyse`."""
         rows = self._gather.T @ planes.flatten(0, 3).flatten(1)
         table, means = rows.split(self._means.host.shape[::-1])
-        table = table + self._means.T @ means
+        table = table + self._means.T @ (self._centred * means)
         tables = table.unflatten(1, (self._channels[0], -1)).chunk(len(self._in_time))
         first, *others = map(from_table, tables, self._in_time, [self._image_shape] * len(tables))
         return sum(others, first)

@@ -71,6 +71,10 @@ class Solver(Tunable, ABC, Generic[S]):
         """Return the value that the solver minimises; by default the Poisson data term."""
         return study.model.deviance(state.image)
 
+    def updates(self, study: Study) -> int:
+        """Return how many steps an iteration stands for. `tolerance` holds for each."""
+        return 1
+
     def finish(self, state: S, study: Study) -> Result:
         """Return the result of a state: its image, after any post-filter, and any other maps."""
         return Result(image=state.image)
@@ -93,11 +97,13 @@ class Solver(Tunable, ABC, Generic[S]):
         with torch.no_grad():
             started = time.perf_counter() - (history[-1].seconds if history else 0.0)
             state = self.init(study) if state is None else state
-            records = tuple(history)
-            while state.iteration < self.iterations and not self._converged(records):
-                before, state = state.image, self.step(state, study)
+            records, updates = tuple(history), self.updates(study)
+            while state.iteration < self.iterations and not self._converged(records, updates):
+                # The step gets the only reference, so that it can free what it has replaced.
+                before, handed, state = state.image, [state], None
+                state = self.step(handed.pop(), study)
                 self._refuse_nan(state)
-                recorded = self._is_recorded(state.iteration)
+                recorded = self._is_recorded(state.iteration, updates)
                 if recorded:
                     change = _relative_change(state.image, before)
                     objective = float(self.objective(state, study))
@@ -106,7 +112,7 @@ class Solver(Tunable, ABC, Generic[S]):
                 for callback in callbacks:
                     callback(Progress(state, self.iterations, records, recorded))
             result = self.finish(state, study)
-        converged = self._converged(records)
+        converged = self._converged(records, updates)
         applied = study.applied | dict.fromkeys(self.ignores, "not applied")
         if study.anatomy is not None and not self.uses_anatomy:
             result = replace(result, notices=(*result.notices, _ANATOMY_UNUSED))
@@ -120,16 +126,18 @@ class Solver(Tunable, ABC, Generic[S]):
                 "Use a least-squares method (pwls, ls_tv, tv_al, ist_tv) or fbp."
             )
 
-    def _is_recorded(self, iteration: int) -> bool:
-        return iteration in (1, self.iterations) or iteration % self.record_every == 0
+    def _is_recorded(self, iteration: int, updates: int) -> bool:
+        every = self.record_every if updates == 1 else -(-self.record_every // 2)
+        return iteration in (1, self.iterations) or iteration % every == 0
 
-    def _converged(self, records: Sequence[Record]) -> bool:
+    def _converged(self, records: Sequence[Record], updates: int) -> bool:
+        tolerance = updates * self.tolerance
         # Twice running, since one step of a primal-dual method can be short by chance.
-        if len(records) < 3 or any(each.change >= self.tolerance for each in records[-2:]):
+        if len(records) < 3 or any(each.change >= tolerance for each in records[-2:]):
             return False
         # At high counts the image creeps while the objective still falls fast.
         before, last = records[-2:]
-        allowed = self.tolerance * (last.iteration - before.iteration) * (abs(last.objective) + 1)
+        allowed = tolerance * (last.iteration - before.iteration) * (abs(last.objective) + 1)
         return before.objective - last.objective < allowed
 
     def _refuse_nan(self, state: S) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
+from itertools import cycle, islice
 from typing import TypeVar
 
 import torch
@@ -114,17 +115,28 @@ class PoissonModel(ABC):
         image = image * (sensitivity > 0)
         return image * safe_ratio(self.frame_trues, frame_sum(sensitivity * image))
 
+    @property
+    def flat_level(self) -> Tensor:
+        """Each frame's activity in `flat_image`."""
+        return self.constant(
+            "flat level", lambda: safe_ratio(self.frame_trues, frame_sum(self.sensitivity))
+        )
+
     def flat_image(self) -> Tensor:
         """Return the uniform image that gives each frame's true counts; 0 where nothing sees."""
-        return self.constant("flat", lambda: self.scaled_to_counts(self.frame_trues.new_ones(())))
+        return self.constant("flat", lambda: self.flat_level * (self.sensitivity > 0))
 
     def smooth_em_image(self) -> Tensor:
         """Return each frame after a few MLEM iterations, kept positive and lightly smoothed."""
         image = flat = self.flat_image()
-        for _ in range(_COMPOSITE_ITERATIONS):
-            correction = em_correction(self.back_project_ratio(image), self.sensitivity)
+        for part in islice(cycle(self._first_subsets()), _COMPOSITE_ITERATIONS):
+            correction = em_correction(part.back_project_ratio(image), part.sensitivity)
             image = (image * correction).clamp_min(1e-3 * flat)
         return gaussian_filter(image, 2 * self.voxel_size[-1], self.voxel_size)
+
+    def _first_subsets(self) -> tuple[PoissonModel, ...]:
+        """Return the parts of the data that `smooth_em_image` takes in turn."""
+        return (self,)
 
     def composite_image(self) -> Tensor:
         """Return a smooth, positive image of all frames together, scaled to each frame's counts.

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchrecon.kernels.lines import MM_PER_PS
 from torchrecon.operators.projectors.lines import LineProjector
 from torchrecon.operators.transforms.blur import FWHM_PER_SIGMA
-from torchrecon.physics.coincidences.response import Response
+from torchrecon.physics.coincidences.response import USUAL_SUBSETS, Response
 from torchrecon.physics.likelihood import safe_ratio
 from torchrecon.physics.models import scales
 from torchrecon.physics.models.poisson import PoissonModel
@@ -88,6 +88,10 @@ class VolumeModel(PoissonModel):
     @property
     def _support(self) -> Tensor:
         return self.constant("support", lambda: self._footprint.response.support.to(self._like))
+
+    def _first_subsets(self) -> tuple[PoissonModel, ...]:
+        is_full = self.frame_trues.min() >= USUAL_SUBSETS * self._footprint.counts_for_a_subset
+        return self.subsets(USUAL_SUBSETS if is_full else 1)
 
     def _by_frame(self, values: Tensor) -> Tensor:
         return values.to(self._like).view(-1, 1, 1, 1)

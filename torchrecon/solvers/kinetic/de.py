@@ -135,7 +135,7 @@ class DE(PenalisedSolver[KineticState]):
     def _image_solver(self, coupling: Regularizer) -> FPPG:
         """Return the solver of the terms that hold the image, with the coefficients fixed."""
         smoothing = self.regularizer.replace(weight=self.weight * self.regularizer.weight)
-        return FPPG(smoothing + coupling, momentum=_MOMENTUM)
+        return FPPG(smoothing + coupling, momentum=_MOMENTUM, subsets=1, skip_air=False)
 
     def _coded(
         self, state: KineticState, dictionary: ScanDictionary, steps: int, cohesion: Scalar = 0.0

@@ -2,33 +2,35 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from torchrecon.errors import check_choice, check_positive, check_share
+from torchrecon.errors import check_choice, check_count, check_flag, check_positive, check_share
 from torchrecon.operators.tunable import Scalar
-from torchrecon.physics.likelihood import safe_ratio
-from torchrecon.physics.models.poisson import PoissonModel
 from torchrecon.physics.study import Study
 from torchrecon.regularizers.base import Regularizer
+from torchrecon.solvers.framewise import Part, framewise
 from torchrecon.solvers.penalised.base import PenalisedSolver, Weight
 from torchrecon.solvers.penalised.penalty import Penalty, PrimalDualState
+from torchrecon.solvers.penalised.preconditioner import Preconditioner
+from torchrecon.solvers.penalised.subset_gradients import SubsetGradients
 
-# The preconditioner's floor, as a share of each frame's flat image.
-_EPSILON = 0.01
-# A voxel keeps this share at least. A step straight to 0 could leave counts with a mean of 0.
-_LEAST_KEPT = 0.1
-# Where the penalty outweighs the counts, a shorter image step buys a longer dual step.
-_DAMPING = 8.0
+# A pass through the data of a volume costs several steps of its penalty; for slices, about one.
+_SUBSETS_OF_A_VOLUME, _SUBSETS_OF_SLICES = 4, 2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FPPGState(PrimalDualState):
-    """Also the iterate that takes the steps. With momentum, the image is its running average."""
+    """Also the iterate that takes the steps. With momentum, the image is its running average.
+
+    Attributes:
+        remembered: That of `SubsetGradients`.
+    """
 
     lead: Tensor
+    remembered: tuple[Tensor, ...] = ()
 
 
 class FPPG(PenalisedSolver[FPPGState]):
@@ -50,6 +52,10 @@ class FPPG(PenalisedSolver[FPPGState]):
             which allows steps `1 / (1 - momentum)` times as long.
         step_size: The paper's beta.
         dual_step_size: Multiplies `mu`.
+        subsets: An iteration is one pass through the data, with a step for each subset of the
+            views. The gradient's variance is reduced, so the minimiser stays the same. By default
+            4 for 3D PET and SPECT, 2 for slices, and 1 with the scalar dual step.
+        skip_air: In 3D PET and SPECT, hold at 0 what neither attenuates nor shows activity.
     """
 
     learnable: ClassVar[Mapping[str, str]] = {
@@ -57,6 +63,7 @@ class FPPG(PenalisedSolver[FPPGState]):
         "step_size": "steps",
         "dual_step_size": "steps",
     }
+    first_released: ClassVar[Mapping[str, Any]] = {"subsets": 1, "skip_air": False}
 
     def __init__(
         self,
@@ -70,36 +77,66 @@ class FPPG(PenalisedSolver[FPPGState]):
         momentum: float = 0.8,
         step_size: float = 1.0,
         dual_step_size: float = 1.0,
+        subsets: int | None = None,
+        skip_air: bool = True,
     ) -> None:
         super().__init__(regularizer, weight, iterations, tolerance, start)
         self.dual_step = check_choice("dual_step", dual_step, ("local", "scalar"))
         self.momentum = check_share("momentum", momentum, or_zero=True)
         self.step_size: Scalar = check_positive("step_size", step_size)
         self.dual_step_size: Scalar = check_positive("dual_step_size", dual_step_size)
+        self.subsets = None if subsets is None else check_count("subsets", subsets)
+        self.skip_air = check_flag("skip_air", skip_air)
+
+    def penalty(self, study: Study) -> Penalty:
+        support = study.model.body if self.skip_air else None
+        return Penalty(self.regularizer, self.weight, study.model, support)
+
+    def updates(self, study: Study) -> int:
+        usual = _SUBSETS_OF_A_VOLUME if study.model.is_volume else _SUBSETS_OF_SLICES
+        return len(study.model.subsets(self.subsets or (usual if self.dual_step == "local" else 1)))
 
     def init(self, study: Study) -> FPPGState:
-        image = self.first_image(study)
-        return FPPGState(image=image, lead=image, duals=self.penalty(study).zero_duals(image))
+        image, penalty = self.first_image(study), self.penalty(study)
+        image = image if penalty.support is None else image * penalty.support
+        duals = penalty.zero_duals(image, compact=True)
+        remembered = SubsetGradients.at_first(image, self.updates(study))
+        return FPPGState(image=image, lead=image, duals=duals, remembered=remembered)
 
     def step(self, state: FPPGState, study: Study) -> FPPGState:
-        penalty = self.penalty(study)
-        lead, step = self._primal_step(state, study.model, penalty)
-        extrapolated, local = 2 * lead - state.lead, self.dual_step == "local"
-        duals = penalty.dual_step(state.duals, extrapolated, step, local, self.dual_step_size / 2)
-        return state.advance(image=lead.lerp(state.image, self.momentum), lead=lead, duals=duals)
+        penalty, local = self.penalty(study), self.dual_step == "local"
+        gradients = SubsetGradients(study.model, state.remembered, state.iteration)
+        image, lead, duals, iteration = state.image, state.lead, state.duals, state.iteration
+        del state  # so that each of a large study's tensors is freed as it is replaced
+        for subset in gradients.order:
+            image, lead, ahead, load = self._primal_step(
+                image, lead, duals.pull, gradients, subset, penalty
+            )
+            duals = penalty.dual_step(duals, ahead, load, local, self.dual_step_size / 2)
+            del ahead, load
+        fields = {"lead": lead, "duals": duals, "remembered": gradients.remembered}
+        return FPPGState(image=image, iteration=iteration + 1, **fields)
 
     def _primal_step(
-        self, state: FPPGState, model: PoissonModel, penalty: Penalty
-    ) -> tuple[Tensor, Tensor]:
-        """Return the next iterate, and the step of each voxel."""
-        point = state.lead.lerp(state.image, self.momentum)
-        slope, curvature = penalty.majorizer(point)
-        gradient = model.sensitivity - model.back_project_ratio(point) + slope + state.duals.pull
+        self,
+        image: Tensor,
+        lead: Tensor,
+        pull: Tensor,
+        gradients: SubsetGradients,
+        subset: int,
+        penalty: Penalty,
+    ) -> tuple[Tensor, ...]:
+        """Return the next image and iterate, and the point and step that the dual step takes."""
+        point = lead.lerp(image, self.momentum)
+        of_data, (slope, curvature) = gradients.at(point, subset), penalty.majorizer(point)
+        settings = self.momentum, self.dual_step == "local", len(gradients.order)
+        voxels = Preconditioner(gradients.model, penalty, *settings)
+        size = self.step_size * (1 if penalty.support is None else penalty.support.to(image))
 
-        activity = torch.maximum(point, _EPSILON * model.flat_image())
-        resistance = (1 - self.momentum) * (model.sensitivity + activity * curvature)
-        if self.dual_step == "local":
-            resistance = resistance + _DAMPING * penalty.typical_pull
-        step = self.step_size * safe_ratio(activity, resistance)
-        least = _LEAST_KEPT * state.lead + model.floor
-        return torch.maximum(state.lead - step * gradient, least), step
+        def update(part: Part) -> tuple[Tensor, ...]:
+            old, gradient = part(lead), part(of_data) + part(slope) + part(pull)
+            step, for_duals = voxels.steps(part, part(point), part(of_data), part(curvature))
+            new = torch.maximum(old - size * step * gradient, voxels.lowest(part, old) * (size > 0))
+            return new.lerp(part(image), self.momentum), new, 2 * new - old, size * for_duals
+
+        return framewise(update, image)

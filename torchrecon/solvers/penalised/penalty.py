@@ -35,14 +35,23 @@ class Penalty:
     """`weight * sum_i gain_i * R_i(scale * x)`, where `scale` has a number for each frame.
 
     Attributes:
+        support: The voxels outside which the solver holds the image at 0, if it does.
         norms, smooth: The terms of each kind, with `weight * gain_i * R_i.weight`.
         typical_pull: About the size of the norm terms' subgradient, in each frame.
     """
 
-    def __init__(self, regularizer: Regularizer, weight: Scalar, model: PoissonModel) -> None:
-        self.scale = model.penalty_scale()
+    def __init__(
+        self,
+        regularizer: Regularizer,
+        weight: Scalar,
+        model: PoissonModel,
+        support: Tensor | None = None,
+    ) -> None:
+        self.scale, self.support = model.penalty_scale(), support
         adapted = [term.adapted(model) for term in regularizer.terms] if weight > 0 else []
-        terms = [(weight * term.weight * term.gain(model.sensitivity), term) for term in adapted]
+        adapted = [term if support is None else term.within(support) for term in adapted]
+        like = model.composite_image()
+        terms = [(weight * term.weight * term.gain(like), term) for term in adapted]
         self.norms = [(each, term) for each, term in terms if isinstance(term, NormRegularizer)]
         self.smooth = [(each, term) for each, term in terms if isinstance(term, SmoothRegularizer)]
 
@@ -63,10 +72,10 @@ class Penalty:
             curvature = curvature + strength * self.scale**2 * bend
         return gradient, curvature
 
-    def zero_duals(self, image: Tensor) -> Duals:
-        """Return the duals to start from."""
-        values = tuple(term.zero_dual(image) for _, term in self.norms)
-        return Duals(values=values, pull=torch.zeros_like(image))
+    def zero_duals(self, image: Tensor, compact: bool = False) -> Duals:
+        """Return the duals to start from. `compact` ones are for `dual_step` alone."""
+        makers = (term.compact_zero_dual if compact else term.zero_dual for _, term in self.norms)
+        return Duals(values=tuple(make(image) for make in makers), pull=torch.zeros_like(image))
 
     def first_state(self, image: Tensor) -> PrimalDualState:
         """Return this image with duals of 0."""
@@ -84,7 +93,7 @@ class Penalty:
         values, pulls = [], []
         for (strength, term), dual in zip(self.norms, duals.values, strict=True):
             scale = strength * self.scale
-            size = term.dual_step_size((scale * primal_step * scale).expand_as(image), local)
+            size = term.dual_step_size((scale * scale * primal_step).expand_as(image), local)
             value, pull = term.dual_step(dual, scale * image, size * (length / len(self.norms)))
             values.append(value)
             pulls.append(scale * pull)

@@ -1,0 +1,76 @@
+"""FPPG with subsets, in air, and a few frames at a time."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+from scipy.fft import dctn
+
+from tests.photons import list_mode, within
+from tests.scans import tiny_study
+from tests.solvers.dense import DenseScan
+from tests.support import relative_error
+from torchrecon import Study
+from torchrecon.physics.models.body import find_body
+from torchrecon.solvers import create, framewise
+from torchrecon.solvers.penalised import subset_gradients
+
+
+@pytest.mark.parametrize("subsets", [1, 3, 6])
+def test_patches_over_slices_reach_the_minimiser_with_any_subsets(subsets):
+    study = tiny_study(frames=1, size=4, slices=3, counts=[3000.0])
+    scan = DenseScan(study)
+    units = np.pad(np.eye(48).reshape(48, 3, 4, 4), [(0, 0)] + [(1, 1)] * 3, mode="symmetric")
+    patches = np.lib.stride_tricks.sliding_window_view(units, (2, 2, 2), axis=(1, 2, 3))
+    details = dctn(patches, axes=(4, 5, 6), norm="ortho").reshape(48, -1, 8)[..., 1:]
+    usual_cover = np.median(patches.sum((1, 2, 3, 4, 5, 6)).reshape(3, 4, 4)[0])
+    weight = 1.7 / usual_cover * scan.scale[0]
+    expected = scan.minimiser(weight * cp.norm1(scan.x @ details.reshape(48, -1)))
+    options = {"patch": (2, 2), "slices": 2, "rotated": False, "subsets": subsets}
+    image = create("dct", **options, iterations=3000 // subsets, tolerance=1e-7)(study).image
+    assert relative_error(image, expected) < 1e-3
+    assert relative_error(create("mlem", iterations=200)(study).image, expected) > 0.03
+
+
+@pytest.mark.parametrize("name", ["dct", "rdp"])
+@pytest.mark.parametrize("counts", [300.0, 3e5])
+def test_subsets_need_fewer_passes_at_any_count_level(name, counts):
+    study = tiny_study(size=16, counts=[counts, 2 * counts], background=0.02)
+
+    def image(passes, subsets):
+        return create(name, iterations=passes, subsets=subsets, tolerance=0)(study).image
+
+    minimiser = image(300, 1)
+    assert relative_error(image(12, 4), minimiser) < relative_error(image(12, 1), minimiser)
+    assert relative_error(image(50, 4), minimiser) < 0.01
+
+
+def test_a_large_series_gets_the_same_image_in_pieces_and_half_precision(monkeypatch):
+    study, solver = tiny_study(size=10, slices=2).to(torch.float32), create("dct", iterations=8)
+    expected = solver(study).image
+    monkeypatch.setattr(framewise, "_VOXELS_AT_ONCE", 400)
+    torch.testing.assert_close(solver(study).image, expected)
+    monkeypatch.setattr(subset_gradients, "_MOST_IN_FULL", 100)
+    result = solver(study)
+    assert result.state.remembered[0].dtype == torch.float16
+    assert relative_error(result.image, expected) < 1e-3
+
+
+def test_the_body_is_what_attenuates_or_is_active_with_a_margin():
+    mu_map, activity = torch.zeros(2, 9, 40, 40)
+    mu_map[:, 5:15, 5:25], mu_map[:, 5:15, 15:25] = 0.0096, 0.002  # tissue beside a cold lung
+    activity[:, 5:15, 5:15] = activity[:, 30:34, 30:34] = 1  # and an arm that the map lacks
+    body = find_body(mu_map, activity, (4.0, 4.0, 4.0))
+    assert body[:, 4:16, 5:25].all() and body[:, 29:35, 30:34].all()
+    assert not body[:, 20:25].any() and not body[:, 25:, :20].any()
+    assert find_body(0 * mu_map, activity, (4.0, 4.0, 4.0)) is None
+
+
+def test_air_is_held_at_zero_only_where_a_map_shows_it():
+    study = Study(**list_mode(150.0, randoms=30_000))
+    skipped, whole = (create("dct", iterations=6, skip_air=on)(study).image for on in (True, False))
+    air = ~study.model.body
+    assert air.any() and not skipped[:, air].any() and whole[:, air].any()
+    inside = torch.from_numpy(within(40, 30) > 0)
+    assert abs(skipped[:, inside].mean() / whole[:, inside].mean() - 1) < 0.01
+    assert study.replace(mu_map=None).model.body is None
