@@ -49,7 +49,8 @@ def later(study, **fields):
     """Return the study as one with three more fields, and in another order, would show it."""
 
     class Later:
-        system = study.system
+        def __getattr__(self, name):
+            return getattr(study, name)
 
         def __init__(self, detectors=None, prompts=None, gated=False):
             self.added = {"detectors": detectors, "prompts": prompts, "gated": gated}
