@@ -3,6 +3,7 @@
 import json
 from datetime import datetime
 
+import numpy as np
 import pydicom
 import pytest
 
@@ -10,6 +11,7 @@ import torchrecon as tr
 from tests.cli.commands import reconstruct
 from tests.cli.conftest import folder  # noqa: F401
 from tests.export.runs import stack
+from tests.io.patient import CENTRE, FRAME, ct_series
 from tests.io.test_dicom_nm import write as write_projections
 from tests.support import shared_data
 from torchrecon.io.scans.exam_files import exam_of_scan
@@ -67,6 +69,23 @@ def test_like_gives_the_patient_but_not_the_place(tmp_path):
     assert (image.PatientID, image.PatientName) == ("P17", "Case^One")
     assert image.StudyInstanceUID == "1.2.3.4" and image.FrameOfReferenceUID != "1.2.3.5"
     assert tr.io.read_image(tmp_path / "out" / "image_dicom").frame_start[0] == 1800
+
+
+def test_the_series_joins_the_study_and_the_frame_of_its_ct(tmp_path):
+    def ct(number, **more):
+        uids = {"SeriesInstanceUID": f"1.{number}", "StudyInstanceUID": f"2.{number}"}
+        depths = np.arange(-66, 67, 12.0)
+        ct_series(tmp_path / "ct" / str(number), depths, size=36, pixel=7.2, **uids | more)
+
+    (tmp_path / "ct").mkdir()
+    ct(1, PatientID="P9", FrameOfReferenceUID="9.9")
+    ct(2, PatientID="P9")
+    study = stack(patient_origin=CENTRE, frame_of_reference=FRAME)
+    result = tr.reconstruct(study, reading={"ct": tmp_path / "ct"}, out=tmp_path, **QUICK)
+    image = first_of(tmp_path)
+    assert (image.PatientID, image.StudyInstanceUID) == ("P9", "2.2")
+    assert (image.FrameOfReferenceUID, image.CorrectedImage) == (FRAME, "ATTN")
+    assert any("takes its patient from" in notice for notice in result.notices)
 
 
 def test_files_of_two_patients_get_a_notice(tmp_path):

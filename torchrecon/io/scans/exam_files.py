@@ -35,29 +35,33 @@ def exam_of_scan(path: Path, study: Study) -> Exam:
         return Exam() if plane is None else _of_camera(plane, study)
 
 
-def identity_in(path: Path) -> dict[str, str]:
-    """Return the patient and study of a DICOM file or folder; nothing for any other file."""
+def identity_in(path: Path, frame: str | None = None) -> dict[str, str]:
+    """Return the patient and study of a DICOM file or folder; nothing for any other file.
+
+    Of several series, one in this `frame` of reference is preferred.
+    """
     with reading(path) as found:
-        plane = _first_plane(found)
+        plane = _first_plane(found, frame)
         return {} if plane is None else plane.identity()
 
 
-def _first_plane(path: Path) -> "Plane | None":
+def _first_plane(path: Path, frame: str | None = None) -> "Plane | None":
     """Return the first header, after a check that a folder is one patient's."""
     if not path.is_dir() and format_of(path) != "dicom":
         return None
     with warnings.catch_warnings(), parsing():
         warnings.filterwarnings("ignore", module="pydicom")  # scanners bend the rules for names
-        planes = {plane.identity().get("PatientID"): plane for plane in _planes(path)}
-    if len(planes) > 1:
-        raise InputError(f"There are {len(planes)} patients here. Give one file of the right one.")
-    return next(iter(planes.values()), None)
+        identities = {plane: plane.identity() for plane in _planes(path)}
+    if (patients := len({each.get("PatientID") for each in identities.values()})) > 1:
+        raise InputError(f"There are {patients} patients here. Give one file of the right one.")
+    in_frame = [p for p, each in identities.items() if each.get("FrameOfReferenceUID", "") == frame]
+    return next(iter(in_frame or identities), None)
 
 
 def _planes(path: Path) -> "Iterator[Plane]":
     from torchrecon.io.dicom.planes import Plane, read_header  # pydicom is slow to import
 
-    files = sorted(filter(Path.is_file, path.rglob("*")), reverse=True) if path.is_dir() else [path]
+    files = sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]
     headers = map(read_header, files)
     return (Plane(each) for each in headers if each is not None and "StudyInstanceUID" in each)
 

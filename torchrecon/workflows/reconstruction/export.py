@@ -90,7 +90,7 @@ class Export:
             if not found[like]:
                 raise InputError(f"exam.like must be a DICOM file or folder, but {like} is not.")
         for file in self._companions:
-            identity: Mapping[str, str] = identity_in(file)
+            identity: Mapping[str, str] = identity_in(file, study.frame_of_reference)
             if identity.get("FrameOfReferenceUID", "") != study.frame_of_reference:
                 identity = {name: identity[name] for name in identity.keys() & _OF_THE_PATIENT}
             found |= {file: identity} if identity and file not in found else {}
