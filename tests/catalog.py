@@ -152,7 +152,7 @@ SCANS = {
         lambda: _pet(slices=2).replace(mu_map=torch.full((2, 6, 6), 0.01), resolution=3.0),
         ("fbp", "osem", "dct", "poisson_tv"),
     ),
-    "with anatomy": (lambda: _pet().replace(anatomy=randn(6, 6)), ("bowsher", "kem")),
+    "with anatomy": (lambda: _pet().replace(anatomy=randn(6, 6)), ("bowsher", "kem", "nonlocal")),
     "precorrected": (lambda: _pet().replace(precorrected=True), ("pwls",)),
     "parallel hole": (
         lambda: _spect(4, radius=30.0, blur=(0.02, 2.0)),

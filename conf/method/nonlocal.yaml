@@ -16,3 +16,6 @@ threshold: 0.1  # of the singular values, as a share of typical activity
 reference: null  # the frame to match on; null is all frames together
 keep_mean: true  # leave each group's mean unpenalised
 keep_constant: true  # constant activity has no change in time to penalise; false is release 0.1.0's
+slices: null  # that a patch spans; null is as deep as wide in 3D PET and SPECT, and else 1
+guidance: 1.0  # how much study.anatomy counts in the match beside the activity; 0 ignores it
+rematch: null  # match again on the current image after this many iterations; null never does

@@ -12,7 +12,7 @@ from torchrecon import InputError
 from torchrecon.regularizers import Quadratic
 from torchrecon.solvers import FPPG, create
 
-GUIDED = ["bowsher", "kem"]
+GUIDED = ["bowsher", "kem", "nonlocal"]
 
 
 def mentions_anatomy(result):
@@ -54,7 +54,9 @@ def test_the_anatomy_helps_whatever_its_unit_and_sign(method, slices):
     guided = solver(study)
     blind = solver(study.replace(anatomy=0 * study.anatomy + 0.1)).image
     assert not mentions_anatomy(guided)
-    assert relative_error(guided.image, study.truth) < 0.95 * relative_error(blind, study.truth)
+    # Nonlocal takes only its choice of patches from the anatomy, and no edge.
+    share = 1.0 if method == "nonlocal" else 0.95
+    assert relative_error(guided.image, study.truth) < share * relative_error(blind, study.truth)
     rescaled = solver(study.replace(anatomy=-1000 - 300 * study.anatomy)).image
     assert relative_error(rescaled, guided.image) < 1e-6
 

@@ -53,6 +53,15 @@ class Regularizer(Tunable, ABC):
         """Whether `adapted` reads `model.anatomy`."""
         return False
 
+    @property
+    def looks_again_after(self) -> int | None:
+        """The iterations after which it wants to be `looking_at` the solver's image, if it does."""
+        return None
+
+    def looking_at(self, image: Tensor) -> Self:
+        """Return it with this series, in activity, to adapt to in place of the composite image."""
+        return self
+
     def check(self, study: Study) -> None:
         """Refuse a scan that lacks what this regularizer needs, before any work is done."""
 

@@ -1,28 +1,32 @@
 """The nonlocal low-rank tensor penalty of Xie et al."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
-import scipy.sparse
 import torch
 from torch import Tensor
 
 from torchrecon.errors import InputError, check_count, check_flag, check_positive
 from torchrecon.kernels.modes import build_constant
 from torchrecon.operators.tunable import Scalar
+from torchrecon.physics.likelihood import safe_ratio
 from torchrecon.physics.models.poisson import PoissonModel
+from torchrecon.physics.models.scales import frame_sum
 from torchrecon.regularizers.base import SmoothRegularizer
+from torchrecon.regularizers.guidance import standardised, with_anatomy
 from torchrecon.regularizers.matching import match_blocks
-from torchrecon.regularizers.tensor_stack import TensorStack
-from torchrecon.regularizers.tubes import series_shape
+from torchrecon.regularizers.norms import NuclearNorm
+from torchrecon.regularizers.patch_groups import PatchGroups
+from torchrecon.regularizers.tubes import half_spectrum, series_shape
+from torchrecon.regularizers.windows import spectra
 
 
 class NonlocalLowRank(SmoothRegularizer):
     """`sum_i min_L |L|_TNN + |L - X_i|^2 / (2 * threshold)` over groups of similar patches.
 
     `X_i` is a patch x neighbour x time tensor, and the minimiser `L` is its t-SVT. A solver
-    matches the patches once, on a reference image of the scan; called on its own, the
+    matches the patches on a reference image of the scan and on any anatomy; called on its own, the
     regularizer matches them on the sum of the frames that it is given.
 
     Args:
@@ -36,10 +40,14 @@ class NonlocalLowRank(SmoothRegularizer):
         keep_constant: In a solver, activity that is constant in time has no change to penalise,
             whatever the frames' noise. False is the penalty of release 0.1.0.
         weight: Multiplies the penalty.
+        slices: That a patch spans; the search reaches half as far through them. By default a patch
+            of 3D PET or SPECT is as deep as it is wide and air is left out, and any other has 1.
+        guidance: How much a scan's anatomy counts in the match beside its activity; 0 ignores it.
+        rematch: After this many iterations of `SplitBregman`, match again on the current image.
     """
 
     learnable: ClassVar[Mapping[str, str]] = {"weight": "weights", "threshold": "thresholds"}
-    first_released: ClassVar[Mapping[str, Any]] = {"keep_constant": False}
+    first_released: ClassVar[Mapping[str, Any]] = {"keep_constant": False, "slices": 1}
 
     def __init__(
         self,
@@ -53,6 +61,9 @@ class NonlocalLowRank(SmoothRegularizer):
         keep_mean: bool = True,
         keep_constant: bool = True,
         weight: float = 1.0,
+        slices: int | None = None,
+        guidance: float = 1.0,
+        rematch: int | None = None,
     ) -> None:
         super().__init__(weight)
         self.patch = check_count("patch", patch)
@@ -63,44 +74,92 @@ class NonlocalLowRank(SmoothRegularizer):
         self.reference = None if reference is None else check_count("reference", reference, 0)
         self.keep_mean = check_flag("keep_mean", keep_mean)
         self.keep_constant = check_flag("keep_constant", keep_constant)
-        self._groups: _Groups | None = None
+        self.slices = None if slices is None else check_count("slices", slices)
+        self.guidance = check_positive("guidance", guidance, or_zero=True)
+        self.rematch = None if rematch is None else check_count("rematch", rematch)
+        self._guide: Tensor | None = None
+        self._groups: PatchGroups | None = None
+        self._scale: Tensor | None = None
         self._level: Scalar = 1.0
 
-    def adapted(self, model: PoissonModel) -> Self:
-        def build() -> _Groups:
-            series = model.composite_image()
-            if self.reference is None:
-                return self._match(series.sum(0), series)
-            chosen = torch.eye(len(series)).to(series)[self._frame(series)]
-            return self._match(model.summed(chosen[None]).composite_image(), series)
+    @property
+    def uses_anatomy(self) -> bool:
+        return self.guidance > 0
 
-        settings = self.patch, self.neighbours, self.radius, self.stride, self.keep_mean
-        groups = model.constant(("groups", self.reference, settings), build)
-        groups = groups.for_scale(model.penalty_scale() if self.keep_constant else None)
-        return self.replace(_groups=groups, _level=model.signal_level().square().mean().sqrt())
+    @property
+    def looks_again_after(self) -> int | None:
+        return self.rematch
+
+    def looking_at(self, image: Tensor) -> Self:
+        return self.replace(_guide=image)
+
+    def adapted(self, model: PoissonModel) -> Self:
+        term, body = self, None
+        if self.slices is None and model.is_volume:
+            as_deep_as_wide = round(self.patch * model.voxel_size[-1] / model.voxel_size[0])
+            slices = max(min(as_deep_as_wide, model.composite_image().shape[1]), 1)
+            term, body = self.replace(slices=slices), model.body
+
+        search = self.patch, self.slices, self.neighbours, self.radius, self.stride
+        key = "groups", search, self.reference, self.guidance, self.keep_mean, id(self._guide)
+        # The entry holds the guide, so that no other tensor can come to have its id.
+        groups, _ = model.constant(key, lambda: (term._match_scan(model, body), self._guide))
+        scale = model.penalty_scale() if self.keep_constant else None
+        level = model.signal_level().square().mean().sqrt()
+        return term.replace(_groups=groups, _scale=scale, _level=level)
 
     def gain(self, image: Tensor) -> float:
-        largest_singular_value_of_noise = self.patch + math.sqrt(self.neighbours)
+        voxels = (self.slices or 1) * self.patch**2
+        largest_singular_value_of_noise = math.sqrt(voxels) + math.sqrt(self.neighbours)
         mean_cover = self.neighbours * (self.patch / self.stride) ** 2
         return 0.5 * largest_singular_value_of_noise / mean_cover
 
     def value(self, image: Tensor) -> Tensor:
-        groups, threshold = self._groups_of(image), self.threshold * self._level
-        tensors = groups.analyse(image)
-        low_rank = groups.norm.shrink(tensors, threshold)
-        return groups.norm(low_rank) + (tensors - low_rank).square().sum() / (2 * threshold)
+        (in_time, norm), threshold = self._spectrum(image), self.threshold * self._level
+
+        def huber(planes: Tensor) -> Tensor:
+            low_rank = norm.shrink(planes, threshold)
+            return norm(low_rank) + (planes - low_rank).square().sum() / (2 * threshold)
+
+        return self._groups_of(image).total(image, in_time, huber)
 
     def majorizer(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        groups, threshold = self._groups_of(image), self.threshold * self._level
-        residual = groups.norm.project(groups.analyse(image), threshold)
-        return groups.synthesise(residual) / threshold, (groups.cover / threshold).expand_as(image)
+        (in_time, norm), threshold = self._spectrum(image), self.threshold * self._level
+        groups = self._groups_of(image)
+        residual = groups.filtered(image, in_time, lambda planes: norm.project(planes, threshold))
+        return residual / threshold, (groups.cover / threshold).expand_as(image)
 
-    def _groups_of(self, image: Tensor) -> "_Groups":
+    def _spectrum(self, image: Tensor) -> tuple[Tensor, NuclearNorm]:
+        """Return the transform along time, and the norm that makes its planes' the TNN."""
+        frames = series_shape(image)[0]
+        one_window = torch.eye(frames).to(image)[None]
+        return spectra(one_window, self._scale), NuclearNorm(half_spectrum(frames, image)[1])
+
+    def _groups_of(self, image: Tensor) -> PatchGroups:
         if self._groups is not None:
             return self._groups
         series = image.reshape(series_shape(image))
         reference = series.sum(0) if self.reference is None else series[self._frame(series)]
-        return self._match(reference, image)
+        return self._match(_peak_of_one(reference[None]), image)
+
+    def _match_scan(self, model: PoissonModel, body: Tensor | None) -> PatchGroups:
+        series = model.composite_image()
+        features = _peak_of_one(self._reference(model).reshape(1, *series_shape(series)[1:]))
+        if model.anatomy is not None and self.guidance:
+            features = with_anatomy(standardised(features, series.sum(0)), model, self.guidance)
+        return self._match(features, series, (1.0, *model.voxel_size)[-3:], body)
+
+    def _reference(self, model: PoissonModel) -> Tensor:
+        series = model.composite_image()
+        if self.reference is None and self._guide is None:
+            return series.sum(0)
+        if self.reference is None:
+            # By its counts for a unit of activity, since a short frame is mostly noise.
+            return (safe_ratio(model.frame_trues, frame_sum(series)) * self._guide).sum(0)
+        if self._guide is not None:
+            return self._guide[self._frame(series)]
+        chosen = torch.eye(len(series)).to(series)[self._frame(series)]
+        return model.summed(chosen[None]).composite_image()
 
     def _frame(self, series: Tensor) -> int:
         if self.reference is None or self.reference >= len(series):
@@ -111,32 +170,23 @@ class NonlocalLowRank(SmoothRegularizer):
             raise InputError(f"The reference frame, {self.reference}, is dead. Choose another.")
         return self.reference
 
-    def _match(self, reference: Tensor, like: Tensor) -> "_Groups":
-        features = reference.reshape(1, *series_shape(like)[1:])
-        features = features / features.abs().amax().clamp_min(torch.finfo(like.dtype).tiny)
-        matches = match_blocks(features, self.patch, self.neighbours, self.radius, self.stride)
-        return build_constant(lambda: _Groups(like, matches.pixels, self.keep_mean))
-
-
-class _Groups(TensorStack):
-    """Each slice has its own groups, so the slices are laid side by side as one tall image."""
-
-    def __init__(self, like: Tensor, pixels: Tensor, keep_mean: bool) -> None:
-        frames, slices, rows, cols = series_shape(like)
-        self._series_shape, self._tall_shape = like.shape, (frames, slices * rows, cols)
-        voxels = slices * rows * cols
-        windows = torch.eye(frames).to(like)[None]
-        identity = scipy.sparse.eye_array(voxels, format="csr")
-        super().__init__(like.reshape(self._tall_shape), pixels, identity, windows, keep_mean)
-        self.cover = (
-            pixels.flatten()
-            .bincount(minlength=voxels)
-            .to(like)
-            .view(like.shape[-max(like.ndim - 1, 2) :])
+    def _match(
+        self,
+        features: Tensor,
+        like: Tensor,
+        voxel_size: Sequence[float] = (1.0, 1.0, 1.0),
+        body: Tensor | None = None,
+    ) -> PatchGroups:
+        depth, side = self.slices or 1, min(self.patch, *like.shape[-2:])
+        # Deep patches cost more, so along the slices their exemplars only touch.
+        patch, stride = (depth, side, side), (depth, self.stride, self.stride)
+        radius = (depth + 1) // 2 * (depth > 1), self.radius, self.radius
+        matches = match_blocks(
+            features, patch, self.neighbours, radius, stride, voxel_size=voxel_size, body=body
         )
+        frame = like[0] if like.ndim > 2 else like
+        return build_constant(lambda: PatchGroups.of(matches, frame, self.keep_mean))
 
-    def analyse(self, image: Tensor) -> Tensor:
-        return super().analyse(image.reshape(self._tall_shape))
 
-    def synthesise(self, planes: Tensor) -> Tensor:
-        return super().synthesise(planes).view(self._series_shape)
+def _peak_of_one(image: Tensor) -> Tensor:
+    return image / image.abs().amax().clamp_min(torch.finfo(image.dtype).tiny)

@@ -60,6 +60,9 @@ def _low_rank_and_tv(
     reference: int | None = None,
     keep_mean: bool = True,
     keep_constant: bool = True,
+    slices: int | None = None,
+    guidance: float = 1.0,
+    rematch: int | None = None,
 ) -> Regularizer:
     groups = NonlocalLowRank(
         patch,
@@ -70,6 +73,9 @@ def _low_rank_and_tv(
         reference=reference,
         keep_mean=keep_mean,
         keep_constant=keep_constant,
+        slices=slices,
+        guidance=guidance,
+        rematch=rematch,
     )
     return low_rank * groups + TotalVariation(tv)
 

@@ -42,6 +42,8 @@ class PenalisedSolver(Solver[S]):
         NormRegularizer,
         SmoothRegularizer,
     )
+    keeps_a_guide: ClassVar[bool] = False
+    """Whether it serves a term's `looks_again_after`."""
 
     def __init__(
         self,
@@ -65,6 +67,8 @@ class PenalisedSolver(Solver[S]):
                 raise InputError(
                     f"{type(self).__name__} needs a {kinds}, not {type(term).__name__}."
                 )
+            if term.looks_again_after and not self.keeps_a_guide:
+                raise InputError(f"{type(self).__name__} cannot rematch. Use SplitBregman.")
         self.regularizer = regularizer
 
     @property

@@ -1,5 +1,6 @@
 """EM with split Bregman penalties: space-time TV, and the nonlocal method of Xie et al."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
@@ -12,14 +13,19 @@ from torchrecon.physics.models.em_updates import accelerated_em_update, em_curva
 from torchrecon.physics.study import Study
 from torchrecon.regularizers.base import Regularizer
 from torchrecon.solvers.penalised.base import PenalisedSolver, Weight
+from torchrecon.solvers.penalised.penalty import Penalty
 from torchrecon.solvers.penalised.splitting import SplitState, Splitting
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SplitBregmanState(SplitState):
-    """Also the iterate that takes the steps. With momentum, the image is its running average."""
+    """Also the iterate that takes the steps. With momentum, the image is its running average.
+
+    `guide` is the image that terms look at again, where one asks to.
+    """
 
     lead: Tensor
+    guide: Tensor | None = None
 
 
 class SplitBregman(PenalisedSolver[SplitBregmanState]):
@@ -40,6 +46,7 @@ class SplitBregman(PenalisedSolver[SplitBregmanState]):
     """
 
     learnable: ClassVar[Mapping[str, str]] = {"weight": "weights", "coupling": "steps"}
+    keeps_a_guide = True
 
     def __init__(
         self,
@@ -59,10 +66,11 @@ class SplitBregman(PenalisedSolver[SplitBregmanState]):
     def init(self, study: Study) -> SplitBregmanState:
         image = self.first_image(study)
         multipliers = self.penalty(study).zero_duals(image).values
-        return SplitBregmanState(image=image, lead=image, multipliers=multipliers)
+        guide = None if self._guide_iteration is None else image
+        return SplitBregmanState(image=image, lead=image, multipliers=multipliers, guide=guide)
 
     def step(self, state: SplitBregmanState, study: Study) -> SplitBregmanState:
-        model, penalty = study.model, self.penalty(study)
+        model, penalty = study.model, self._guided_penalty(state, study)
         splitting = Splitting(penalty, state.lead, self.coupling * em_curvature(model))
         multipliers, split_slope = splitting.advance(state.lead, state.multipliers)
 
@@ -72,4 +80,23 @@ class SplitBregman(PenalisedSolver[SplitBregmanState]):
         curvature = (1 - self.momentum) * curvature + splitting.curvature
         lead = accelerated_em_update(model, state.lead, point, self.momentum, slope, curvature)
         image = lead.lerp(state.image, self.momentum)
-        return state.advance(image=image, lead=lead, multipliers=multipliers)
+        guide = image.detach() if state.iteration + 1 == self._guide_iteration else state.guide
+        return state.advance(image=image, lead=lead, multipliers=multipliers, guide=guide)
+
+    def objective(self, state: SplitBregmanState, study: Study) -> Tensor:
+        return study.model.deviance(state.image) + self._guided_penalty(state, study)(state.image)
+
+    @property
+    def _guide_iteration(self) -> int | None:
+        return min(
+            filter(None, (t.looks_again_after for t in self.regularizer.terms)), default=None
+        )
+
+    def _guided_penalty(self, state: SplitBregmanState, study: Study) -> Penalty:
+        if state.guide is None or state.iteration < (self._guide_iteration or math.inf):
+            return self.penalty(study)
+        first, *others = (
+            term.looking_at(state.guide) if term.looks_again_after else term
+            for term in self.regularizer.terms
+        )
+        return self.replace(regularizer=sum(others, first)).penalty(study)
