@@ -55,12 +55,12 @@ def _patient_axes(exam: Any, notices: list[str]) -> str | None:
         notices.append(f"{lies}, which is not applied. Give study.patient_position.")
         return None
     side = next((_SIDES[word] for word in unusual if word in _SIDES), "S")
-    x, y, z = GANTRY_AXES[("FF" if "feetfirst" in unusual else "HF") + side]
+    axes = GANTRY_AXES[("FF" if "feetfirst" in unusual else "HF") + side]
     notices.append(
         f"{lies}, which places the NIfTI. Seen from the bed, the file's x is taken to run right, y "
         "down and z into the gantry: check the sides."
     )
-    return x + y + ("S" if z == "I" else "I")
+    return axes[:2] + ("S" if axes[2] == "I" else "I")
 
 
 def exam_of(header: Any) -> Exam:
