@@ -6,8 +6,8 @@ import sys
 from experiments.speed.timing import describe_machine
 
 BENCHMARKS = (
-    "projector line_projector ring_projector thresholding convergence spect training startup "
-    "kinetic_fit spect_sifads sdes_memory memory scaling large_study"
+    "projector line_projector ring_projector thresholding convergence passes spect training "
+    "startup kinetic_fit spect_sifads sdes_memory memory scaling large_study"
 )
 
 print(describe_machine())

@@ -5,7 +5,7 @@ from experiments.speed.timing import peak_megabytes
 _STEP = """
 import torchrecon as tr
 study = tr.simulate("brain")
-solver = tr.solvers.create({method!r})
+solver = tr.solvers.create({method!r}, subsets=1)
 network = tr.unroll(solver, {iterations}, block={block!r}, checkpointing={checkpointing})
 if {iterations} > 2:
     tr.learning.Example(study).loss(network(study)).backward()

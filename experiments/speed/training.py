@@ -11,7 +11,7 @@ NETWORKS = {"": {}, ", with a block": {"block": "beside", "learn": ["weights", "
 
 def compare(method: str, label: str, study: tr.Study) -> None:
     """Time both on one scan. Its start image is kept, which would otherwise flatter the ratio."""
-    network = tr.unroll(tr.solvers.create(method), ITERATIONS, **NETWORKS[label])
+    network = tr.unroll(tr.solvers.create(method, subsets=1), ITERATIONS, **NETWORKS[label])
     optimizer = torch.optim.Adam(network.parameters(), lr=1e-4)
     example = tr.learning.Example(study)
 

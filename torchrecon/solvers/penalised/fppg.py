@@ -114,8 +114,10 @@ class FPPG(PenalisedSolver[FPPGState]):
             )
             duals = penalty.dual_step(duals, ahead, load, local, self.dual_step_size / 2)
             del ahead, load
-        fields = {"lead": lead, "duals": duals, "remembered": gradients.remembered}
-        return FPPGState(image=image, iteration=iteration + 1, **fields)
+        remembered = gradients.remembered
+        return FPPGState(
+            image=image, iteration=iteration + 1, lead=lead, duals=duals, remembered=remembered
+        )
 
     def _primal_step(
         self,
