@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from torchrecon.errors import InputError, check_choice, check_count, check_flag
+from torchrecon.kernels.heap import release_freed_memory
 from torchrecon.kernels.modes import full_precision
 from torchrecon.learning.block import SpaceTimeBlock
-from torchrecon.learning.heap import release_freed_memory
 from torchrecon.learning.numbers import KINDS, Numbers
 from torchrecon.learning.recipes import method_of
 from torchrecon.physics.models.em_updates import em_curvature, penalised_em_update

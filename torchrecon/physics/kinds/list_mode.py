@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchrecon.errors import InputError
 from torchrecon.geometry.sinogram_layout import SinogramLayout
+from torchrecon.kernels.heap import release_freed_memory
 from torchrecon.operators.base import Projector
 from torchrecon.physics.coincidences.detectors import RingDetectors
 from torchrecon.physics.coincidences.event_list import EventList
@@ -72,6 +73,7 @@ class EventScan(ScannerScan):
             timing = None if tof is None else tof[kept], resolution
             lists = ((EventList.of(rows[kept], *timing, background, frame), 1.0),)
             frames.append(Frame(lists, exposure, float(totals[frame]) if exposure else 0.0))
+        release_freed_memory()
         return EventModel(frames, Footprint(self.response, resolution), data.like)
 
     def binned_model(self) -> EmissionModel:

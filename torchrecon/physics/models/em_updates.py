@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchrecon.kernels.heap import release_freed_memory
 from torchrecon.physics.likelihood import em_correction, positive_root, safe_ratio
 from torchrecon.physics.models.poisson import PoissonModel
 from torchrecon.physics.models.scales import frame_sum
@@ -25,6 +26,7 @@ def em_update(model: PoissonModel, image: Tensor, power: float | Tensor = 1.0) -
     series = torch.empty_like(image)
     for frames, part in (first, *others):
         series[frames] = updated(frames, part)
+    release_freed_memory()
     return series
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchrecon.kernels.heap import release_freed_memory
 from torchrecon.physics.coincidences.event_list import EventList
 from torchrecon.physics.likelihood import safe_ratio
 from torchrecon.physics.models.poisson import subset_order, trues_among
@@ -100,6 +101,8 @@ class EventModel(VolumeModel):
             )
             ratio = sum(parts, torch.zeros_like(seen))
             ratios[index] = self._footprint.response.blurred(ratio) * self._support
+        if len(self.frames) > 1:
+            release_freed_memory()
         return ratios
 
     def deviance(self, image: Tensor) -> Tensor:
@@ -113,6 +116,7 @@ class EventModel(VolumeModel):
                 means = events.means(share * seen).clamp_min(self._smallest(frame))
                 terms.append(-(means / highest).log().sum(dtype=self._wide))
             total = total + frame.weight * sum(terms)
+        release_freed_memory()
         return total
 
     def subsets(self, count: int) -> tuple[EventModel, ...]:
