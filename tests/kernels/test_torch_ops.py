@@ -13,6 +13,7 @@ from torchrecon import kernels
 from torchrecon.kernels import (
     layered_rays,
     line_projection,
+    pairs,
     patch_dual,
     patch_max,
     rows,
@@ -41,6 +42,7 @@ EXAMPLES = [
     (line_projection._trace, (randn(2, 2, 3, 4), None, 0.0, *LINES)),
     (line_projection._trace, (None, randn(2, 5), 0.0, *LINES)),
     (line_projection._trace, (randn(2, 2, 3, 4), randn(2, 5), 0.1, *LINES)),
+    (pairs.add_pairs, (randn(2, 6), randn(2, 6), randn(2, 6).exp(), randn(6), 2, 2.0)),
     (patch_dual._fused, (DUAL, TABLE, STEP, LIMIT, *PATCHING)),
     (patch_dual._fused_backward, (DUAL, TABLE, 3 * DUAL, DUAL, STEP, LIMIT, *PATCHING)),
     (patch_dual._total, (TABLE, LIMIT, *PATCHING)),

@@ -8,7 +8,7 @@ import torch
 from tests.scans import tiny_study
 from tests.solvers.dense import DenseScan
 from tests.support import randn, relative_error
-from torchrecon.regularizers import RelativeDifference
+from torchrecon.regularizers import Bowsher, RelativeDifference
 from torchrecon.solvers import create
 
 TO_THE_END = {"iterations": 2000, "tolerance": 1e-6}
@@ -89,6 +89,17 @@ def test_kappa_is_the_root_of_the_hessians_row_sums():
     (found,) = torch.autograd.grad(prior(image.expand(3, 8, 8)) / 3, image)
     assert relative_error(found, torch.autograd.grad(expected, image)[0]) < 0.02
     assert kappa.max() > 1.5 * kappa.min()
+
+
+@pytest.mark.parametrize("across_slices", [True, False])
+@pytest.mark.parametrize("kind", [RelativeDifference, Bowsher])
+def test_the_compiled_slope_is_that_of_the_value(kind, across_slices):
+    study = tiny_study(frames=2, size=20, slices=3).replace(anatomy=randn(3, 20, 20))
+    prior = kind(across_slices=across_slices).adapted(study.model)
+    image = randn(2, 20, 20, 3).exp().movedim(-1, 1).requires_grad_()
+    gradient, curvature = prior.majorizer(image.detach())
+    torch.testing.assert_close(gradient, torch.autograd.grad(prior(image), image)[0])
+    torch.testing.assert_close(curvature, prior.majorizer(image)[1].detach())
 
 
 @pytest.mark.parametrize("gamma", [0.0, 0.5, 1.0, 2.0, 10.0])

@@ -1,6 +1,7 @@
 """The pairs of voxels that touch, as views of an image."""
 
 import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -34,6 +35,16 @@ class Direction:
         """Add a value for each pair to each of its two voxels, in place."""
         self.ends(image)[0].add_(to_first)
         self.ends(image)[1].add_(to_second)
+
+    def flattened(self, weights: Scalar, like: Tensor) -> tuple[Tensor, int]:
+        """Return the weights of the pairs at their first voxels, and the step to the second.
+
+        Both are for a flat frame, or for a flat slice if nothing differs between slices.
+        """
+        axes = max(len(self.offset), getattr(weights, "ndim", 0))
+        frame = like.new_zeros(like.shape[-axes:])
+        self.ends(frame)[0].add_(weights)
+        return frame.flatten(), sum(map(operator.mul, self.offset[::-1], frame.stride()[::-1]))
 
 
 def directions(shape: Sequence[int], voxel_size: Sequence[float]) -> list[Direction]:

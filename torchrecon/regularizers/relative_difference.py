@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 
 from torchrecon.errors import check_flag, check_positive
+from torchrecon.kernels.compiler import can_compile
+from torchrecon.kernels.modes import is_tracked
+from torchrecon.kernels.pairs import add_pairs
 from torchrecon.operators.tunable import Scalar
 from torchrecon.physics.likelihood import safe_ratio
 from torchrecon.physics.models import scales
@@ -72,9 +75,14 @@ class RelativeDifference(SmoothRegularizer):
 
     def majorizer(self, image: Tensor) -> tuple[Tensor, Tensor]:
         """The parabolas lie above the penalty wherever `x + d >= 0`."""
-        raised = self._raised(image)
-        gradient, curvature = torch.zeros_like(image), torch.zeros_like(image)
+        raised = self._raised(image).contiguous()
+        gradient, curvature = torch.zeros_like(raised), torch.zeros_like(raised)
         for direction, weights in self._pairs(image):
+            if can_compile(image) and not is_tracked(raised, weights):
+                in_line, shift = direction.flattened(weights, image)
+                rows = (each.view(-1, len(in_line)) for each in (gradient, curvature, raised))
+                add_pairs(*rows, in_line, shift, self.gamma)
+                continue
             difference, denominator = self._fraction(*direction.ends(raised))
             ratio = difference / denominator
             weighted = weights * ratio
