@@ -1,10 +1,9 @@
 """The two loops of PET scatter: the sum over scatter points, and reading its table."""
 
-import math
-
 import numpy as np
 
 from torchrecon.kernels.compiler import kernel
+from torchrecon.kernels.sheet_runs import inlined
 
 
 @kernel
@@ -24,47 +23,72 @@ def sum_single_scatter(
 
     Args:
         points: `(points, 3)`, where photons scatter. `strength` is mu times volume at each.
-        rays: `(points, detectors, 6)`: the direction to a detector, its distance, the solid angle
-            of a unit of its area, and the integral of mu on the way.
+        rays: `(points, 6, detectors)`: the direction to a detector, its distance, the share of
+            511 keV photons a steradian that reach a unit of its area, and the integral of mu.
         activity: `(slices, rows, cols, images)`; `box` has its corner and voxel as `(x, y, z)`.
-        by_cosine: `(steps, 2)`, for cosines from -1 to 1: the chance a steradian of being scattered
-            and accepted, and the attenuation afterwards over that at 511 keV.
+        by_cosine: `(2, steps)`, for cosines from -1 to 1: the chance a steradian of being scattered
+            and accepted, and the share by which the attenuation has then grown.
         step: The width of a time bin, in mm along the line. The middle one lies at 0.
         table: `(detectors, detectors, time bins * images)`.
     """
-    images = activity.shape[3]
+    images, detectors = activity.shape[3], rays.shape[2]
     times = table.shape[2] // images
-    profile = np.zeros(times * images, np.float32)
-    to_index, per_step = np.float32((len(by_cosine) - 1) / 2), np.float32(0.5 / step)
+    profile, chances = np.zeros(times * images, np.float32), np.zeros(detectors, np.float32)
+    angles, growth = np.zeros(detectors, np.int32), np.zeros(detectors, np.float32)
+    per_step = np.float32(0.5 / step)
     for a in range(first, last):
         for point in range(len(points)):
-            own = rays[point, a]
-            used = _emissions(points[point], own, activity, box, step, profile)
+            used = _emissions(points, rays, point, a, activity, box, step, profile)
             if not used:
                 continue
-            source = strength[point] * own[4] * math.exp(-own[5])
-            x, y, z = own[0], own[1], own[2]
+            _chances(rays, point, a, by_cosine, strength[point], chances, angles, growth)
             # Where the farthest decay appears, but for the scattered photon's path.
-            farthest = np.float32(own[3] * per_step + times / 2 - (used - 0.5))
-            start = (times - used) * images
-            for b in range(rays.shape[1]):
-                cosine = -(x * rays[point, b, 0] + y * rays[point, b, 1] + z * rays[point, b, 2])
-                angle = np.uint32((cosine + np.float32(1)) * to_index + np.float32(0.5))
-                if by_cosine[angle, 0] == 0:
-                    continue
-                leaving = rays[point, b, 4] * math.exp(-rays[point, b, 5] * by_cosine[angle, 1])
-                weight = source * by_cosine[angle, 0] * leaving
-                place = min(max(int(farthest - rays[point, b, 3] * per_step), 0), times - used)
-                for k in range(np.uint64(used * images)):
-                    table[a, b, np.uint64(place * images) + k] += (
-                        weight * profile[np.uint64(start) + k]
-                    )
+            farthest = np.float32(rays[point, 3, a] * per_step + times / 2 - (used - 0.5))
+            start = np.uint64((times - used) * images)
+            for b in range(detectors):
+                chance = chances[b]
+                if chance != 0:
+                    time = int(farthest - rays[point, 3, b] * per_step)
+                    place = np.uint64(min(max(time, 0), times - used) * images)
+                    for k in range(np.uint64(used * images)):
+                        table[a, b, place + k] += chance * profile[start + k]
 
 
-@kernel
+@inlined
+def _chances(
+    rays: np.ndarray,
+    point: int,
+    a: int,
+    by_cosine: np.ndarray,
+    strength: float,
+    out: np.ndarray,
+    angles: np.ndarray,
+    growth: np.ndarray,
+) -> None:
+    """Fill `out` with what each detector records of a unit of activity on the ray to `a`."""
+    x, y, z = rays[point, 0, a], rays[point, 1, a], rays[point, 2, a]
+    one, half, eighth = np.float32(1), np.float32(0.5), np.float32(0.125)
+    source, to_index = strength * rays[point, 4, a], np.float32((by_cosine.shape[1] - 1) / 2)
+    for b in range(len(out)):
+        cosine = -(x * rays[point, 0, b] + y * rays[point, 1, b] + z * rays[point, 2, b])
+        angles[b] = np.int32((cosine + one) * to_index + half)
+    for b in range(len(out)):
+        out[b], growth[b] = by_cosine[0, np.uint32(angles[b])], by_cosine[1, np.uint32(angles[b])]
+    for b in range(len(out)):
+        # The exponential of a small number, in a form that the compiler can vectorise.
+        small = eighth * rays[point, 5, b] * growth[b]
+        lost = one + small * (one + half * small)
+        for _ in range(3):
+            lost *= lost
+        out[b] *= source * rays[point, 4, b] / lost
+
+
+@inlined
 def _emissions(
-    point: np.ndarray,
-    ray: np.ndarray,
+    points: np.ndarray,
+    rays: np.ndarray,
+    point: int,
+    a: int,
     activity: np.ndarray,
     box: np.ndarray,
     step: float,
@@ -72,19 +96,22 @@ def _emissions(
 ) -> int:
     """Fill `profile` from its end with the integrals over each `step` of a ray; return how many."""
     slices, rows, cols, images = activity.shape
-    times, used, stride = len(profile) // images, 0, box[1].min() / 2
-    profile[:] = 0
-    for sample in range(int(ray[3] / stride)):
-        distance = (sample + 0.5) * stride
-        i = (point[0] + distance * ray[0] - box[0, 0]) / box[1, 0]
-        j = (point[1] + distance * ray[1] - box[0, 1]) / box[1, 1]
-        k = (point[2] + distance * ray[2] - box[0, 2]) / box[1, 2]
-        if not (0 <= i < cols and 0 <= j < rows and 0 <= k < slices):
+    times, used, stride = len(profile) // images, 0, 0.7 * min(box[1, 0], box[1, 1], box[1, 2])
+    i, di = (points[point, 0] - box[0, 0]) / box[1, 0], stride * rays[point, 0, a] / box[1, 0]
+    j, dj = (points[point, 1] - box[0, 1]) / box[1, 1], stride * rays[point, 1, a] / box[1, 1]
+    k, dk = (points[point, 2] - box[0, 2]) / box[1, 2], stride * rays[point, 2, a] / box[1, 2]
+    steps_a_stride = stride / step
+    for index in range(len(profile)):
+        profile[index] = 0
+    for sample in range(int(rays[point, 3, a] / stride)):
+        far = sample + 0.5
+        col, row, level = i + far * di, j + far * dj, k + far * dk
+        if not (0 <= col < cols and 0 <= row < rows and 0 <= level < slices):
             break
-        part = min(int(distance / step), times - 1)
+        part = min(int(far * steps_a_stride), times - 1)
         for image in range(images):
-            value = activity[int(k), int(j), int(i), image]
-            if value:
+            value = activity[int(level), int(row), int(col), image]
+            if value != 0:
                 profile[(times - 1 - part) * images + image] += value * stride
                 used = part + 1
     return used
@@ -101,18 +128,25 @@ def interpolate_pairs(
     angles, levels, _, _, times = table.shape
     flat, ring = table.ravel(), angles * levels * times
     for line in range(first, last):
-        a, b = int(places[0, line]), int(places[2, line])
+        a, b = min(int(places[0, line]), angles - 1), min(int(places[2, line]), angles - 1)
+        next_a, next_b = (a + 1) * (a + 1 < angles), (b + 1) * (b + 1 < angles)
         i, j = min(int(places[1, line]), levels - 2), min(int(places[3, line]), levels - 2)
         t = int(places[4, line])
         later = min(t + 1, times - 1) - t
-        da, di, db = places[0, line] - a, places[1, line] - i, places[2, line] - b
-        dj, dt = places[3, line] - j, places[4, line] - t
-        total = 0.0
-        for one, one_share in ((a % angles, 1 - da), ((a + 1) % angles, da + 0)):
-            for other, other_share in ((b % angles, 1 - db), ((b + 1) % angles, db + 0)):
-                for level, level_share in ((i, 1 - di), (i + 1, di + 0)):
+        da, db = np.float32(places[0, line] - a), np.float32(places[2, line] - b)
+        di, dj = np.float32(places[1, line] - i), np.float32(places[3, line] - j)
+        dt = np.float32(places[4, line] - t)
+        total, whole = np.float32(0), np.float32(1)
+        for one, one_share in ((a, whole - da), (next_a, da)):
+            for other, other_share in ((b, whole - db), (next_b, db)):
+                for level, level_share in ((i, whole - di), (i + 1, di)):
                     at = (one * levels + level) * ring + (other * levels + j) * times + t
-                    low = flat[at] + dt * (flat[at + later] - flat[at])
-                    high = flat[at + times] + dt * (flat[at + times + later] - flat[at + times])
+                    low, high = _between(flat, at, later, dt), _between(flat, at + times, later, dt)
                     total += one_share * other_share * level_share * (low + dj * (high - low))
         values[line] = total
+
+
+@inlined
+def _between(flat: np.ndarray, at: int, step: int, share: float) -> float:
+    start = flat[np.uint64(at)]
+    return start + share * (flat[np.uint64(at + step)] - start)

@@ -5,9 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchrecon.corrections.scatter.samples import Counts, Sample
+from torchrecon.corrections.scatter.samples import Counts, Sample, along
 from torchrecon.corrections.scatter.table import ScatterTable
-from torchrecon.operators.projectors.lines import LineProjector
 from torchrecon.operators.transforms.blur import gaussian_filter
 from torchrecon.physics.coincidences.image_grid import ImageGrid
 from torchrecon.physics.likelihood import safe_ratio
@@ -27,7 +26,7 @@ class Activity:
     Attributes:
         sensitivity: The counts of each voxel, for an activity and an exposure of 1.
         seen: The same without attenuation, for each slice.
-        trues: The counts of each frame above the randoms. Scatter is among them.
+        net_counts: Those of each frame above the randoms: trues and scatter.
     """
 
     def __init__(self, sample: Sample, grid: ImageGrid, mu: Tensor) -> None:
@@ -38,9 +37,9 @@ class Activity:
         self._surviving = [along(grid, each.ends)(mu).neg().exp() for each in sample.frames]
         weights = torch.tensor([each.weight for each in sample.frames]).double()
         prompts = weights * torch.tensor([len(each.randoms) for each in sample.frames])
-        self.trues = (prompts - sample.randoms.sum(1)).clamp_min(0) * (sample.exposure > 0)
-        self._worth = safe_ratio(self.trues**2, prompts * weights).float()
-        level = safe_ratio(self.trues.clamp_min(1), sample.exposure * self.sensitivity.sum())
+        self.net_counts = (prompts - sample.randoms.sum(1)).clamp_min(0) * (sample.exposure > 0)
+        self._worth = safe_ratio(self.net_counts**2, prompts * weights).float()
+        level = safe_ratio(self.net_counts.clamp_min(1), sample.exposure * self.sensitivity.sum())
         self._flat = level.float().view(-1, 1, 1, 1) * (self.sensitivity > 0)
         self._images = self._flat.clone()
 
@@ -53,7 +52,7 @@ class Activity:
                     background = background + scatter.at_lines(frame, *counts.ends, counts.tof)
                 self._reconstruct(frame, counts, safe_ratio(background, self._surviving[frame]))
 
-    def shapes(self) -> tuple[Tensor, Tensor]:
+    def shapes(self, most: int) -> tuple[Tensor, Tensor]:
         """Return a few images, and `(frames, images)` weights that give each frame from them.
 
         Each frame so has about one count. The images are principal components, as many as the
@@ -73,7 +72,7 @@ class Activity:
         scaled = blurred / allowed
         variances, mixes = (each.flip(-1) for each in torch.linalg.eigh(scaled @ scaled.T))
         left = scaled.square().sum(1, keepdim=True) - (mixes.square() * variances).cumsum(1)
-        count = min(int((left.amax(0) > 1).sum()) + 1, _MOST_SHAPES)
+        count = min(int((left.amax(0) > 1).sum()) + 1, most, _MOST_SHAPES)
         mixes = mixes[:, :count]
         return torch.tensordot((mixes / allowed).T.float(), images, 1), (mixes * allowed).float()
 
@@ -101,12 +100,3 @@ class Activity:
             ratio = subsets[k].back_project_ratio(image, offset[k::parts] / level, 1e-6)
             image = (image * ratio * step).clamp_min(1e-4 * (step > 0))
         self._images[frame] = level * image
-
-
-def along(
-    grid: ImageGrid, ends: Tensor, tof: Tensor | None = None, tof_resolution: float | None = None
-) -> LineProjector:
-    """Return the projector of lines `(2, lines, 3)`. A coarse image needs them in no order."""
-    pairs = torch.arange(2 * ends.shape[1], dtype=torch.int32).view(2, -1).T
-    where = ends.flatten(0, 1), pairs, grid.shape, grid.voxel_size
-    return LineProjector.between(*where, tof, tof_resolution, offset=grid.offset, presorted=True)

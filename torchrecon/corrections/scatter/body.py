@@ -1,7 +1,9 @@
 """The body on a coarse grid, continued where the scanner cannot see it."""
 
+from __future__ import annotations
+
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,56 +13,65 @@ from torchrecon.operators.transforms.blur import gaussian_filter
 from torchrecon.physics.coincidences.image_grid import ImageGrid
 from torchrecon.physics.likelihood import safe_ratio
 
-# In radii of the scanner: a coarse voxel, and how far beyond its ends the body is followed.
-_VOXEL, _BEYOND = 1 / 32, 0.3
 # In 1/mm: half that of a lung.
 TISSUE = 0.0014
+# In radii of the scanner: a coarse voxel, and how far beyond its ends a body is continued.
+_VOXEL, _BEYOND = 1 / 32, 0.3
 # A slice with less than this share of the highest sensitivity has no image worth having.
 _POORLY_SEEN = 0.15
 # What is this bright beside the tissue's mean belongs to the body, whatever the map says.
 _BRIGHT = 0.3
 
 
+@dataclass(frozen=True)
 class Body:
-    """The attenuation map on a coarse grid.
-
-    A map that covers the scanner to one end, and has tissue there, is taken to go on unchanged.
+    """An attenuation map.
 
     Attributes:
-        grid, mu: Those of the image that is reconstructed.
-        whole_grid, whole_mu: The same, continued along the axis.
+        origin: For each slice, the one of the reconstructed image that it is, or continues.
     """
 
-    def __init__(self, fine: ImageGrid, mu: Tensor, crystals: Tensor) -> None:
-        radius = float(crystals[:, :2].norm(dim=1).mean())
+    grid: ImageGrid
+    mu: Tensor
+    origin: Tensor
+
+    @classmethod
+    def of(cls, fine: ImageGrid, mu: Tensor, crystals: Tensor) -> Body:
+        """Return the map on a grid that is as coarse as the scatter between `crystals` allows."""
         lengths = [n * size for n, size in zip(fine.shape, fine.voxel_size, strict=True)]
-        counts = (math.ceil(length / (_VOXEL * radius)) for length in lengths)
+        counts = (math.ceil(length / (_VOXEL * mean_radius(crystals))) for length in lengths)
         shape = tuple(map(min, counts, fine.shape))
         voxel = tuple(length / n for length, n in zip(lengths, shape, strict=True))
-        self.grid = ImageGrid(shape, voxel, fine.offset)
-        self.mu = fine.resampled(mu.float(), self.grid)
+        grid = ImageGrid(shape, voxel, fine.offset)
+        return cls(grid, fine.resampled(mu.float(), grid), torch.arange(shape[0]))
 
+    def lengths(self, crystals: Tensor) -> list[Body]:
+        """Return what the body may be, the likelier first: as it is, or going on unchanged.
+
+        It may go on from an end of the map that cuts through tissue. That is likelier if the map
+        is as long as the scanner.
+        """
         (low, high), z = map(float, crystals[:, 2].aminmax()), self.grid.centres()[2]
-        past = low - float(z[0]), float(z[-1]) - high
+        thickness, beyond = self.grid.voxel_size[0], _BEYOND * mean_radius(crystals)
+        missing = beyond + float(z[0]) - low, beyond + high - float(z[-1])
         before, after = (
-            round((_BEYOND * radius - each) / voxel[0]) if each > -voxel[0] else 0 for each in past
+            max(round(length / thickness), 0) * bool((end > TISSUE).any())
+            for length, end in zip(missing, self.mu[[0, -1]], strict=True)
         )
-        # Fewer than none cut off what lies too far away to matter.
-        before, after = (
-            n if n > 0 or shape[0] + before + after > 0 else 0 for n in (before, after)
-        )
-        self._slices = torch.arange(-before, shape[0] + after).clamp(0, shape[0] - 1)
-        x, y, middle = fine.offset
-        offset = x, y, middle + (after - before) * voxel[0] / 2
-        self.whole_grid = ImageGrid((len(self._slices), *shape[1:]), voxel, offset)
-        self.whole_mu = self.mu[self._slices]
+        if not before + after:
+            return [self]
+        origin = torch.arange(-before, len(z) + after).clamp(0, len(z) - 1)
+        x, y, middle = self.grid.offset
+        offset = x, y, middle + (after - before) * thickness / 2
+        grid = replace(self.grid, shape=(len(origin), *self.grid.shape[1:]), offset=offset)
+        longer = Body(grid, self.mu[origin], origin)
+        return [longer, self] if max(missing) < beyond + thickness else [self, longer]
 
-    def continued(self, images: Tensor, seen: Tensor) -> Tensor:
-        """Return images on `whole_grid`. Tissue in slices hardly `seen` is as in the nearest."""
+    def filled(self, images: Tensor, seen: Tensor) -> Tensor:
+        """Return images on this grid. Tissue in slices hardly `seen` is as in the nearest other."""
         good = (seen >= _POORLY_SEEN * seen.max()).nonzero()[:, 0]
-        nearest = self._slices.clamp(good[0], good[-1])
-        is_seen = (nearest == self._slices)[:, None, None]
-        return images[:, nearest] * (is_seen | (self.whole_mu > TISSUE))
+        nearest = self.origin.clamp(good[0], good[-1])
+        return images[:, nearest] * ((nearest == self.origin)[:, None, None] | (self.mu > TISSUE))
 
     def outline(self, image: Tensor, seen: Tensor) -> tuple[ImageGrid, Tensor]:
         """Return one endless slice that is 1 within a voxel of the body, seen along the axis.
@@ -75,3 +86,8 @@ class Body:
         mask = max_pool2d(inside, 3, stride=1, padding=1)
         _, *across = self.grid.voxel_size
         return replace(self.grid, shape=tuple(mask.shape), voxel_size=(1e5, *across)), mask
+
+
+def mean_radius(crystals: Tensor) -> float:
+    """Return how far `(crystals, 3)` lie from the axis."""
+    return float(crystals[:, :2].norm(dim=1).mean())

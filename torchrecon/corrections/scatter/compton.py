@@ -22,21 +22,25 @@ class EnergyWindow:
     energy_resolution: float
 
     def by_cosine(self) -> Tensor:
-        """Return two columns, for cosines of the scattering angle evenly from -1 to 1.
+        """Return two rows, for cosines of the scattering angle evenly from -1 to 1.
 
         The first is the chance a steradian that a photon which scatters goes that way and is
-        accepted, over that of an unscattered one. The second is its new attenuation over its old.
+        accepted, over that of an unscattered one. The second is the share that its mu grows by.
         """
         energy = 1 / (2 - _COSINES)
         klein_nishina = energy**2 * (energy + 1 / energy - 1 + _COSINES**2) / 2
         at_peak = _cross_section(energy[-1])
         chance = klein_nishina / at_peak * self._accepted(energy) / self._accepted(energy[-1])
         chance *= chance > _NEGLIGIBLE * chance.max()
-        return torch.stack([chance, _cross_section(energy) / at_peak], 1)
+        return torch.stack([chance, _cross_section(energy) / at_peak - 1])
+
+    def accepted_share(self) -> float:
+        """Return the share of the photons that have scattered once which the window accepts."""
+        return 4 * math.pi * float(self.by_cosine()[0].mean())
 
     def typical_angle(self) -> float:
         """Return the root mean square of the accepted scattering angles, in radians."""
-        chance = self.by_cosine()[:, 0]
+        chance = self.by_cosine()[0]
         return math.sqrt((chance * _COSINES.acos() ** 2).sum() / chance.sum())
 
     def _accepted(self, energy: Tensor) -> Tensor:

@@ -1,17 +1,18 @@
 """A 3D PET scan's scatter: simulated, scaled to the data, and repeated until it settles."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchrecon.corrections.scatter.activity import Activity, along
+from torchrecon.corrections.scatter.activity import Activity
 from torchrecon.corrections.scatter.body import TISSUE, Body
 from torchrecon.corrections.scatter.compton import EnergyWindow
 from torchrecon.corrections.scatter.samples import Sample, sample_of
-from torchrecon.corrections.scatter.scaling import Tails
 from torchrecon.corrections.scatter.simulation import SingleScatter
 from torchrecon.corrections.scatter.table import ScatterTable
+from torchrecon.corrections.scatter.tails import Outside, Tails
 from torchrecon.errors import InputError
 from torchrecon.kernels.modes import build_constant
 from torchrecon.physics.kinds.scanner import ScannerScan
@@ -21,10 +22,23 @@ from torchrecon.progress import tracked
 
 # It has settled once a round moves less than this share of the scan's counts.
 _SETTLED, _MOST_ROUNDS = 0.01, 6
-_MOST_FRACTION, _MOST_MEAN = 0.85, 2.0
+_MOST_FRACTION = 0.85
+# A scan of few counts could not tell more scatter points from fewer.
+_POINTS, _COUNTS_A_POINT = (300, 1500), 300
 # Tails with less than this share of the scatter say little about its scale.
 _SHORT_TAILS = 0.02
 _USUAL_SCALES = 0.6, 1.6
+# The chi-square by which the tails must speak against the likelier length of the body.
+_EVIDENCE = 4.0
+
+
+class _Trial(NamedTuple):
+    """The scatter that physics alone gives, and its `counts` on the sample's lines."""
+
+    simulation: SingleScatter
+    table: ScatterTable
+    counts: Tensor
+    tails: Tails
 
 
 def estimate_scatter(study: Study) -> Study:
@@ -61,81 +75,56 @@ def _estimate(study: Study) -> ScatterTable:
     assert isinstance(scan, ScannerScan) and study.mu_map is not None
     detectors, (energies, assumed) = scan.geometry.detectors, scan.energies()
     crystals, sample = detectors.positions[detectors.live], sample_of(study)
-    body = Body(scan.geometry.grid, study.mu_map.cpu(), crystals)
-    timing = study.tof_resolution if sample.tof_resolution else None
-    simulate = SingleScatter(
-        body.whole_grid, body.whole_mu, crystals, EnergyWindow(**energies), timing
-    )
+    body = Body.of(scan.geometry.grid, study.mu_map.cpu(), crystals)
     activity = Activity(sample, body.grid, body.mu)
+    points = int((activity.net_counts.sum() / _COUNTS_A_POINT).clamp(*_POINTS))
+    physics = EnergyWindow(**energies), study.tof_resolution if sample.tof_resolution else None
+    simulations = [SingleScatter(b, crystals, *physics, points) for b in body.lengths(crystals)]
     table, before = None, torch.zeros_like(sample.randoms)
     for _ in tracked(range(_MOST_ROUNDS), "Scatter"):
         activity.update(table)
-        table, counts = _simulated(simulate, body, activity, sample)
-        tails = _tails(body, activity, sample, counts)
-        scales = tails.scales().minimum(safe_ratio(_MOST_FRACTION * activity.trues, counts.sum(1)))
-        by_frame = scales.float()[:, None]
-        table, counts = replace(table, weights=table.weights * by_frame), counts * by_frame
+        outside = Outside(sample, *body.outline(activity.pooled(), activity.seen))
+        trial, *others = (_trial(each, activity, sample, outside) for each in simulations)
+        if others and others[0].tails.misfit() + _EVIDENCE < trial.tails.misfit():
+            trial = others[0]
+        simulations = [trial.simulation]
+        most = safe_ratio(_MOST_FRACTION * activity.net_counts, trial.counts.sum(1))
+        scales = trial.tails.scales().minimum(most).float()
+        table = replace(trial.table, weights=trial.table.weights * scales[:, None], scales=scales)
+        counts = trial.counts * scales[:, None]
         moved, before = (counts - before).abs().sum(), counts
-        if moved <= _SETTLED * activity.trues.sum():
+        if moved <= _SETTLED * activity.net_counts.sum():
             break
     assert table is not None
-    summary = _summary(before.sum(1).double(), activity.trues, tails)
-    return replace(table, scales=scales.float(), summary=" ".join([summary, *assumed]))
+    fraction = float(safe_ratio(before.sum(), activity.net_counts.sum()))
+    sentences = [f"Scatter was simulated: it is {fraction:.1%} of the trues and scatter together."]
+    if trial.simulation.body is not body:
+        sentences.append("The body is taken to go on beyond the image, as it is at the end.")
+    if moved > _SETTLED * activity.net_counts.sum():
+        sentences.append(f"It had not settled after {_MOST_ROUNDS} rounds.")
+    return replace(table, summary=" ".join([*sentences, *_doubts(trial.tails), *assumed]))
 
 
-def _simulated(
-    simulate: SingleScatter, body: Body, activity: Activity, sample: Sample
-) -> tuple[ScatterTable, Tensor]:
-    """Return the scatter that physics alone gives, and its counts on the sample's lines."""
-
-    def counts_of(table: ScatterTable) -> Tensor:
-        values = [table.at_lines(frame, *sample.ends, None) for frame in range(table.frames)]
-        return sample.efficiency * torch.stack(values)
-
-    images, weights = activity.shapes()
-    single = simulate(body.continued(images, activity.seen))
-    # If scatterings come by chance, with `mean` single ones to a true count, then there are
-    # `exp(mean) - 1` scattered counts in all.
-    pooled = safe_ratio(activity.trues, activity.trues.sum()).float() @ weights
-    again = replace(single, shapes=simulate.scattered_again(single.shapes))
-    mean, twice = (counts_of(replace(each, weights=pooled[None])).sum() for each in (single, again))
-    multiple = safe_ratio(mean.clamp_max(_MOST_MEAN).expm1() - mean.clamp_max(_MOST_MEAN), twice)
-    table = replace(single, shapes=single.shapes + multiple * again.shapes, weights=weights)
-    counts = counts_of(table)
-    # So far each frame has had one true count. Trues and scatter share its counts.
-    trues = activity.trues / (
-        weights @ (images * activity.sensitivity).sum((1, 2, 3)) + counts.sum(1)
-    )
-    trues = trues.nan_to_num(0, 0, 0).clamp_min(0)
-    weights = weights * safe_ratio(trues, sample.exposure).float()[:, None]
-    return replace(table, weights=weights), counts * trues.float()[:, None]
+def _trial(simulate: SingleScatter, activity: Activity, sample: Sample, outside: Outside) -> _Trial:
+    images, weights = activity.shapes(simulate.most_images)
+    table = simulate.with_double(simulate(simulate.body.filled(images, activity.seen)))
+    table = replace(table, weights=weights)
+    values = [table.at_lines(frame, *sample.ends, None) for frame in range(table.frames)]
+    counts = sample.efficiency * torch.stack(values)
+    # The images give only the shape. Their trues and their scatter make up a frame's counts.
+    trues = weights @ (images * activity.sensitivity).sum((1, 2, 3))
+    level = safe_ratio(activity.net_counts, trues + counts.sum(1))
+    weights = weights * safe_ratio(level, sample.exposure).float()[:, None]
+    counts *= level[:, None]
+    return _Trial(simulate, replace(table, weights=weights), counts, outside.tails(counts))
 
 
-def _tails(body: Body, activity: Activity, sample: Sample, counts: Tensor) -> Tails:
-    grid, mask = body.outline(activity.pooled(), activity.seen)
-    outside = along(grid, sample.ends)(mask) == 0
-    weight = torch.tensor([each.weight for each in sample.frames]).double()
-    prompts = torch.stack([(along(grid, each.ends)(mask) == 0).sum() for each in sample.frames])
-    randoms, simulated = ((each @ outside.float()).double() for each in (sample.randoms, counts))
-    share = float(safe_ratio(simulated.sum(), counts.sum()))
-    return Tails(weight * prompts, weight, randoms * (sample.exposure > 0), simulated, share)
-
-
-def _summary(scatter: Tensor, trues: Tensor, tails: Tails) -> str:
-    fraction = float(safe_ratio(scatter.sum(), trues.sum()))
-    summary = f"Scatter was simulated: it is {fraction:.1%} of the trues and scatter together."
+def _doubts(tails: Tails) -> list[str]:
     if tails.share < _SHORT_TAILS:
-        return f"{summary} Few lines miss the body, so its scale rests mostly on the simulation."
-    low, high = _USUAL_SCALES
-    margin = 3 * float(
-        safe_ratio(((tails.weight * tails.prompts).sum() + 1).sqrt(), tails.simulated.sum())
-    )
+        return ["Few lines miss the body, so its scale rests mostly on the simulation."]
+    (low, high), margin = _USUAL_SCALES, 3 * tails.error
     if low - margin <= tails.measured <= high + margin:
-        return summary
-    causes = "energy_range and the randoms"
-    if tails.measured > high:
-        causes += ", and that mu_map covers the body and lies on it"
-    return (
-        f"{summary} The lines that miss the body hold {max(tails.measured, 0):.2f} times the "
-        f"simulated scatter. Check {causes}."
-    )
+        return []
+    found = f"The lines that miss the body hold {tails.measured:.2f} times the simulated scatter."
+    of_map = ", and that mu_map covers the body and lies on it" * (tails.measured > high)
+    return [f"{found} Check energy_range and the randoms{of_map}."]

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from torchrecon.kernels.lines import MM_PER_PS
+from torchrecon.operators.projectors.lines import LineProjector
 from torchrecon.operators.transforms.blur import FWHM_PER_SIGMA
+from torchrecon.physics.coincidences.image_grid import ImageGrid
 from torchrecon.physics.coincidences.pairs import Pairs
 from torchrecon.physics.coincidences.response import chunks_of
 from torchrecon.physics.kinds.list_mode import EventScan
@@ -62,6 +64,15 @@ def sample_of(study: Study) -> Sample:
     if isinstance(study.parts, EventScan):
         return _of_events(study.parts, most, generator)
     return _of_sinograms(study, most, generator)
+
+
+def along(
+    grid: ImageGrid, ends: Tensor, tof: Tensor | None = None, tof_resolution: float | None = None
+) -> LineProjector:
+    """Return the projector of lines `(2, lines, 3)`. A coarse image needs them in no order."""
+    pairs = torch.arange(2 * ends.shape[1], dtype=torch.int32).view(2, -1).T
+    where = ends.flatten(0, 1), pairs, grid.shape, grid.voxel_size
+    return LineProjector.between(*where, tof, tof_resolution, offset=grid.offset, presorted=True)
 
 
 def _of_events(scan: EventScan, most: int, generator: torch.Generator) -> Sample:

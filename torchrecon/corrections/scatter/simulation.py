@@ -1,12 +1,14 @@
 """Single scatter between the detectors of a coarse cylinder (Watson 2000; with time, 2007)."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool3d, max_pool3d
 
+from torchrecon.corrections.scatter.body import Body, mean_radius
 from torchrecon.corrections.scatter.compton import EnergyWindow
 from torchrecon.corrections.scatter.table import ScatterTable
 from torchrecon.kernels.compiler import as_array, run_in_threads
@@ -14,22 +16,24 @@ from torchrecon.kernels.lines import MM_PER_PS
 from torchrecon.kernels.scatter import sum_single_scatter
 from torchrecon.operators.projectors.lines import LineProjector
 from torchrecon.operators.transforms.blur import FWHM_PER_SIGMA
-from torchrecon.physics.coincidences.image_grid import ImageGrid
 from torchrecon.physics.likelihood import safe_ratio
 
-_ANGLES, _MOST_LEVELS, _MOST_TIMES = 48, 14, 33
+_ANGLES, _LEAST_LEVELS, _MOST_LEVELS, _MOST_TIMES = 48, 6, 12, 33
 # Levels lie this many radii apart.
 _LEVEL_SPACING = 0.16
-_MOST_POINTS = 1500
+# The values in all the shapes of a table.
+_MOST_VALUES = 2**25
 # In 1/mm, ten times that of air.
 _LEAST_MU = 1e-4
 # Points nearer the cylinder than this share of its radius are too near for so few detectors.
 _CLEARANCE = 0.05
-# The variance that a second scattering adds, in units of the first's. In two cases of three it is
-# the other photon's. Else both losses must fit one window, which leaves a third of the variance.
+# Let `x` be a pair's chance to scatter once, within the window. Each photon does so with x^2 / 4.
+# One does so twice with x^2 / 8, since both its losses must then fit the window together.
+_DOUBLE = 1 / 4 + 1 / 8
+# The variance that the second adds, in units of the first's: all of it, or a third in those cases.
 _FURTHER = 2 / 3 + 1 / 9
-# The step of a finite difference in the attenuation.
-_THINNER = 0.1
+# The step of a finite difference in the attenuation. One point in five is enough for it.
+_THINNER, _SPARSE = 0.1, 5
 
 
 class SingleScatter:
@@ -44,60 +48,73 @@ class SingleScatter:
     decay at `d` from S appears `(r_A - r_B) / 2 - d` from the middle of the line towards B.
 
     Args:
-        mu: The attenuation on `grid`, in 1/mm.
         crystals: `(crystals, 3)`. The cylinder has their mean radius and their length.
         tof_resolution: The FWHM in ps; None for no time of flight.
+        points: The most scatter points.
     """
 
     def __init__(
         self,
-        grid: ImageGrid,
-        mu: Tensor,
+        body: Body,
         crystals: Tensor,
         window: EnergyWindow,
         tof_resolution: float | None,
+        points: int = 1500,
     ) -> None:
-        self._grid, self._mu, self._window = grid, mu, window
-        self._radius = float(crystals[:, :2].norm(dim=1).mean())
+        self.body, self._window, self._radius = body, window, mean_radius(crystals)
         low, high = map(float, crystals[:, 2].aminmax())
         self._ends = low, max(high, low + 1)
-        self._levels = min(round((high - low) / self._radius / _LEVEL_SPACING) + 1, _MOST_LEVELS)
-        self._levels = max(self._levels, 2)
-        self._points, self._strength = _scatter_points(grid, mu, (1 - _CLEARANCE) * self._radius)
-        self._rays = self._trace(mu)
+        levels = round((high - low) / self._radius / _LEVEL_SPACING) + 1
+        self._levels = min(max(levels, _LEAST_LEVELS), _MOST_LEVELS)
+        self._points, self._strength = _scatter_points(
+            body, (1 - _CLEARANCE) * self._radius, points
+        )
+        self._rays = self._trace()
         self._sigma = (tof_resolution or 0) * MM_PER_PS / FWHM_PER_SIGMA
         self._times, self._step = self._time_axis() if self._sigma else (1, 4 * self._radius)
 
+    @property
+    def most_images(self) -> int:
+        """How many images give a table that is still small."""
+        return _MOST_VALUES // ((_ANGLES * self._levels) ** 2 * self._times)
+
     def __call__(self, images: Tensor) -> ScatterTable:
         """Return the single scatter of `(images, slices, rows, cols)`, each as one frame."""
-        shapes = self._sums(images, self._rays, self._times) @ self._timing()
+        shapes = self._sums(images, self._times) @ self._timing()
         for axis in (1, 3):  # undo the blur of linear interpolation, which would raise steep tails
             shapes = (14 * shapes - shapes.roll(1, axis) - shapes.roll(-1, axis)) / 12
         return ScatterTable(shapes, torch.eye(len(images)), self._radius, *self._ends, self._step)
 
-    def scattered_again(self, shapes: Tensor) -> Tensor:
-        """Return what becomes of single scatter when a photon scatters again, on any scale.
+    def with_double(self, single: ScatterTable) -> ScatterTable:
+        """Return single scatter together with what becomes of it when a photon scatters again.
 
-        That is as likely as its way through the body was long, and turns it by a typical angle.
+        That is as likely as the photons' way through the body was long, and turns one of them by a
+        typical angle.
         """
+        again = single.shapes * (_DOUBLE * self._window.accepted_share() * self._depth)
         turn = (torch.arange(_ANGLES)[:, None] - torch.arange(_ANGLES)) * (math.tau / _ANGLES)
         turn = (turn + math.pi) % math.tau - math.pi
         spread = (-(turn**2) / (_FURTHER * self._window.typical_angle() ** 2)).softmax(1)
-        moved = (spread @ (shapes * self._depth).flatten(2)).view_as(shapes)
-        return (moved + moved.permute(0, 3, 4, 1, 2, 5).flip(-1)) / 2
+        moved = (spread @ again.flatten(2)).view_as(again)
+        double = (moved + moved.permute(0, 3, 4, 1, 2, 5).flip(-1)) / 2
+        return replace(single, shapes=single.shapes + double)
 
     @cached_property
     def _depth(self) -> Tensor:
         """The typical integral of mu along each pair's photons, were the body evenly active."""
-        thinner = torch.cat([self._rays[..., :-1], (1 - _THINNER) * self._rays[..., -1:]], -1)
-        more, less = (self._sums(self._mu[None], rays, 1) for rays in (thinner, self._rays))
+        more, less = (self._sums(self.body.mu[None], 1, mu, _SPARSE) for mu in (1 - _THINNER, 1))
         return safe_ratio(more, less).clamp_min(1).log() / _THINNER
 
-    def _sums(self, images: Tensor, rays: Tensor, times: int) -> Tensor:
-        count, voxel = _ANGLES * self._levels, torch.tensor(self._grid.voxel_size[::-1])
-        corner = torch.tensor([float(axis[0]) for axis in self._grid.centres()]) - voxel / 2
+    def _sums(self, images: Tensor, times: int, mu: float = 1, every: int = 1) -> Tensor:
+        """Sum over `every` so many points, with the attenuation on the rays multiplied by `mu`."""
+        rays = self._rays[::every].clone()
+        rays[:, 5] *= mu
+        rays[:, 4] *= rays[:, 5].neg().exp()
+        points, strength = self._points[::every], self._strength[::every]
+        count, voxel = _ANGLES * self._levels, torch.tensor(self.body.grid.voxel_size[::-1])
+        corner = torch.tensor([float(axis[0]) for axis in self.body.grid.centres()]) - voxel / 2
         box, by_cosine = torch.stack([corner, voxel]), self._window.by_cosine()
-        tensors = self._points, self._strength, rays, images.movedim(0, -1), box, by_cosine
+        tensors = points, strength, rays, images.movedim(0, -1), box, by_cosine
         arrays = (as_array(each.float()) for each in tensors)
         sums = torch.zeros(count, count, times * len(images))
         run_in_threads(sum_single_scatter, count, *arrays, self._step, sums.numpy())
@@ -106,8 +123,8 @@ class SingleScatter:
         both = 4 * self._radius**2 * (sums + sums.transpose(1, 2).flip(-1))
         return both.reshape(-1, *(_ANGLES, self._levels) * 2, times)
 
-    def _trace(self, mu: Tensor) -> Tensor:
-        """Return the `rays` of `sum_single_scatter`."""
+    def _trace(self) -> Tensor:
+        """Return the `rays` of `sum_single_scatter`, with no photon lost on them yet."""
         turn, z = torch.cartesian_prod(
             torch.arange(_ANGLES) * (math.tau / _ANGLES), torch.linspace(*self._ends, self._levels)
         ).T
@@ -117,12 +134,12 @@ class SingleScatter:
         distance = way.norm(dim=-1, keepdim=True)
         way /= distance
         solid_angle = (way * normal).sum(-1, keepdim=True) / distance**2
-        ends, grid = torch.cat([detectors, self._points]), self._grid
+        ends, grid = torch.cat([detectors, self._points]), self.body.grid
         pairs = torch.cartesian_prod(*torch.arange(len(ends)).tensor_split([len(detectors)])[::-1])
         lines = LineProjector.between(
             ends, pairs, grid.shape, grid.voxel_size, offset=grid.offset, presorted=True
         )
-        return torch.cat([way, distance, solid_angle, lines(mu).view_as(distance)], -1)
+        return torch.cat([way, distance, solid_angle, lines(self.body.mu).view_as(distance)], -1).mT
 
     def _time_axis(self) -> tuple[int, float]:
         """A detour makes a decay seem farther out than any part of the body."""
@@ -139,13 +156,14 @@ class SingleScatter:
         return (-(apart**2) / (2 * variance)).softmax(1)
 
 
-def _scatter_points(grid: ImageGrid, mu: Tensor, radius: float) -> tuple[Tensor, Tensor]:
+def _scatter_points(body: Body, radius: float, most: int) -> tuple[Tensor, Tensor]:
     """Return the centres of mass of even cells of the body, and each one's mu times volume."""
+    grid, mu = body.grid, body.mu
     z, y, x = torch.meshgrid(*grid.centres()[::-1], indexing="ij")
     mu = mu * (mu > _LEAST_MU) * (torch.hypot(x, y) < radius)
     volume = math.prod(grid.voxel_size)
     cell = [1, 1, 1]
-    while max_pool3d(mu[None], cell, ceil_mode=True).count_nonzero() > _MOST_POINTS:
+    while max_pool3d(mu[None], cell, ceil_mode=True).count_nonzero() > most:
         free = (axis for axis in range(3) if cell[axis] < mu.shape[axis])
         cell[min(free, key=lambda axis: cell[axis] * grid.voxel_size[axis])] += 1
     moments = torch.stack([mu * x, mu * y, mu * z, mu.double()])

@@ -21,7 +21,7 @@ from torchrecon.kernels.scatter import interpolate_pairs
 from torchrecon.physics.coincidences.terms import Scatter
 
 _VERSION = 1
-_LINES_AT_ONCE = 2**16
+_LINES_AT_ONCE, _AT_ONCE = 2**16, 2**24
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,10 +66,12 @@ class ScatterTable(Scatter):
         return build_constant(look_up).to(first)
 
     def at_bins(self, layout: SinogramLayout, views: Tensor) -> Tensor:
+        shapes = (self._timed if layout.tof_bins else self._timeless).permute(1, 3, 0, 2, 4, 5)
+        if len(views) > 1 and len(views) * layout.bins * shapes[0, 0].numel() > _AT_ONCE:
+            return torch.cat([self.at_bins(layout, half) for half in views.chunk(2)], -2)
         # The table is separable, so it is read once for all planes.
         xy, z = layout.line_xy[views].flatten(0, 1).float(), layout.plane_z.float()
         one, other, middle, across = self._chords(*xy.permute(1, 2, 0))
-        shapes = (self._timed if layout.tof_bins else self._timeless).permute(1, 3, 0, 2, 4, 5)
         by_line = sum(
             (a_share * b_share).view(-1, 1, 1, 1, 1) * shapes[a, b]
             for a, a_share in _neighbours(one, len(shapes))
