@@ -12,7 +12,7 @@ from torchrecon.physics.coincidences.image_grid import ImageGrid
 from torchrecon.physics.likelihood import safe_ratio
 
 # How far the simulation's own scale is trusted, for a scan and for one frame beside the others.
-_SCAN_ERROR, _FRAME_ERROR = 0.15, 0.03
+_SCAN_ERROR, _FRAME_ERROR = 0.08, 0.03
 # The error of a scale from tails that hold all the scatter. It grows as their share shrinks.
 _SHAPE_ERROR = 0.02
 # That of the randoms in the tails, beyond their noise.
@@ -64,7 +64,9 @@ class Tails:
             return torch.ones(len(self.weight), dtype=torch.float64)
         measured = min(self.measured, _MOST_SCALE)
         variance = self.error**2 + (_SHAPE_ERROR * measured) ** 2 / self.share
-        scale = 1 + (measured - 1) * _SCAN_ERROR**2 / (_SCAN_ERROR**2 + variance)
+        # Tails that differ by more than twice their error show that the simulation is further off.
+        doubt = max(_SCAN_ERROR**2, (measured - 1) ** 2 - 4 * variance)
+        scale = 1 + (measured - 1) * doubt / (doubt + variance)
 
         expected, randoms = self.measured * self.simulated.sum(1), self.randoms.sum(1)
         excess = self.prompts.sum(1) - randoms - expected
