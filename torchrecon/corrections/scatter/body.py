@@ -74,7 +74,7 @@ class Body:
         return images[:, nearest] * ((nearest == self.origin)[:, None, None] | (self.mu > TISSUE))
 
     def outline(self, image: Tensor, seen: Tensor) -> tuple[ImageGrid, Tensor]:
-        """Return one endless slice that is 1 within a voxel of the body, seen along the axis.
+        """Return one endless slice that is 1 within half a voxel of the body, seen along the axis.
 
         It takes in activity that the map misses, such as arms beyond the field of a CT.
         """
@@ -83,8 +83,9 @@ class Body:
         level = safe_ratio((weights * image * tissue).sum(), (weights * tissue).sum())
         blurred = gaussian_filter((weights * image).sum(0), 2.0, (1.0, 1.0))
         inside = (tissue.any(0) | (blurred > _BRIGHT * level)).float()[None]
-        mask = max_pool2d(inside, 3, stride=1, padding=1)
-        _, *across = self.grid.voxel_size
+        halves = inside.repeat_interleave(2, 1).repeat_interleave(2, 2)
+        mask = max_pool2d(halves, 3, stride=1, padding=1)
+        across = (size / 2 for size in self.grid.voxel_size[1:])
         return replace(self.grid, shape=tuple(mask.shape), voxel_size=(1e5, *across)), mask
 
 
