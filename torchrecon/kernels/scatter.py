@@ -147,6 +147,6 @@ def interpolate_pairs(
 
 
 @inlined
-def _between(flat: np.ndarray, at: int, step: int, share: float) -> float:
+def _between(flat: np.ndarray, at: int, step: int, share: np.float32) -> float:
     start = flat[np.uint64(at)]
     return start + share * (flat[np.uint64(at + step)] - start)

@@ -56,7 +56,9 @@ def match_blocks(
     `radius` away along each axis. Ties go to the nearer candidate.
     """
     shape = reference.shape[1:]
-    patch = (1, *[min(patch, *shape[1:])] * 2) if isinstance(patch, int) else patch
+    if isinstance(patch, int):
+        side = min(patch, *shape[1:])
+        patch = 1, side, side
     radius = (0, radius, radius) if isinstance(radius, int) else radius
     stride = (1, stride, stride) if isinstance(stride, int) else stride
     sides = list(map(min, patch, shape))

@@ -151,9 +151,9 @@ class NonlocalLowRank(SmoothRegularizer):
 
     def _reference(self, model: PoissonModel) -> Tensor:
         series = model.composite_image()
-        if self.reference is None and self._guide is None:
-            return series.sum(0)
         if self.reference is None:
+            if self._guide is None:
+                return series.sum(0)
             # By its counts for a unit of activity, since a short frame is mostly noise.
             return (safe_ratio(model.frame_trues, frame_sum(series)) * self._guide).sum(0)
         if self._guide is not None:

@@ -38,7 +38,9 @@ class PatchGroups:
     def of(cls, matches: Matches, like: Tensor, keep_mean: bool) -> Self:
         """Return the groups of some matches, for frames shaped like `like`."""
         leading = matches.corners.flatten().bincount(minlength=like.numel()).to(like)
-        cover = sum(leading.roll(offset) for offset in matches.offsets.tolist())
+        cover = torch.zeros_like(leading)
+        for offset in matches.offsets.tolist():
+            cover += leading.roll(offset)
         return cls(matches.corners, matches.offsets, cover.view_as(like), keep_mean)
 
     @full_precision

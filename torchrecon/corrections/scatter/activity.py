@@ -49,7 +49,8 @@ class Activity:
             if len(counts.randoms):
                 background = counts.randoms
                 if scatter is not None:
-                    background = background + scatter.at_lines(frame, *counts.ends, counts.tof)
+                    first, second = counts.ends
+                    background = background + scatter.at_lines(frame, first, second, counts.tof)
                 self._reconstruct(frame, counts, safe_ratio(background, self._surviving[frame]))
 
     def shapes(self, most: int) -> tuple[Tensor, Tensor]:

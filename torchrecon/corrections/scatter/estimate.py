@@ -109,7 +109,8 @@ def _trial(simulate: SingleScatter, activity: Activity, sample: Sample, outside:
     images, weights = activity.shapes(simulate.most_images)
     table = simulate.with_double(simulate(simulate.body.filled(images, activity.seen)))
     table = replace(table, weights=weights)
-    values = [table.at_lines(frame, *sample.ends, None) for frame in range(table.frames)]
+    first, second = sample.ends
+    values = [table.at_lines(frame, first, second, None) for frame in range(table.frames)]
     counts = sample.efficiency * torch.stack(values)
     # The images give only the shape. Their trues and their scatter make up a frame's counts.
     trues = weights @ (images * activity.sensitivity).sum((1, 2, 3))

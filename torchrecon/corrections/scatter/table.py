@@ -59,8 +59,8 @@ class ScatterTable(Scatter):
             values = torch.empty(len(first))
             for start in range(0, len(first), _LINES_AT_ONCE):
                 some = slice(start, start + _LINES_AT_ONCE)
-                ends = (each[some].cpu().float().T.contiguous() for each in (first, second))
-                values[some] = self._read(table, *ends, tof=None if tof is None else tof[some])
+                one, other = (each[some].cpu().float().T.contiguous() for each in (first, second))
+                values[some] = self._read(table, one, other, None if tof is None else tof[some])
             return values.clamp_min_(0)
 
         return build_constant(look_up).to(first)

@@ -148,7 +148,8 @@ class TemporalBasis(BasisSolver):
 
     def finish(self, state: BasisState, study: Study) -> Result:
         coefficients = self._subspace(study).unscaled(state.coefficients)
-        maps, notices = {"coefficients": coefficients}, ()
+        maps = {"coefficients": coefficients}
+        notices: tuple[str, ...] = ()
         if self.curves == "kinetic":
             maps = self._dictionary(study).parameters(coefficients) | maps
             notices = blood_notices(study, state.image)
