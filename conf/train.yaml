@@ -29,6 +29,7 @@ steps: null  # null is 400, or 40 with scan=
 validate_every: null  # steps; null is 50, or 10 with scan=
 patience: null  # stop after this many validations without a new best; null is never, or 3 with scan=
 batch: null  # scans a step; null is one a process
+together: false  # send them through the network as one batch; it takes as many times the memory
 learning_rate: 0.006  # of the block and the transform
 number_rate: 0.03  # of the logarithms of the solver's numbers
 device: auto  # cpu, cuda or mps

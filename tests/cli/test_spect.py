@@ -7,6 +7,7 @@ import pytest
 
 from tests.cli.commands import image_in, reconstruct
 from tests.io.test_dicom_nm import write
+from torchrecon.cli import main
 
 
 def test_a_camera_file_gives_the_concentration(folder, capsys):
@@ -40,3 +41,14 @@ def test_a_camera_file_gives_the_concentration(folder, capsys):
     assert corrected == pytest.approx(50_000, rel=0.03)
     sidecar = json.loads((folder / "out" / "image.json").read_text())
     assert (sidecar["Units"], sidecar["CorrectionsApplied"]["scatter"]) == ("Bq/mL", "applied")
+
+
+@pytest.mark.parametrize("method", ["spline", "fads", "sifads"])
+def test_a_run_on_a_phantom_says_that_it_uses_the_true_labels(folder, capsys, method):
+    run = ["reconstruct", "phantom=torso", f"method={method}", "method.iterations=1"]
+    run += ["scanner.size=16", "scanner.slices=6", "scanner.steps=12"]
+    assert main([*run, "out=told"]) == 0
+    assert "true labels" in " ".join(capsys.readouterr().err.split())
+    assert "true labels" in (folder / "told" / "report.html").read_text("utf-8")
+    assert main([*run, "study.labels=none", "out=blind"]) == 0
+    assert "true labels" not in (folder / "blind" / "report.html").read_text("utf-8")

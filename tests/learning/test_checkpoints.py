@@ -78,7 +78,7 @@ def test_code_in_a_file_is_never_run(file, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "version is 2"),
+        ({"version": 3}, "version is 3"),
         ({"format": "other"}, "not a torchrecon network"),
         ({"method": {"name": "collections.OrderedDict"}}, "Unknown method"),
         ({"method": {"name": "dct", "_target_": "collections.OrderedDict"}}, "no option"),

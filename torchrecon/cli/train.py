@@ -34,9 +34,8 @@ def run(config: DictConfig) -> None:
     if resume and not begun:
         console.notice(f"There is no {LAST} in {folder}: starting from the beginning.")
     network, plan = _network_of(config), _plan_of(config)
-    examples, digest = examples_of(
-        config, network, _saved_digest(folder) if begun and resume else None
-    )
+    saved = _saved_digest(folder) if begun and resume else None
+    examples, digest = examples_of(config, network, saved, plan.scans_at_once)
     size = sum(each.numel() for each in network.parameters())
     console.say(f"Training {size} numbers in {network.iterations} iterations of {_name(network)}.")
 
@@ -84,9 +83,11 @@ def _network_of(config: DictConfig) -> learning.Unrolled:
 
 
 def _plan_of(config: DictConfig) -> learning.Plan:
-    names = "batch", "learning_rate", "number_rate", "processes", *_ON_ONE_SCAN
-    given = {name: config[name] for name in names if config[name] is not None}
-    usual = {"batch": config.processes} | (_ON_ONE_SCAN if config.scan is not None else {})
+    names = "batch", "learning_rate", "number_rate", "processes", "together", *_ON_ONE_SCAN
+    given: dict[str, Any] = {name: config[name] for name in names if config[name] is not None}
+    usual: dict[str, Any] = {"batch": config.processes} | (
+        _ON_ONE_SCAN if config.scan is not None else {}
+    )
     return learning.Plan(accelerator=config.device, **usual | given)
 
 

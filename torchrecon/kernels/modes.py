@@ -1,4 +1,4 @@
-"""Torch's modes (autocast, `torch.compile`, `torch.func`): how to ask about them and leave them.
+"""Torch's modes (autocast, eval, `torch.compile`, `torch.func`): how to ask about and set them.
 
 Torch has no public name for some of this, so the private names are all kept here.
 """
@@ -12,7 +12,7 @@ from functools import wraps
 from typing import ParamSpec, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch._C import _functorch
 from torch._functorch import pyfunctorch
 from torch.autograd import forward_ad
@@ -66,6 +66,18 @@ def build_constant(build: Callable[[], T]) -> T:
         torch.no_grad(),
     ):
         return build()
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """Hold a module in eval mode, and then give each of its parts back the mode that it had."""
+    modes = [(part, part.training) for part in module.modules()]
+    module.eval()
+    try:
+        yield
+    finally:
+        for part, training in modes:
+            part.training = training
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """A small space-time convolutional block that knows no unit, image size or frame count."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +11,7 @@ from torchrecon.errors import InputError, check_count
 from torchrecon.physics.likelihood import safe_ratio
 from torchrecon.physics.models.poisson import PoissonModel
 from torchrecon.physics.models.scales import frame_sum
+from torchrecon.regularizers.denoising import in_batches
 
 _INPUTS = 8
 _MOST_CHANNELS, _MOST_LAYERS = 256, 32
@@ -53,12 +55,26 @@ class SpaceTimeBlock(nn.Module):
         self, image: Tensor, before: Tensor, model: PoissonModel, progress: float
     ) -> Tensor:
         """Return the improved image. `before` is the one before the solver's step."""
-        composite = model.composite_image()
-        level = safe_ratio(frame_sum(composite.square()), frame_sum(composite))
-        inputs = _inputs(image, before, model, level, progress).to(self.last.weight.dtype)
-        change = self._convolve(inputs, len(image)).reshape(image.shape).to(image.dtype)
-        changed = image + level * change * (model.sensitivity > 0)
-        return torch.maximum(changed, torch.minimum(image, _LEAST_KEPT * image))
+        return self.of_scans([image], [before], [model], progress)[0]
+
+    def of_scans(
+        self,
+        images: Sequence[Tensor],
+        befores: Sequence[Tensor],
+        models: Sequence[PoissonModel],
+        progress: float,
+    ) -> list[Tensor]:
+        """Return each scan's improved image. Scans of one size are convolved together."""
+        levels = [typical_activity(model) for model in models]
+        scans = zip(images, befores, models, levels, strict=True)
+        inputs = [(_inputs(*scan, progress).unflatten(0, (len(scan[0]), -1)),) for scan in scans]
+        outputs = zip(levels, in_batches(self._of_slices, inputs, axis=1), images, strict=True)
+        changes = (level * y.reshape(x.shape).to(x.dtype) for level, y, x in outputs)
+        return list(map(kept_positive, images, changes, models))
+
+    def _of_slices(self, inputs: Tensor) -> Tensor:
+        planes = inputs.flatten(0, 1).to(self.last.weight.dtype, memory_format=torch.channels_last)
+        return self._convolve(planes, len(inputs)).unflatten(0, inputs.shape[:2])
 
     def _convolve(self, inputs: Tensor, frames: int) -> Tensor:
         # Channels stay last in memory: that is several times as fast, and time becomes a view.
@@ -88,6 +104,18 @@ class SpaceTimeBlock(nn.Module):
                 layer.weight[half:] = layer.weight[:half].roll(shift, 1)
         self.last.weight[:, :half] *= 0.3
         self.last.weight[:, half:] = -self.last.weight[:, :half]
+
+
+def typical_activity(model: PoissonModel) -> Tensor:
+    """Return the activity-weighted mean of each frame of the composite image."""
+    composite = model.composite_image()
+    return safe_ratio(frame_sum(composite.square()), frame_sum(composite))
+
+
+def kept_positive(image: Tensor, change: Tensor, model: PoissonModel) -> Tensor:
+    """Return `image + change` where the scanner sees, but never far below the image."""
+    changed = image + change * (model.sensitivity > 0)
+    return torch.maximum(changed, torch.minimum(image, _LEAST_KEPT * image))
 
 
 def _inputs(

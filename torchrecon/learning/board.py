@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrecon.kernels.modes import evaluating
 from torchrecon.learning.examples import Example
 from torchrecon.learning.journal import Validation
 from torchrecon.learning.network import Unrolled
@@ -25,7 +26,8 @@ def log_validation(
     for name, values in network.learned_numbers().items():
         for iteration, value in enumerate(values, start=1):
             writer.add_scalar(f"{name}/iteration_{iteration:02}", value, step)
-    image = network(example.study).nan_to_num(0, 0, 0)
+    with evaluating(network):
+        image = network(example.study).nan_to_num(0, 0, 0)
     truth = as_imaged(example.study, image).truth
     rows = torch.stack([_planes(each) for each in (image, truth) if each is not None]).cpu()
     bright = rows[-1].amax((1, 2), keepdim=True).numpy()

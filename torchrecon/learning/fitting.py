@@ -30,9 +30,9 @@ Listener = Callable[[Validation], None] | None
 
 
 class Fitting(LightningModule):
-    """An epoch is the steps between two validations, and a batch is the index of one example.
+    """An epoch is the steps between two validations, and a batch is the index of its first example.
 
-    Scans differ in shape, so a step accumulates their gradients one by one.
+    A step accumulates the gradients of its scans one by one, unless they go `together`.
     """
 
     def __init__(self, journal: Journal, examples: Examples, listener: Listener) -> None:
@@ -54,7 +54,7 @@ class Fitting(LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         groups = []
         for name, parameter in self.network.named_parameters():
-            is_number = not name.startswith("block.") and not name.endswith("mixing")
+            is_number = not name.startswith(("block.", "solver.")) and not name.endswith("mixing")
             rate = self.plan.number_rate if is_number else self.plan.learning_rate
             groups.append({"params": [parameter], "lr": rate, "full_lr": rate})
         optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
@@ -65,11 +65,16 @@ class Fitting(LightningModule):
     def train_dataloader(self) -> range:
         plan, first = self.plan, self.steps_taken
         last = min(first + plan.validate_every, plan.steps)
-        return range(first * plan.batch + self.global_rank, last * plan.batch, plan.processes)
+        stride = plan.processes * plan.scans_at_once
+        return range(first * plan.batch + self.global_rank, last * plan.batch, stride)
 
     def training_step(self, index: int) -> Tensor:
-        example = self.examples.training(index).to(self.device)
-        loss = example.loss(self.network(example.study))
+        indices = (index + self.plan.processes * k for k in range(self.plan.scans_at_once))
+        examples = [self.examples.training(each).to(self.device) for each in indices]
+        studies = [example.study for example in examples]
+        with _seeded(index, self.device):
+            images = self.network(studies) if len(studies) > 1 else [self.network(*studies)]
+        loss = torch.stack([each.loss(x) for each, x in zip(examples, images, strict=True)]).mean()
         self._writer.add_scalar("loss/training", loss.item(), self.steps_taken + 1)
         return loss
 
@@ -110,6 +115,7 @@ class Fitting(LightningModule):
 def fit(journal: Journal, examples: Examples, listener: Listener) -> None:
     """Train from where the journal stands until it is finished."""
     interruption = _Interruption()
+    _set_training(journal.network)
     with _contained(), write_errors(journal.folder):
         try:
             _trainer(journal, interruption).fit(Fitting(journal, examples, listener))
@@ -133,7 +139,7 @@ def _trainer(journal: Journal, interruption: Callback) -> Trainer:
             logger=logger,
             callbacks=[interruption],
             max_epochs=-1,
-            accumulate_grad_batches=plan.batch // plan.processes,
+            accumulate_grad_batches=plan.batch // plan.processes // plan.scans_at_once,
             gradient_clip_val=1.0,
             reload_dataloaders_every_n_epochs=1,
             use_distributed_sampler=False,
@@ -152,6 +158,28 @@ class _Interruption(Callback):
     def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
         if isinstance(exception, KeyboardInterrupt):
             self.cause = exception
+
+
+def _set_training(module: torch.nn.Module) -> None:
+    """Put a module in train mode, but for its frozen parts: their statistics must stay too."""
+    parameters = list(module.parameters())
+    if parameters and not any(each.requires_grad for each in parameters):
+        module.eval()
+        return
+    module.training = True
+    for child in module.children():
+        _set_training(child)
+
+
+@contextmanager
+def _seeded(index: int, device: torch.device) -> Iterator[None]:
+    """Dropout draws from torch's own generator. Seeded by the example, it resumes exactly."""
+    on_cuda = device.type == "cuda"
+    with torch.random.fork_rng([device] * on_cuda):
+        torch.default_generator.manual_seed(index)
+        if on_cuda:
+            torch.cuda.default_generators[device.index].manual_seed(index)
+        yield
 
 
 def _gathered(value: float, processes: int) -> list[float]:

@@ -13,6 +13,7 @@ from torchrecon.io.atomic import write_errors
 from torchrecon.io.files import reading
 from torchrecon.io.stored.settings import first_change, flattened
 from torchrecon.learning.checkpoints import (
+    carried_then,
     content_of,
     known_settings,
     read_checkpoint,
@@ -105,6 +106,7 @@ class Journal:
             if "progress" not in saved:
                 raise InputError("It holds no run to resume. Start afresh with overwrite=true.")
             self.network.solver = as_released(self.network.solver, known_settings(saved))
+            self.network.carries &= carried_then(saved)
             self._content |= content_of(self.network, self._content["config"])
             earlier, now = _settings(saved), _settings(self._content)
             if change := first_change(earlier, now, _settings(self._usual_content())):
@@ -131,7 +133,7 @@ class Journal:
 
 def _settings(content: Mapping[str, Any]) -> dict[str, Any]:
     """Return, by dotted name, all that decides the weights: where they are computed does not."""
-    parts = {name: content.get(name) for name in ("method", "solver", "network")}
+    parts = {name: content.get(name) for name in ("method", "solver", "network", "block")}
     flat = flattened({**content["config"], **parts, **content["plan"]})
     incidental = "processes", "accelerator", "network.checkpointing"
     return {name: value for name, value in flat.items() if name not in incidental}

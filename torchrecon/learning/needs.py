@@ -34,12 +34,13 @@ def check_target(study: Study) -> None:
         raise InputError("Its truth is 0 everywhere. Leave this scan out.")
 
 
-def check_trainable(network: Unrolled, study: Study) -> None:
-    """Refuse a scan that the method cannot take, or whose backward pass would not fit in memory."""
+def check_trainable(network: Unrolled, study: Study, scans: int = 1) -> None:
+    """Refuse a scan that the method cannot take, or of which `scans` would not fit in memory."""
     network.solver.check(study)
     steps = min(network.options["truncate"] or network.iterations, network.iterations)
     held = 2 + steps / 8 if network.checkpointing else 1 + steps
     hidden = block_channels(network) * (network.options["layers"] + 3)
     backward = held * (_COPIES_A_STEP + hidden) * len(study.frame_start) * frame_bytes(study)
     cure = "" if network.checkpointing else " without network.checkpointing=true"
-    check_memory(estimate_memory(study, network.method or {}) + backward, f"Training{cure}")
+    needed = scans * (estimate_memory(study, network.method or {}) + backward)
+    check_memory(needed, f"Training{cure}")

@@ -78,8 +78,12 @@ def _active_parts(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, Tu
     if isinstance(module, Tunable):
         yield prefix, module
     for name, child in module.named_children():
-        if getattr(module, "weight", 1) != 0 and getattr(child, "weight", 1) != 0:
+        if not _is_off(module) and not _is_off(child):
             yield from _active_parts(child, f"{prefix}{name}.")
+
+
+def _is_off(module: nn.Module) -> bool:
+    return isinstance(module, Tunable) and getattr(module, "weight", 1) == 0
 
 
 def _useful_values(solver: Solver, owner: Tunable, name: str, iterations: int) -> int:

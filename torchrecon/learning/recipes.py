@@ -8,6 +8,8 @@ from torch import Tensor, nn
 
 from torchrecon import solvers
 from torchrecon.errors import InputError
+from torchrecon.operators import LinearOperator
+from torchrecon.operators.tunable import Tunable
 from torchrecon.solvers.methods import defaults, defaults_of
 
 # A network has its own depth, and never stops early.
@@ -32,10 +34,14 @@ def describe(solver: nn.Module) -> dict[str, Any]:
     settings: dict[str, Any] = {}
     for path, module in solver.named_modules():
         settings[path or "solver"] = type(module).__name__
-        for name, value in vars(module).items():
-            if not name.startswith("_") and name not in _UNUSED:
-                settings[f"{path}.{name}".lstrip(".")] = plain(value)
+        for name, value in _settings_of(module).items():
+            settings[f"{path}.{name}".lstrip(".")] = plain(value)
     return settings
+
+
+def is_layer(module: nn.Module) -> bool:
+    """Tell whether a module is any of torch's or the user's, and no solver, penalty or operator."""
+    return not isinstance(module, Tunable | LinearOperator)
 
 
 def usual_settings(solver: nn.Module) -> dict[str, Any]:
@@ -65,9 +71,16 @@ def plain(value: Any) -> Any:
     return str(value) if hasattr(value, "__fspath__") else type(value).__name__
 
 
+def _settings_of(module: nn.Module) -> dict[str, Any]:
+    """A layer's attributes may change as it runs, but for those that it declares as constants."""
+    constants = getattr(module, "__constants__", ()) if is_layer(module) else vars(module)
+    named = {name: value for name, value in vars(module).items() if name in constants}
+    return {k: v for k, v in named.items() if not k.startswith("_") and k not in _UNUSED}
+
+
 def _guess(name: str, solver: nn.Module) -> dict[str, Any]:
     """Read each option of a method from the outermost attribute of its name."""
     found: dict[str, Any] = {}
     for module in solver.modules():
-        found = vars(module) | found
+        found = found if is_layer(module) else vars(module) | found
     return {"name": name} | {key: found[key] for key in defaults(name) if key in found}

@@ -5,6 +5,7 @@ from statistics import fmean
 
 import torch
 
+from torchrecon.kernels.modes import evaluating
 from torchrecon.learning.examples import Example
 from torchrecon.learning.network import Unrolled
 from torchrecon.metrics import relative_l2_error
@@ -17,7 +18,8 @@ def score(network: Unrolled, examples: Sequence[Example]) -> dict[str, float]:
     figures: dict[str, list[float]] = {}
     for each in examples:
         example = each.to(next(network.parameters()).device)
-        image = network(example.study)
+        with evaluating(network):
+            image = network(example.study)
         figures.setdefault("loss", []).append(float(example.loss(image)))
         truth = as_imaged(example.study, image).truth
         if example.held_out is None and truth is not None:

@@ -45,7 +45,7 @@ def train(
     on_validation: Callable[[Validation], None] | None = None,
     config_defaults: Mapping[str, Any] | None = None,
 ) -> Outcome:
-    """Train with Lightning, and leave the network on the CPU with its best weights.
+    """Train with Lightning, and leave the network on the CPU, in eval mode, with its best weights.
 
     Args:
         network, examples, plan: What is trained, on what, and how.
@@ -68,7 +68,7 @@ def train(
     if not journal.finished:
         fit(journal, examples, on_validation)
         journal.load()  # other processes may have done the work
-    network.cpu().load_state_dict(journal.best_weights)
+    network.cpu().eval().load_state_dict(journal.best_weights)
     return Outcome(journal.history, journal.best, score(network, examples.test))
 
 

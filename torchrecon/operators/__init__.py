@@ -1,6 +1,6 @@
 """Linear maps with exact adjoints and derivatives of any order."""
 
-from torchrecon.operators.base import LinearOperator, Projector
+from torchrecon.operators.base import FunctionOperator, LinearOperator, Projector
 from torchrecon.operators.projectors.lines import LineProjector
 from torchrecon.operators.projectors.matrix import MatrixProjector
 from torchrecon.operators.projectors.parallel_beam import ParallelBeam
@@ -16,6 +16,7 @@ from torchrecon.operators.transforms.rotation import Rotation
 
 __all__ = [
     "DCT",
+    "FunctionOperator",
     "GaussianBlur",
     "Gradient",
     "LineProjector",

@@ -143,6 +143,7 @@ class FunctionOperator(_SeenByAutograd):
     """An operator from two functions that map one item, and a known bound on its norm.
 
     The functions are differentiable torch code, so the tensors that they use get gradients too.
+    `shapes` are those of an item and of its image, and `bound` is at least the spectral norm.
     """
 
     def __init__(

@@ -12,6 +12,7 @@ from torchrecon.regularizers.norms import (
 )
 from torchrecon.regularizers.patch_dct import PatchDCT
 from torchrecon.regularizers.patch_tnn import PatchTNN
+from torchrecon.regularizers.plug_and_play import PlugAndPlay
 from torchrecon.regularizers.potentials import Hyperbolic, Quadratic
 from torchrecon.regularizers.relative_difference import RelativeDifference
 from torchrecon.regularizers.total_variation import TemporalVariation, TotalVariation
@@ -27,6 +28,7 @@ __all__ = [
     "NuclearNorm",
     "PatchDCT",
     "PatchTNN",
+    "PlugAndPlay",
     "Quadratic",
     "Regularizer",
     "RelativeDifference",

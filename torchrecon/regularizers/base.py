@@ -106,8 +106,12 @@ class NormRegularizer(Regularizer):
 
     def squared_norm_bound(self, image: Tensor) -> float:
         """Return a bound on `||B||^2`."""
-        key = "bound", image.shape
-        return self._cache.get(key, lambda: self.operator(image).norm_bound(image) ** 2)
+
+        def bound() -> float:
+            return self.operator(image).norm_bound(image) ** 2
+
+        has_layers = next(self.parameters(), None) is not None  # training changes their norm
+        return bound() if has_layers else self._cache.get(("bound", image.shape), bound)
 
     def zero_dual(self, image: Tensor) -> Tensor:
         """Return zeros in the shape of `B x`."""

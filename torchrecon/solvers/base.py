@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.errors import InputError, check_count, check_positive
-from torchrecon.kernels.modes import full_precision
+from torchrecon.kernels.modes import evaluating, full_precision
 from torchrecon.operators.tunable import Tunable
 from torchrecon.physics.study import Study
 from torchrecon.solvers.result import Progress, Record, Result
@@ -88,13 +88,13 @@ class Solver(Tunable, ABC, Generic[S]):
         state: S | None = None,
         history: Sequence[Record] = (),
     ) -> Result:
-        """Run without gradients, until `iterations` or `tolerance` is reached.
+        """Run without gradients and in eval mode, until `iterations` or `tolerance` is reached.
 
         Each callback is called after every iteration. Given the `state` and `history` of an
         earlier run, it goes on from there, and ends where an unbroken run would have.
         """
         self.check(study)
-        with torch.no_grad():
+        with torch.no_grad(), evaluating(self):
             started = time.perf_counter() - (history[-1].seconds if history else 0.0)
             state = self.init(study) if state is None else state
             records, updates = tuple(history), self.updates(study)

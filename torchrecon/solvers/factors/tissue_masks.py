@@ -23,6 +23,11 @@ _STATIC_ITERATIONS = 40
 _ORGAN_LEVEL = 0.6
 # An organ holds at least this share of the hot voxels, and a cavity this share of its organ.
 _SMALLEST_ORGAN, _SMALLEST_CAVITY = 0.03, 0.15
+_TRUE_LABELS = (
+    "The method uses the scan's labels as its mask. A phantom's are the true labels, which a real "
+    "scan would not have, so the result is flattered. With study.labels=none the tissues are found "
+    "from the counts."
+)
 
 
 def static_masks(study: Study) -> Tensor:
@@ -76,7 +81,7 @@ def combined_masks(static: Tensor, dynamic: Tensor) -> Tensor:
 def mask_notices(study: Study) -> tuple[str, ...]:
     """Return what the user should know about the static mask."""
     if study.labels is not None:
-        return ()
+        return () if study.truth is None else (_TRUE_LABELS,)
     source = "rotations" if _second_rotation(study) is not None else "half of the scan"
     return (
         f"No labels were given: the later {source} gave {len(static_masks(study)) - 1} tissues "
