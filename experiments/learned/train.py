@@ -1,0 +1,179 @@
+"""Train the network of `method=learned` on random scans, on one processor core.
+
+    python -m experiments.learned.train runs/learned
+    python -m experiments.learned.train runs/longer --from-shipped --seed 1 --steps 50000
+
+The same command resumes a run that was stopped. The folder gets `weights.pt`; to ship it, copy it
+to `torchrecon/solvers/learned/`. Nothing here reads a file of scans or an anatomical phantom.
+"""
+
+import argparse
+import copy
+import time
+from collections import deque
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from experiments.learned.lessons import Lesson, cropped, loss_of, reconstruct
+from experiments.learned.muon import Muon
+from torchrecon.io.atomic import atomic_path
+from torchrecon.simulation.random.scans import random_scan
+from torchrecon.solvers.learned import weights
+from torchrecon.solvers.learned.network import Network
+
+# New scans take these kinds in turn.
+KINDS = ["sinogram", "events", "sinogram", "stack", "sinogram"] * 4
+KINDS[-2] = "spect"
+VALIDATION = [("sinogram", 8), ("stack", 1), ("events", 3), ("spect", 1)]
+ITERATIONS = 6
+PLANES, VOLUMES = (5, [(1, 44, 44), (1, 40, 48)]), (2, [(20, 20, 20), (12, 24, 28), (16, 20, 24)])
+_FIRST_SCANS, _KEPT_SCANS = 15, 200
+_WARM_UP, _COOL_DOWN = 100, 0.6  # steps, and a share of them
+_AVERAGED_STEPS = 150
+_SEEDS_A_RUN = 10**6  # and those below the first are for validation
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The defaults are those of the shipped weights."""
+
+    steps: int = 16000
+    rate: float = 0.004
+    steps_a_scan: int = 20
+    save_every: int = 1000
+    seed: int = 0
+    size: float = 1.0
+
+    def rate_at(self, step: int) -> float:
+        falling = (1 - step / self.steps) / _COOL_DOWN
+        return self.rate * min((step + 1) / _WARM_UP, 1, falling)
+
+
+class Run:
+    """A network, the running mean of its weights, and the lessons of the latest scans."""
+
+    def __init__(self, plan: Plan, network: Network, is_trained: bool) -> None:
+        self.plan, self.network, self.mean = plan, network, copy.deepcopy(network)
+        self.is_trained, self.step, self.scans, self.seconds = is_trained, 0, 0, 0.0
+        self.pool: deque[list[Lesson]] = deque(maxlen=_KEPT_SCANS)
+        inner = ("within.weight", "across.weight", "down.", "up.", "first.")
+        matrices, others = [], []
+        for name, each in network.named_parameters():
+            is_inner = each.ndim > 1 and any(part in name for part in inner)
+            (matrices if is_inner else others).append(each)
+        self.optimizers = Muon(matrices, plan.rate), torch.optim.Adam(others, betas=(0.9, 0.99))
+
+    def advance(self) -> float:
+        """Take one step, with a new scan if one is due, and return its loss."""
+        while self.scans < _FIRST_SCANS + self.step // self.plan.steps_a_scan:
+            self._add_scan()
+        random, total = np.random.default_rng([self.plan.seed, self.step]), 0.0
+        self.network.zero_grad()
+        for is_volume, (count, shapes) in enumerate((PLANES, VOLUMES)):
+            scans = [each for each in self.pool if (len(each[0].voxels) > 1) == is_volume]
+            shape, batch = shapes[random.integers(len(shapes))], []
+            for index in random.integers(len(scans), size=count):
+                lesson = scans[index][random.integers(len(scans[index]))]
+                batch.append(cropped(lesson, shape, random))
+            loss = loss_of(self.network, batch)
+            loss.backward()
+            total += loss.item() / 2
+        if torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0).isfinite():
+            for optimizer, share in zip(self.optimizers, (1, 0.5), strict=True):
+                optimizer.param_groups[0]["lr"] = share * self.plan.rate_at(self.step)
+                optimizer.step()
+        self.step += 1
+        with torch.no_grad():
+            for mean, latest in zip(self.mean.parameters(), self.network.parameters(), strict=True):
+                mean.lerp_(latest, 1 / min(1 + self.step / 10, _AVERAGED_STEPS))
+        return total
+
+    def _add_scan(self) -> None:
+        seed = (1 + self.plan.seed) * _SEEDS_A_RUN + self.scans
+        study = random_scan(seed, KINDS[self.scans % len(KINDS)], self.plan.size)
+        # The later iterations look alike, and an untrained network has nothing to teach in them.
+        depth = (3, ITERATIONS, 4)[self.scans % 3]
+        depth = depth if self.is_trained else min(depth, 1 + (self.step + 90) // 100)
+        lessons = [each for _, some in reconstruct(self.mean, study, depth) for each in some]
+        if all(part.isfinite().all() for lesson in lessons for part in lesson):
+            self.pool.append(lessons)
+        self.scans += 1
+
+    def save(self, folder: Path) -> None:
+        parts = self.network, self.mean, *self.optimizers
+        state = {
+            "counters": [self.is_trained, self.step, self.scans, self.seconds],
+            "parts": [part.state_dict() for part in parts],
+            "pool": [[tuple(lesson) for lesson in lessons] for lessons in self.pool],
+        }
+        with atomic_path(folder / "state.pt") as path:
+            torch.save(state, path)
+        record = asdict(self.plan) | {"step": self.step, "scans": self.scans}
+        with atomic_path(folder / "weights.pt") as path:
+            path.write_bytes(weights.encoded(self.mean, record | {"seconds": self.seconds}))
+
+    def restore(self, folder: Path) -> None:
+        state = torch.load(folder / "state.pt", weights_only=True)
+        self.is_trained, self.step, self.scans, self.seconds = state["counters"]
+        parts = self.network, self.mean, *self.optimizers
+        for part, saved in zip(parts, state["parts"], strict=True):
+            part.load_state_dict(saved)
+        self.pool.extend([Lesson(*each) for each in lessons] for lessons in state["pool"])
+
+
+def validate(network: Network, size: float) -> str:
+    """Return the geometric mean of the relative L2 error after each iteration, for each kind."""
+    lines = []
+    for kind, count in VALIDATION:
+        errors = []
+        for seed in range(count):
+            study = random_scan(seed, kind, size)
+            images = (image for image, _ in reconstruct(network, study, ITERATIONS))
+            errors.append([(each - study.truth).norm() / study.truth.norm() for each in images])
+        means = torch.tensor(errors).log().mean(0).exp().tolist()
+        lines.append(f"  {kind}: {' '.join(f'{mean:.4f}' for mean in means)}")
+    return "\n".join(lines)
+
+
+def train(folder: Path, plan: Plan, from_shipped: bool = False, validate_every: int = 0) -> None:
+    """Train, or go on with the run in the folder."""
+    with torch.random.fork_rng():
+        torch.manual_seed(plan.seed)
+        network = weights.decoded(weights.SHIPPED.read_bytes()) if from_shipped else Network()
+    run, losses = Run(plan, network, from_shipped), []
+    folder.mkdir(parents=True, exist_ok=True)
+    if (folder / "state.pt").exists():
+        run.restore(folder)
+    while run.step < plan.steps:
+        started = time.process_time()
+        losses.append(run.advance())
+        run.seconds += time.process_time() - started
+        is_last = run.step == plan.steps
+        if is_last or run.step % plan.save_every == 0:
+            run.save(folder)
+            print(f"Step {run.step}, {run.seconds:.0f} s: loss {np.mean(losses):.4f}", flush=True)
+            losses.clear()
+        if validate_every and (is_last or run.step % validate_every == 0):
+            print(validate(run.mean, plan.size), flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--from-shipped", action="store_true", help="and not from random weights")
+    parser.add_argument("--validate-every", type=int, default=4000, help="steps; 0 is never")
+    for name, default in asdict(Plan()).items():
+        parser.add_argument(f"--{name.replace('_', '-')}", type=type(default), default=default)
+    options = vars(parser.parse_args())
+    plan = Plan(**{name: options.pop(name) for name in asdict(Plan())})
+    torch.set_flush_denormal(True)
+    train(plan=plan, **options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Random objects and random scans of them, to train networks on."""

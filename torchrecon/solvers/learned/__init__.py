@@ -1,0 +1,1 @@
+"""The trained network that ships with the package, and the solver that runs it."""

@@ -1,0 +1,62 @@
+"""The network applied to a whole scan: one group of components, and one block, at a time."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchrecon.solvers.learned.evidence import Evidence, Reading
+
+Corrector = Callable[[Tensor, Tensor], Tensor]
+"""Called as `Network` is."""
+
+# A block of this many voxels takes about 0.7 GB.
+_MOST_VOXELS = 2**20
+# In voxels. The network reaches further, but what lies beyond hardly counts.
+_OVERLAP = 16
+_AIR_MARGIN = 4
+# Each iteration sees the scan mirrored in another way, so that the network's own errors average.
+_MIRRORS = (), (0, 1, 2), (1,), (0, 2), (2,), (0, 1)
+
+
+def corrected(network: Corrector, evidence: Evidence, iteration: int) -> Tensor:
+    """Return the components after the network's correction."""
+    box, parts = occupied_box(evidence.exposure > 0), []
+    for group in evidence.subspace.groups():
+        change = correction(network, evidence.read(group, iteration), box, iteration)
+        parts.append(change[1 if parts else 0 : len(group)])
+    return evidence.iterates[0] + torch.cat(parts)
+
+
+def correction(
+    network: Corrector, reading: Reading, box: tuple[slice, ...], iteration: int
+) -> Tensor:
+    """Return what the network adds to each component of a group. It is 0 outside the box."""
+    axes = _MIRRORS[iteration % len(_MIRRORS)]
+    output = _in_blocks(network, reading.maps[box].flip(axes), reading.figures).flip(axes)
+    sides = zip(box[::-1], reading.unit.shape[::-1], strict=True)
+    margins = [margin for part, size in sides for margin in (part.start, size - part.stop)]
+    return pad(output.movedim(-1, 0), margins) * reading.unit
+
+
+def occupied_box(mask: Tensor) -> tuple[slice, ...]:
+    """Return the box around a volume's true voxels, with a margin; all of it if there are none."""
+    box = []
+    for axis, size in enumerate(mask.shape):
+        places = mask.movedim(axis, 0).flatten(1).any(1).cpu().nonzero()[:, 0].tolist() or [0, size]
+        box.append(slice(max(places[0] - _AIR_MARGIN, 0), min(places[-1] + 1 + _AIR_MARGIN, size)))
+    return tuple(box)
+
+
+def _in_blocks(network: Corrector, maps: Tensor, figures: Tensor) -> Tensor:
+    """Halve the longest axis until a block is small enough."""
+    shape = maps.shape[:3]
+    if math.prod(shape) <= _MOST_VOXELS or max(shape) <= 4 * _OVERLAP:
+        return network(maps[None], figures[None])[0]
+    axis, size = shape.index(max(shape)), max(shape)
+    cut = size // 8 * 4  # so that both halves keep the whole's coarse grid
+    low = _in_blocks(network, maps.narrow(axis, 0, cut + _OVERLAP), figures)
+    high = _in_blocks(network, maps.narrow(axis, cut - _OVERLAP, size - cut + _OVERLAP), figures)
+    return torch.cat([low.narrow(axis, 0, cut), high.narrow(axis, _OVERLAP, size - cut)], axis)
