@@ -156,7 +156,7 @@ SCANS = {
     "precorrected": (lambda: _pet().replace(precorrected=True), ("pwls",)),
     "parallel hole": (
         lambda: _spect(4, radius=30.0, blur=(0.02, 2.0)),
-        ("fbp", "osem", *_OF_SPECT),
+        ("fbp", "osem", "learned", *_OF_SPECT),
     ),
     "pinhole": (
         lambda: _spect(
@@ -169,7 +169,7 @@ SCANS = {
         ),
         ("mlem",),
     ),
-    "events": (_events, ("fbp", "osem", "dct", "de", "patlak")),
+    "events": (_events, ("fbp", "osem", "dct", "learned", "de", "patlak")),
     "3D sinogram": (
         lambda: bin_events(_events(), span=3, tof_bins=3, tof_bin_width=150.0),
         ("fbp", "osem", "ls_tv", "basis"),

@@ -21,8 +21,7 @@ from torchrecon.solvers.learned.steps import image_of, support_of
 from torchrecon.solvers.learned.subspace import COMPONENTS
 
 # Plain squared error would fade small lesions and shift the means of regions to lower the noise.
-_LESION_WEIGHT, _MEAN_WEIGHT, _MEAN_WIDTH = 3.0, 2.0, 4
-_MOST_GROUPS = 2
+_LESION_WEIGHT, _MEAN_WEIGHT, _MEAN_WIDTH = 2.0, 2.0, 4
 _RELATIVE_SCALE = 5 * COMPONENTS  # the place of that map in a reading
 
 
@@ -77,7 +76,7 @@ def reconstruct(
             voxels = torch.cat([reading.maps, target / unit, weights * unit / yardstick], -1)
             lessons.append(Lesson(voxels.clamp(-1e3, 1e3).half(), reading.figures, metric))
         image = image_of(evidence, evidence.iterates[0] + torch.cat(parts), support)
-        yield image, lessons[:_MOST_GROUPS]
+        yield image, lessons
 
 
 def _metric(courses: Tensor, guides: bool) -> Tensor:

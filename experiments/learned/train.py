@@ -25,13 +25,13 @@ from torchrecon.solvers.learned import weights
 from torchrecon.solvers.learned.network import Network
 
 # New scans take these kinds in turn.
-KINDS = ["sinogram", "events", "sinogram", "stack", "sinogram"] * 4
-KINDS[-2] = "spect"
+_VOLUMES = "events", "stack", "events", "spect", "stack", "events", "stack"
+KINDS = [kind for volume in _VOLUMES for kind in ("sinogram", volume, "sinogram")]
 VALIDATION = [("sinogram", 8), ("stack", 1), ("events", 3), ("spect", 1)]
 ITERATIONS = 6
 PLANES, VOLUMES = (5, [(1, 44, 44), (1, 40, 48)]), (2, [(20, 20, 20), (12, 24, 28), (16, 20, 24)])
-_FIRST_SCANS, _KEPT_SCANS = 15, 200
-_WARM_UP, _COOL_DOWN = 100, 0.6  # steps, and a share of them
+_FIRST_SCANS, _KEPT_SCANS = 45, 320
+_WARM_UP, _COOL_DOWN = 100, 0.8  # steps, and a share of them
 _AVERAGED_STEPS = 150
 _SEEDS_A_RUN = 10**6  # and those below the first are for validation
 
@@ -41,8 +41,8 @@ class Plan:
     """The defaults are those of the shipped weights."""
 
     steps: int = 16000
-    rate: float = 0.004
-    steps_a_scan: int = 20
+    rate: float = 0.003
+    steps_a_scan: int = 7
     save_every: int = 1000
     seed: int = 0
     size: float = 1.0
@@ -95,9 +95,11 @@ class Run:
         seed = (1 + self.plan.seed) * _SEEDS_A_RUN + self.scans
         study = random_scan(seed, KINDS[self.scans % len(KINDS)], self.plan.size)
         # The later iterations look alike, and an untrained network has nothing to teach in them.
-        depth = (3, ITERATIONS, 4)[self.scans % 3]
+        depth = (3, ITERATIONS, 2, 4)[self.scans % 4]
         depth = depth if self.is_trained else min(depth, 1 + (self.step + 90) // 100)
-        lessons = [each for _, some in reconstruct(self.mean, study, depth) for each in some]
+        # The weak components of the second group have little to teach, and the others less.
+        groups = 2 if self.scans % 5 < 2 else 1
+        lessons = [x for _, some in reconstruct(self.mean, study, depth) for x in some[:groups]]
         if all(part.isfinite().all() for lesson in lessons for part in lesson):
             self.pool.append(lessons)
         self.scans += 1

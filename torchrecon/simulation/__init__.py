@@ -9,6 +9,8 @@ from torchrecon.simulation.label_map import LabelMap
 from torchrecon.simulation.pet import PETScanner
 from torchrecon.simulation.pet_3d import PETScanner3D
 from torchrecon.simulation.phantom import Phantom, Tissue
+from torchrecon.simulation.random.phantom import RandomPhantom
+from torchrecon.simulation.random.scans import random_scan
 from torchrecon.simulation.scanner import Scanner, add_noise
 from torchrecon.simulation.spect import SPECTScanner
 from torchrecon.simulation.thorax import Thorax
@@ -24,6 +26,7 @@ __all__ = [
     "PETScanner",
     "PETScanner3D",
     "Phantom",
+    "RandomPhantom",
     "SPECTScanner",
     "Scanner",
     "Thorax",
@@ -32,5 +35,6 @@ __all__ = [
     "add_noise",
     "create_phantom",
     "create_scanner",
+    "random_scan",
     "simulate",
 ]

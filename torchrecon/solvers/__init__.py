@@ -11,6 +11,7 @@ from torchrecon.solvers.kinetic.basis import TemporalBasis
 from torchrecon.solvers.kinetic.de import DE
 from torchrecon.solvers.kinetic.patlak import DirectPatlak
 from torchrecon.solvers.kinetic.sdes import SDES
+from torchrecon.solvers.learned.solver import Learned
 from torchrecon.solvers.least_squares.ist_tv import ISTTV
 from torchrecon.solvers.least_squares.ls_tv import LSTV, TVAL
 from torchrecon.solvers.least_squares.pwls import PWLS
@@ -40,6 +41,7 @@ __all__ = [
     "SIFADS",
     "TVAL",
     "DirectPatlak",
+    "Learned",
     "PenalisedSolver",
     "PoissonTV",
     "Progress",

@@ -24,9 +24,8 @@ def estimate_memory(study: Study, method: Mapping[str, Any], more_copies: float 
     # Only a method for dynamic SPECT alone makes a series of such a scan's one set of views.
     is_series = study.modality == "pet" or (known and known.is_for_dynamic_spect)
     frames = len(study.frame_start) if is_series else 1
-    return copies * frames * frame_bytes(study) + study.parts.memory(
-        binned=bool(known and known.needs_bins)
-    )
+    held = copies * frames + (known.copies_of_a_frame if known else 0)
+    return held * frame_bytes(study) + study.parts.memory(binned=bool(known and known.needs_bins))
 
 
 def frame_bytes(study: Study) -> int:

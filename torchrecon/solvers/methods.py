@@ -31,6 +31,7 @@ from torchrecon.solvers.kinetic.basis import TemporalBasis
 from torchrecon.solvers.kinetic.de import DE
 from torchrecon.solvers.kinetic.patlak import DirectPatlak
 from torchrecon.solvers.kinetic.sdes import SDES
+from torchrecon.solvers.learned.solver import Learned
 from torchrecon.solvers.least_squares.ist_tv import ISTTV
 from torchrecon.solvers.least_squares.ls_tv import LSTV, TVAL
 from torchrecon.solvers.least_squares.pwls import PWLS
@@ -91,6 +92,7 @@ class Method:
         needs_bins: It holds a value for every bin at once, so events are binned for it.
         copies: Peak memory in copies of the image series, as measured with the default options.
         copies_a_subset: What each subset of the views adds to that.
+        copies_of_a_frame: What it needs besides, however many frames there are.
     """
 
     description: str
@@ -101,6 +103,7 @@ class Method:
     needs_bins: bool = False
     copies: int = USUAL_COPIES
     copies_a_subset: int = 0
+    copies_of_a_frame: int = 0
 
     @property
     def is_for_dynamic_spect(self) -> bool:
@@ -146,6 +149,9 @@ REGISTRY = {
     "st_tv": Method("TV in space and time, by split Bregman", SplitBregman, _space_time_tv),
     "nonlocal": Method(
         "Nonlocal low-rank tensors with TV (Xie et al.)", SplitBregman, _low_rank_and_tv, copies=115
+    ),
+    "learned": Method(
+        "A trained network that ships with the package", Learned, copies=12, copies_of_a_frame=130
     ),
     "de": _kinetic("Direct estimation of kinetics; the scan needs blood", DE),
     "sdes": _kinetic("Direct estimation of kinetics with segmentation; the scan needs blood", SDES),

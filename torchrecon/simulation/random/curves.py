@@ -10,7 +10,9 @@ from torchrecon.simulation.random.shapes import log_uniform
 
 def random_schedule(random: np.random.Generator, count: int) -> list[float]:
     """Return the lengths in s of frames that are equal, or that grow in steps."""
-    span = log_uniform(random, 1200, 7200) if random.random() < 0.8 else log_uniform(random, 90, 1200)
+    span = (
+        log_uniform(random, 1200, 7200) if random.random() < 0.8 else log_uniform(random, 90, 1200)
+    )
     growth = 1.0 if random.random() < 0.2 else log_uniform(random, 5, 120)
     runs = int(random.integers(3, 9))
     lengths = growth ** np.minimum(np.floor(np.arange(count) * runs / count) / (runs - 2), 1)
@@ -29,7 +31,9 @@ def random_curves(random: np.random.Generator, frames: Frames, count: int) -> Te
     peak = fast * log_uniform(random, 40, 400)
     tails = log_uniform(random, 8, 40), log_uniform(random, 3, 30)
     rates = fast, log_uniform(random, 0.05, 0.4), log_uniform(random, 0.003, 0.04)
-    blood = InputFunction.feng((peak, *tails), rates, until=end, delay=wait * (random.random() < 0.5))
+    blood = InputFunction.feng(
+        (peak, *tails), rates, until=end, delay=wait * (random.random() < 0.5)
+    )
 
     def about(low: float, high: float, spread: float) -> Tensor:
         return torch.tensor(log_uniform(random, low, high) * random.lognormal(0, spread, count))

@@ -131,7 +131,9 @@ class RandomPhantom(Phantom):
             if random.random() < 0.2:
                 radii[0] *= 10
             body = shapes.ellipsoid(self._place(random), radii, 2.0, random.random() < 0.5)
-            return body + size * random.uniform(0, 0.25) * shapes.noise(size * random.uniform(1.5, 4))
+            return body + size * random.uniform(0, 0.25) * shapes.noise(
+                size * random.uniform(1.5, 4)
+            )
 
         def folded(region: Tensor) -> Iterator[Tensor]:
             """A coat on a region, with furrows that it follows inwards."""
@@ -144,7 +146,9 @@ class RandomPhantom(Phantom):
 
         inner = outline
         for _ in range(random.choice(4, p=[0.4, 0.25, 0.2, 0.15])):
-            inner = inner - thickness() + 0.4 * self.detail * shapes.noise(self._size(random, 12, 1))
+            inner = (
+                inner - thickness() + 0.4 * self.detail * shapes.noise(self._size(random, 12, 1))
+            )
             yield inner
         if random.random() < 0.45:
             yield from folded(inner)

@@ -24,8 +24,8 @@ from torchrecon.simulation.scanner import add_noise
 Random = np.random.Generator
 
 _WATER_AT_140_KEV = 0.015  # 1/mm
-_MOST_EVENTS = 6e5
-_MOST_VOXELS = 5e5  # over all frames
+_MOST_EVENTS = 4e5
+_MOST_VOXELS = 2.5e5  # over all frames
 
 
 def random_scan(seed: int, kind: str = "sinogram", size: float = 1.0) -> Study:
@@ -43,7 +43,7 @@ def random_scan(seed: int, kind: str = "sinogram", size: float = 1.0) -> Study:
 
 
 def _sinogram(random: Random, size: float) -> Study:
-    return _planes(random, _side(random, 48, 144, size), None)
+    return _planes(random, _side(random, 48, 128, size), None)
 
 
 def _stack(random: Random, size: float) -> Study:
@@ -53,7 +53,7 @@ def _stack(random: Random, size: float) -> Study:
 def _planes(random: Random, side: int, slices: int | None) -> Study:
     pixel, voxels = log_uniform(random, 160, 450) / side, side**2 * (slices or 1)
     protocol = _protocol(random, voxels, 0.35 if slices else 0.18, pixel)
-    a_voxel = log_uniform(random, 3, 3000) * len(protocol["schedule"]) ** 0.5
+    a_voxel = log_uniform(random, 3, 5000) * len(protocol["schedule"]) ** 0.3
     scanner = PETScanner(
         size=side,
         slices=slices,
@@ -85,7 +85,7 @@ def _events(random: Random, size: float) -> Study:
         tof_resolution=timing / MM_PER_PS,
         coincidence_window=(width + 2 * timing) / MM_PER_PS,
     )
-    protocol = _protocol(random, side**2 * slices / 2 * 3.5, 0.4, pixel)
+    protocol = _protocol(random, side**2 * slices, 0.4, pixel)
     protocol["resolution"] *= 0.7  # the crystals add to it
     a_voxel = log_uniform(random, 0.7, 20) * len(protocol["schedule"]) ** 0.25
     scanner = PETScanner3D(
@@ -128,9 +128,11 @@ def _spect(random: Random, size: float) -> Study:
 
 def _protocol(random: Random, voxels: float, static: float, pixel: float) -> dict:
     """Return a PET scanner's frames, tracer and blur. The share `static` of scans has one frame."""
-    most = min(max(_MOST_VOXELS / voxels, 10), 100)
-    frames = 1 if random.random() < static else round(random.triangular(2, min(most, 14), most))
-    frames = frames if random.random() < 0.6 else min(frames, int(random.integers(2, 34)))
+    # Many frames cost more to project, and teach little more than a few do.
+    most = min(max(_MOST_VOXELS / voxels, 10), 150)
+    frames = round(log_uniform(random, 8, most)) if random.random() < 0.45 else 4
+    frames = frames if random.random() < 0.8 else int(random.integers(2, 8))
+    frames = 1 if random.random() < static else frames
     return {
         "schedule": random_schedule(random, frames),
         "half_life": [FLUORINE_18, FLUORINE_18, CARBON_11, None][random.integers(4)],

@@ -22,7 +22,9 @@ class Shapes:
 
     def __init__(self, grid: Grid, random: np.random.Generator) -> None:
         self.grid, self.random = grid, random
-        axes = [centred_positions(*each).float() for each in zip(grid.shape, grid.spacing, strict=True)]
+        axes = [
+            centred_positions(*each).float() for each in zip(grid.shape, grid.spacing, strict=True)
+        ]
         self._axes = axes if len(axes) == 3 else [torch.zeros(1), *axes]
 
     def noise(self, wavelength: float) -> Tensor:
