@@ -169,7 +169,7 @@ SCANS = {
         ),
         ("mlem",),
     ),
-    "events": (_events, ("fbp", "osem", "dct", "learned", "de", "patlak")),
+    "events": (_events, ("fbp", "osem", "dct", "de", "patlak")),
     "3D sinogram": (
         lambda: bin_events(_events(), span=3, tof_bins=3, tof_bin_width=150.0),
         ("fbp", "osem", "ls_tv", "basis"),

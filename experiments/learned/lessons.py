@@ -90,7 +90,7 @@ def _metric(courses: Tensor, guides: bool) -> Tensor:
 
 
 def cropped(lesson: Lesson, shape: Sequence[int], random: np.random.Generator) -> Lesson:
-    """Return a random part of a lesson, mirrored and turned, with other signs for its components."""
+    """Return a random part of a lesson, mirrored and turned, with other signs for components."""
     voxels = lesson.voxels.transpose(1, 2) if random.random() < 0.5 else lesson.voxels
     for axis, (size, wanted) in enumerate(zip(voxels.shape, shape, strict=False)):
         if size > wanted:  # corners hold air, so the middle is drawn more often

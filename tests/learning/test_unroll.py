@@ -32,7 +32,9 @@ def test_an_untrained_network_is_the_solver_and_every_number_has_a_gradient(name
     classical = create(name, iterations=4).replace(tolerance=0.0)(study).image
     assert relative_error(network(study), classical) < 1e-5
     for number, gradient in gradients(network, study).items():
-        assert gradient.isfinite().all() and gradient.all(), (number, gradient)
+        # Some weights of the shipped network read what only a volume has.
+        reached = gradient.any() if number.endswith("own_weights") else gradient.all()
+        assert gradient.isfinite().all() and reached, (number, gradient)
 
 
 @pytest.mark.parametrize("name", ITERATIVE)

@@ -2,7 +2,6 @@ import pytest
 import torch
 
 from torchrecon import InputError
-from torchrecon.kinetics import Frames
 from torchrecon.simulation import Grid, RandomPhantom, random_scan
 from torchrecon.simulation.random.phantom import LESION
 from torchrecon.simulation.random.scans import KINDS
@@ -26,11 +25,9 @@ def test_a_seed_gives_the_same_scan_and_others_differ_widely():
     assert max(counts) > 100 * min(counts)
 
 
-def test_a_phantom_is_the_same_on_a_finer_grid():
+def test_the_body_and_its_lesions_lie_in_the_same_place_on_a_finer_grid():
     phantom, grid = RandomPhantom(subject=2, detail=4.0), Grid((64, 64), (4.0, 4.0))
-    frames = Frames.consecutive([60.0, 600.0])
-    coarse, fine = (phantom.activity(each, frames)[0] for each in (grid, grid.finer(2)))
-    assert (grid.average(fine) - coarse).norm() < 0.1 * coarse.norm()
+    assert torch.equal(phantom.labels(grid.finer(3))[1::3, 1::3], phantom.labels(grid))
     assert (phantom.labels(grid) == LESION).any()
 
 

@@ -180,7 +180,9 @@ class RandomPhantom(Phantom):
             return series
         index = torch.arange(count)
         course = (math.tau * index / random.uniform(3, 12)).sin()
-        course = course if random.random() < 0.6 else (index >= random.integers(1, count)).float()
+        course = (
+            course if random.random() < 0.6 else (index >= int(random.integers(1, count))).float()
+        )
         reach = self.detail / self.field_of_view * log_uniform(random, 0.7, 4)
         change = torch.tensor(random.normal(0, reach, (2, 3))).float()
         planes = series.view(count, -1, *series.shape[-2:])

@@ -76,7 +76,7 @@ def _events(random: Random, size: float) -> Study:
     crystal, radius = pixel * random.uniform(0.9, 1.7), width * random.uniform(0.7, 0.9)
     rings = max(round(length / crystal), 2)
     timing = log_uniform(random, 6, 40) * pixel
-    # Randoms stand in for scatter too, so a short window and a narrow field keep them near the body.
+    # Randoms stand in for scatter too, so a short window keeps them near the body.
     geometry = RingScanner.cylinder(
         rings,
         16 * math.ceil(math.tau * radius / crystal / 16),
@@ -113,8 +113,8 @@ def _spect(random: Random, size: float) -> Study:
         counts=torch.zeros(views, slices, side),
         angles=random.choice([math.pi, math.tau, math.tau]) * torch.arange(views).double() / views,
         bin_size=pixel,
-        frame_duration=[1.0],
-        radius=side * pixel * random.uniform(0.55, 0.9),
+        frame_duration=torch.ones(1),
+        radius=torch.tensor(side * pixel * random.uniform(0.55, 0.9)),
         blur=(random.uniform(0.01, 0.035), pixel * random.uniform(0.25, 0.5)),
         mu_map=_WATER_AT_140_KEV * density,
     )

@@ -57,7 +57,7 @@ class Shapes:
         reach = sum(each.abs() ** power for each in own) ** (1 / power)
         slope = sum((each / radius) ** 2 for each, radius in zip(own, radii.tolist(), strict=True))
         stride = (sum(each**2 for each in own) + 1e-9) / (slope + 1e-9 / float(radii.min()) ** 2)
-        return ((1 - reach) * stride**0.5).reshape(self.grid.shape)  # type: ignore[union-attr]
+        return ((1 - reach) * stride**0.5).reshape(self.grid.shape)
 
     def _rotation(self, upright: bool = False) -> np.ndarray:
         if not upright:

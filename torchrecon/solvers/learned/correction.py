@@ -23,7 +23,8 @@ _MIRRORS = (), (0, 1, 2), (1,), (0, 2), (2,), (0, 1)
 
 def corrected(network: Corrector, evidence: Evidence, iteration: int) -> Tensor:
     """Return the components after the network's correction."""
-    box, parts = occupied_box(evidence.exposure > 0), []
+    box = occupied_box(evidence.exposure > 0)
+    parts: list[Tensor] = []
     for group in evidence.subspace.groups():
         change = correction(network, evidence.read(group, iteration), box, iteration)
         parts.append(change[1 if parts else 0 : len(group)])
