@@ -33,7 +33,7 @@ def test_links_lead_somewhere():
 
 
 def test_the_api_page_lists_exactly_what_is_exported():
-    sections = re.findall(r"## (torchrecon\S*)\n((?:[^#].*\n)*)", PAGES[ROOT / "docs" / "api.md"])
+    sections = [each.split("\n", 1) for each in PAGES[ROOT / "docs" / "api.md"].split("\n## ")[1:]]
     packages = [
         name for name in torchrecon.__all__ if hasattr(getattr(torchrecon, name), "__path__")
     ]

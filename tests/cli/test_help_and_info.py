@@ -32,7 +32,8 @@ def test_a_mistyped_command_gets_the_nearest(capsys):
 def test_the_settings_offer_every_field_and_reading_option(capsys):
     assert main(["reconstruct", "--cfg", "job"]) == 0
     config = OmegaConf.create(capsys.readouterr().out)
-    assert set(config.study) == tr.Study(**scan()).fields().keys() - {"notices"}
+    fields = tr.Study(**scan()).fields().keys() - {"notices"}
+    assert set(config.study) == fields | {"ct", "ct_kvp"}  # which become mu_map on reading
     assert {name: config[name] for name in tr.load.__kwdefaults__} == tr.load.__kwdefaults__
 
 

@@ -67,9 +67,10 @@ def test_single_scatter_is_that_of_exact_chords_without_scaling():
     assert relative_error(sinogram()[:, 5, ::2].double(), wanted) < 0.03
 
 
-def test_each_plane_has_the_shape_that_stir_gives():
+def test_the_whole_and_each_plane_have_the_shape_that_stir_gives():
     theirs = torch.from_numpy(np.fromfile(shared_data("stir-scatter/scatter_cylinder.s"), "<f4"))
-    for own, other in zip(sinogram(), theirs.view(32, 8, 35).transpose(0, 1), strict=True):
+    theirs = theirs.view(32, 8, 35).transpose(0, 1)
+    for own, other in [(sinogram(), theirs), *zip(sinogram(), theirs, strict=True)]:
         assert relative_error(own * other.sum() / own.sum(), other) < 0.05
 
 

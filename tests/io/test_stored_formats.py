@@ -137,9 +137,9 @@ def test_a_dynamic_pinhole_scan_with_its_own_matrix():
         "view_duration": [8, 8, 8, 8],
         "frame_start": [0, 10],
         "frame_duration": [8, 8],
-        "notices": ("No slice_thickness was given: 4 mm.",),
     }
     study = load(V1 / "spect.npz")
+    assert study.notices[0] == "No slice_thickness was given: 4 mm."
     assert_holds(study.fields(), expected)
     assert study.projector(torch.ones(2, 2, 2)).flatten().tolist() == [*range(1, 9), *[0] * 16]
 

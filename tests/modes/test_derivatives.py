@@ -62,7 +62,7 @@ def test_gradients_to_the_fields_of_a_study(kind, method):
 
     at = zero()
     (found,) = torch.autograd.grad(moved(at), at, materialize_grads=True)
-    assert float(found) == difference(moved)
+    assert float(found) == difference(moved, step=1e-7)  # a longer step meets a kink of c >= 0
 
 
 @pytest.mark.parametrize("kind", SCANS)

@@ -33,8 +33,8 @@ class PETScanner3D(PETProtocol):
     """Draws decays, and follows their photons to the crystals. It uses no projector.
 
     The study is calibrated in kBq/mL. Its `factors` is the one number by which the scanner's
-    sensitivity was scaled to give `counts`. Photons that scatter are lost. The options that are
-    not listed here are those of `PETScanner`.
+    sensitivity was scaled to give `counts`. Photons that scatter are lost, so it is marked as
+    corrected for scatter. The options that are not listed here are those of `PETScanner`.
 
     Attributes:
         geometry: A named scanner, or one from `RingScanner.cylinder`.
@@ -144,6 +144,7 @@ class PETScanner3D(PETProtocol):
             "half_life": self.half_life,
             "mu_map": grid.average(mu) if self.attenuation else None,
             "truth": grid.average(activity),
+            "corrected_for": "scatter",
             "units": UNITS,
         }
         return fields, activity, mu

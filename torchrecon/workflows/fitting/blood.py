@@ -38,7 +38,7 @@ def read_input(options: FitOptions, tissue: Tissue) -> tuple[InputFunction, tupl
         notices += (f"The blood ends at {last:g} s, and is {how} to the scan's end at {end:g} s.",)
     if not isinstance(options.blood, str | list):  # the reader of files has looked already
         notices += missed_peak(blood)
-    notices += (*_check_times(blood, tissue), *_check_levels(blood, tissue))
+    notices += (*_check_times(blood, tissue), *_check_levels(blood, tissue, options))
     return blood, notices
 
 
@@ -107,7 +107,7 @@ def _check_times(blood: InputFunction, tissue: Tissue) -> tuple[str, ...]:
     return (f"The scan lasts only {end:g} s. {cure}",)
 
 
-def _check_levels(blood: InputFunction, tissue: Tissue) -> tuple[str, ...]:
+def _check_levels(blood: InputFunction, tissue: Tissue, options: FitOptions) -> tuple[str, ...]:
     """Refuse levels that only different units explain, unless both units are declared."""
     seconds = tissue.frames.duration
     areas = seconds.to(tissue.curves) @ tissue.curves.nan_to_num(0, 0, 0)
@@ -119,7 +119,9 @@ def _check_levels(blood: InputFunction, tissue: Tissue) -> tuple[str, ...]:
     finding = f"The tissue curves are {uptake:.3g} times as high as the plasma"
     if is_uncalibrated(tissue.volume) and tissue.blood_pool is None:
         raise InputError(f"{tissue.source} is not calibrated. {finding}. {CURES}")
-    if may_be_uncalibrated(tissue.volume) and tissue.blood_pool is None and not both_declared:
+    # A unit that only the options declare is a guess, and has not explained the levels.
+    is_vouched_for = both_declared and not options.units
+    if may_be_uncalibrated(tissue.volume) and tissue.blood_pool is None and not is_vouched_for:
         raise InputError(
             f"{tissue.source} seems not to be calibrated. {finding}. {CURES} If the scan's factors "
             "did hold the calibration, the units differ: declare both, as in units=Bq/mL "
