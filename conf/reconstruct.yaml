@@ -12,6 +12,8 @@ corrections:  # auto or none; null is auto for 3D PET, and none for 2D PET and S
   scatter: null  # PET: simulated from mu_map; SPECT: from the energy windows
   randoms: null  # 3D PET: from the delayed coincidences
 checkpoint: null  # a trained network, in place of the method
+compare: null  # methods to rank with this one on held-out counts: [osem,{name:dct,weight:2},a.ckpt]
+uncertainty: false  # resamples, for the standard deviation of voxels and regions; true is 50
 dicom: false  # also write the image as a DICOM series, in image_dicom
 exam:  # for DICOM and the sidecar: what the scan's file does not say
   like: null  # a DICOM file or folder whose patient and study are copied

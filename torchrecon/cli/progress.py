@@ -10,7 +10,7 @@ from rich.console import Console
 from torchrecon.solvers import Progress
 from torchrecon.solvers.base import Callback
 
-_SECONDS_BETWEEN_LINES = 10
+SECONDS_BETWEEN_LINES = 10
 
 
 @contextmanager
@@ -35,7 +35,7 @@ def progress_bar(title: str) -> Iterator[Callback]:
         done, history = progress.state.iteration, progress.history
         change = f"change {history[-1].change:.1e}" if history else ""
         bar.update(task, completed=done, total=progress.total, change=change)
-        if bar.disable and time.monotonic() - logged_at > _SECONDS_BETWEEN_LINES:
+        if bar.disable and time.monotonic() - logged_at > SECONDS_BETWEEN_LINES:
             console.out(f"{title} {done}/{progress.total} {change}", highlight=False)
             logged_at = time.monotonic()
 

@@ -1,5 +1,6 @@
 """`torchrecon reconstruct`: from a scan to an image, its figures of merit and a report."""
 
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -12,7 +13,7 @@ from torchrecon.cli import console
 from torchrecon.cli.common_options import applicable
 from torchrecon.cli.defaults import packaged_defaults
 from torchrecon.cli.output import as_yaml, folder_of
-from torchrecon.cli.progress import progress_bar
+from torchrecon.cli.progress import SECONDS_BETWEEN_LINES, progress_bar
 from torchrecon.cli.scans import study_of
 from torchrecon.cli.settings import decisive, flag, plain
 from torchrecon.corrections.choice import Corrections
@@ -26,6 +27,7 @@ from torchrecon.solvers.base import Callback
 from torchrecon.solvers.methods import defaults
 from torchrecon.workflows.hardware import Hardware
 from torchrecon.workflows.reconstruction import run as reconstruction
+from torchrecon.workflows.reconstruction.checks import Checks
 from torchrecon.workflows.reconstruction.choice import Choice, choose
 from torchrecon.workflows.reconstruction.files import Account, RunFolder
 from torchrecon.workflows.reconstruction.resuming import STATE_FILE
@@ -45,7 +47,9 @@ def run(config: DictConfig) -> None:
     corrections = Corrections.of(plain(config)["corrections"])
     hardware = Hardware(config.device, config.projector.name)
     read, subject = partial(study_of, config), str(config.scan or "The simulated scan")
-    reconstruction.run(read, subject, corrections, _choice(config), hardware, folder, messages)
+    choice = _choice(config)
+    checks = Checks.of(choice, plain(config)["compare"], config.uncertainty)
+    reconstruction.run(read, subject, corrections, choice, checks, hardware, folder, messages)
 
 
 def _is_finished(config: DictConfig, folder: Path) -> bool:
@@ -85,7 +89,7 @@ def _region_names(config: DictConfig) -> dict[str, int] | None:
 class _Messages(Watcher):
     def __init__(self, scan: object) -> None:
         super().__init__()
-        self.scan = scan
+        self.scan, self._next_line = scan, 0.0
 
     def notice(self, text: str) -> None:
         console.notice(text)
@@ -103,6 +107,11 @@ class _Messages(Watcher):
         with progress_bar(method) as bar:
             yield [bar]
 
+    def checking(self, step: str) -> None:
+        if time.monotonic() >= self._next_line:
+            console.say(f"{step}.")
+            self._next_line = time.monotonic() + SECONDS_BETWEEN_LINES
+
     def found_finished(self, folder: Path) -> None:
         console.say(f"Nothing to resume: the run in {folder} has finished.")
 
@@ -119,4 +128,11 @@ class _Messages(Watcher):
                 f"Relative error {metrics['relative_l2_error']:.3f}, SSIM {metrics['ssim']:.3f}."
             )
         console.say(" ".join(lines))
+        if result.comparison is not None:
+            console.say(str(result.comparison))
+        if result.uncertainty is not None:
+            console.say(
+                f"The standard deviation of each voxel is in image_sd.nii.gz, good to "
+                f"{result.uncertainty.precision:.0%} from {result.uncertainty.resamples} resamples."
+            )
         console.say(f"The results are in {folder}. Open {folder / 'report.html'}")

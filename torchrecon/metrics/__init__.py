@@ -21,9 +21,11 @@ from torchrecon.metrics.regions import (
     relative_region_variance,
 )
 from torchrecon.metrics.similarity import ssim
+from torchrecon.metrics.without_truth import compare_methods, estimate_uncertainty
 
 __all__ = [
     "background_noise",
+    "compare_methods",
     "contrast",
     "contrast_recovery",
     "contrast_to_noise",
@@ -31,6 +33,7 @@ __all__ = [
     "dice",
     "ensemble_bias",
     "ensemble_deviation",
+    "estimate_uncertainty",
     "label_error",
     "line_profile",
     "match_labels",

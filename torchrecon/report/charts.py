@@ -22,6 +22,7 @@ class Series:
     Attributes:
         style: `line`, `dashed` or `dots`.
         color: An index into the palette; by default the curve's place in the chart.
+        spread: How far each point's error bar reaches to either side, on a linear axis.
     """
 
     label: str
@@ -29,6 +30,7 @@ class Series:
     y: Any
     style: str = "line"
     color: int | None = None
+    spread: Any = None
 
 
 def line_chart(
@@ -43,7 +45,8 @@ def line_chart(
 ) -> Markup:
     """Return a chart. Points that are not finite, or not positive on a log axis, are left out."""
     points = [_plottable(each, log_x, log_y) for each in series]
-    xs, ys = np.concatenate([np.empty((2, 0)), *points], axis=1)
+    bars = [_bar_ends(each) for each in series]
+    xs, ys = np.concatenate([np.empty((2, 0)), *points, *bars], axis=1)
     ys = np.append(ys, 0) if from_zero else ys
     across, up = _Axis.over(xs, log_x, _LEFT, _RIGHT), _Axis.over(ys, log_y, _BOTTOM, _TOP)
     curves: list[dict[str, Any]] = [
@@ -52,8 +55,9 @@ def line_chart(
             "style": "dots" if len(x) == 1 else each.style,
             "color": (index if each.color is None else each.color) % _COLORS,
             "points": list(zip(across.place(x), up.place(y), strict=True)),
+            "bars": list(zip(across.place(ends[0]), up.place(ends[1]), strict=True)),
         }
-        for index, (each, (x, y)) in enumerate(zip(series, points, strict=True))
+        for index, (each, (x, y), ends) in enumerate(zip(series, points, bars, strict=True))
     ]
     legend: dict[str, Any] = {}
     for curve in curves:
@@ -116,6 +120,14 @@ class _Axis:
         powers = np.arange(math.floor(self.low), self.high, math.ceil(decades / 7))
         values = np.outer(10.0**powers, (1, 2, 5) if decades < 2.2 else (1,)).ravel()
         return values[(np.log10(values) >= self.low) & (np.log10(values) <= self.high)]
+
+
+def _bar_ends(series: Series) -> np.ndarray:
+    """Return the lower and the upper end of each error bar in turn, as `(2, ends)`."""
+    if series.spread is None:
+        return np.empty((2, 0))
+    x, y, spread = (as_numpy(each).ravel() for each in (series.x, series.y, series.spread))
+    return np.stack([x.repeat(2), np.stack([y - spread, y + spread], 1).ravel()])
 
 
 def _plottable(series: Series, log_x: bool, log_y: bool) -> np.ndarray:

@@ -13,6 +13,7 @@ from torchrecon.physics import Study
 from torchrecon.physics.count_fit import CountFit
 from torchrecon.physics.spect import as_imaged, time_mean
 from torchrecon.report.charts import Series, line_chart
+from torchrecon.report.checks import comparison_section, uncertainty_section
 from torchrecon.report.page import Section, render_page, settings_list, table
 from torchrecon.report.statement import statement
 from torchrecon.report.summary import summarize
@@ -52,6 +53,8 @@ def reconstruction_report(
         run.corrections(),
         run.maps(),
         run.curves(),
+        run.uncertainty(),
+        comparison_section(result.comparison),
         run.accuracy(),
         run.counts(),
         run.convergence(),
@@ -103,20 +106,19 @@ class _Run:
             images["Truth"] = self._stack(study.truth)
         elif len(image) > 1:
             images["Mean over time"] = time_mean(image, study)
-        times = zip(study.frame_start.tolist(), study.frame_duration.tolist(), strict=True)
-        labels = [
-            f"{number} of {len(image)}: {start:g} to {start + duration:g} s"
-            for number, (start, duration) in enumerate(times, 1)
-        ]
-        fullest = int(np.argmax(self.metrics["frames"]["measured_counts"]))
-        viewer = image_viewer(
-            images, study.voxel_size, labels, study.units, linked=True, first_frame=fullest
-        )
+        viewer = self._viewer(images, linked=True)
         if len(image) > 1:
             planes = image[:, int(image.sum((0, 2, 3)).argmax())]
             return Section("Images", [viewer, thumbnails(planes, "Frames, each on its own scale.")])
         sheets = [thumbnails(image[0], "Slices, each on its own scale.")] * (image.shape[1] > 1)
         return Section("Images", [viewer, *sheets])
+
+    def uncertainty(self) -> Section | None:
+        if (uncertainty := self.result.uncertainty) is None:
+            return None
+        images = {"Reconstruction": self.result.image, "Standard deviation": uncertainty.image}
+        viewer = self._viewer({k: self._stack(image) for k, image in images.items()}, linked=False)
+        return uncertainty_section(uncertainty, viewer, self.metrics["regions"], self._name)
 
     def corrections(self) -> Section:
         return Section(
@@ -140,13 +142,14 @@ class _Run:
     def curves(self) -> Section:
         regions = self.metrics["regions"]
         largest = sorted(regions, key=lambda label: -regions[label]["voxels"])[:_MOST_CURVES]
-        lines = [
-            (self._name(label), regions[label][key], style, color)
+        lines: list[Any] = [
+            (self._name(label), regions[label][key], style, color, regions[label].get(spread))
             for color, label in enumerate(sorted(largest, key=int))
-            for key, style in (("mean", "line"), ("truth", "dashed"))
+            for key, style, spread in (("mean", "line", "sd"), ("truth", "dashed", None))
             if key in regions[label]
         ]
         note = "Dashed lines are the truth. " if any("dashed" in line for line in lines) else ""
+        note += "Bars reach one standard deviation. " * any(line[-1] is not None for line in lines)
         note += f"The {_MOST_CURVES} largest regions are drawn." * (len(regions) > _MOST_CURVES)
         activity = self.study.units or "Activity"
         if not lines:
@@ -226,6 +229,18 @@ class _Run:
             f"Poisson data term of the rest. Lower is better. The choice is {search.weight:.3g}."
         )
         return Section("Weight search", [chart], note)
+
+    def _viewer(self, images: Mapping[str, Tensor], linked: bool) -> Markup:
+        study = self.study
+        times = zip(study.frame_start.tolist(), study.frame_duration.tolist(), strict=True)
+        labels = [
+            f"{number} of {len(study.frame_start)}: {start:g} to {start + duration:g} s"
+            for number, (start, duration) in enumerate(times, 1)
+        ]
+        fullest = int(np.argmax(self.metrics["frames"]["measured_counts"]))
+        return image_viewer(
+            images, study.voxel_size, labels, study.units, linked=linked, first_frame=fullest
+        )
 
     def _region_table(self) -> list[Markup]:
         regions, shares = self.metrics["regions"], self.study.frame_duration.numpy()

@@ -48,6 +48,11 @@ def summarize(study: Study, result: Result, counts: CountFit | None = None) -> d
     if result.weight_search is not None:
         summary["weight"] = result.weight_search.weight
         summary["weight_search"] = asdict(result.weight_search)
+    if result.comparison is not None:
+        verdict = {"best": result.comparison.best, "tied": result.comparison.tied}
+        summary["comparison"] = verdict | asdict(result.comparison)
+    if result.uncertainty is not None:
+        summary["resamples"] = result.uncertainty.resamples
     summary["corrections"] = dict(result.applied or study.applied)
     summary["frames"] = {name: values.tolist() for name, values in frames.items()}
     summary["regions"] = _regions(study, result)
@@ -69,6 +74,9 @@ def _regions(study: Study, result: Result) -> dict[str, dict[str, Any]]:
         label: {"voxels": int((labels == label).sum()), "mean": curve.tolist()}
         for label, curve in curves.items()
     }
+    for label, deviation in (result.uncertainty.regions if result.uncertainty else {}).items():
+        if label in regions:
+            regions[label]["sd"] = deviation.tolist()
     if study.truth is not None:
         for label, truth in metrics.region_curves(study.truth, labels).items():
             error = float(metrics.curve_error(curves[label], truth)) if truth.any() else None

@@ -21,7 +21,14 @@ from torchrecon.solvers.penalised.fppg import FPPG
 from torchrecon.solvers.penalised.plh_io import PLHIO
 from torchrecon.solvers.penalised.poisson_tv import PoissonTV
 from torchrecon.solvers.penalised.split_bregman import SplitBregman
-from torchrecon.solvers.result import Progress, Record, Result, WeightSearch
+from torchrecon.solvers.result import (
+    Comparison,
+    Progress,
+    Record,
+    Result,
+    Uncertainty,
+    WeightSearch,
+)
 from torchrecon.solvers.state import State
 
 __all__ = [
@@ -40,6 +47,7 @@ __all__ = [
     "SDES",
     "SIFADS",
     "TVAL",
+    "Comparison",
     "DirectPatlak",
     "Learned",
     "PenalisedSolver",
@@ -52,6 +60,7 @@ __all__ = [
     "SplitBregman",
     "State",
     "TemporalBasis",
+    "Uncertainty",
     "WeightSearch",
     "create",
 ]

@@ -60,6 +60,62 @@ class WeightSearch:
     fraction: float
 
 
+@dataclass(frozen=True)
+class Comparison:
+    """How well some methods predict held-out counts. `str()` of it is the verdict.
+
+    Attributes:
+        methods: Their names, the best first.
+        excess: By how much each one's log-likelihood falls short of the best's.
+        errors: The standard error of each `excess`.
+        fraction: The share of the counts that was reconstructed from.
+    """
+
+    methods: tuple[str, ...]
+    excess: tuple[float, ...]
+    errors: tuple[float, ...]
+    fraction: float
+
+    @property
+    def best(self) -> str:
+        """The method that predicts the counts best."""
+        return self.methods[0]
+
+    @property
+    def tied(self) -> tuple[str, ...]:
+        """The other methods that lie within two standard errors of the best."""
+        rows = list(zip(self.methods, self.excess, self.errors, strict=True))
+        return tuple(name for name, excess, error in rows[1:] if excess <= 2 * error)
+
+    def __str__(self) -> str:
+        lead = f"{self.excess[1]:,.1f} \N{PLUS-MINUS SIGN} {self.errors[1]:,.1f}"
+        verdict = (
+            f"{self.best} predicts the held-out counts best, {lead} ahead of {self.methods[1]}."
+        )
+        doubt = f" These counts cannot tell it from {' or '.join(self.tied)}." * bool(self.tied)
+        return verdict + doubt
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """The standard deviations that repeats of a scan would show, in the image's unit.
+
+    Attributes:
+        image: That of each voxel, in the shape of the image.
+        regions: That of each region's mean, `(frames,)`, by its label.
+        resamples: The number of reconstructions that they come from.
+    """
+
+    image: Tensor
+    regions: dict[int, Tensor]
+    resamples: int
+
+    @property
+    def precision(self) -> float:
+        """The share of its size by which each value is itself uncertain."""
+        return (2 * (self.resamples - 1)) ** -0.5
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
     """A reconstruction.
@@ -76,6 +132,7 @@ class Result:
         notices: What the user should know about this run, in sentences.
         applied: The study's `applied`: among others, whether the image is calibrated, and whether
             it is corrected for decay.
+        comparison, uncertainty: What `reconstruct` found for `compare` and `uncertainty`.
     """
 
     image: Tensor
@@ -88,3 +145,5 @@ class Result:
     weight_search: WeightSearch | None = None
     notices: tuple[str, ...] = ()
     applied: dict[str, str] = field(default_factory=dict)
+    comparison: Comparison | None = None
+    uncertainty: Uncertainty | None = None

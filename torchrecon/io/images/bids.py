@@ -1,5 +1,6 @@
 """A reconstruction as NIfTI files, with the PET-BIDS sidecar of its image."""
 
+from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -23,12 +24,15 @@ def write_images(
 ) -> Volume:
     """Write image.nii.gz, image.json and a NIfTI for each map, and return the image as written.
 
-    `method` is a name and options.
+    `method` is a name and options. An uncertainty goes into image_sd.nii.gz.
     """
     volume = as_volume(as_numpy(result.image), study.fields(), result.applied or study.applied)
     write_nifti(folder / "image.nii.gz", volume)
     sidecar = _of_image(study, volume) | _of_exam(exam or Exam()) | _of_method(method)
     write_json(folder / "image.json", {k: v for k, v in sidecar.items() if v is not None})
+    if result.uncertainty is not None:
+        deviation = as_numpy(result.uncertainty.image).reshape(volume.data.shape)
+        write_nifti(folder / "image_sd.nii.gz", replace(volume, data=deviation))
     for name, values in {**result.maps, "labels": result.labels}.items():
         if values is not None:
             write_nifti(folder / f"{name}.nii.gz", volume.with_map(values.cpu()))

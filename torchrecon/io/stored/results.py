@@ -1,5 +1,6 @@
 """The result.h5 of a reconstruction."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import astuple, fields
 from pathlib import Path
@@ -15,7 +16,7 @@ from torchrecon.io.volume import Volume
 from torchrecon.kinetics import InputFunction
 from torchrecon.physics import Study
 from torchrecon.physics.spect import as_imaged
-from torchrecon.solvers import Record, Result, WeightSearch
+from torchrecon.solvers import Comparison, Record, Result, Uncertainty, WeightSearch
 
 RESULT_FILE = "result.h5"
 RESULT_VERSION = 1
@@ -48,6 +49,8 @@ def save_result(
         _INJECTION: injection,
         **{f"position/{name}": getattr(study, name) for name in POSITION_FIELDS},
         **history_content(result.history),
+        **_comparison_content(result.comparison),
+        **_uncertainty_content(result.uncertainty),
     }
     if result.weight_search is not None:
         content |= {f"weight_search/{key}": v for key, v in vars(result.weight_search).items()}
@@ -71,6 +74,8 @@ def load_result(path: str | Path) -> Result:
         weight_search=WeightSearch(**search) if search else None,
         notices=tuple(stored.get("notices", "").splitlines()),
         applied=group_of(stored, "applied"),
+        comparison=_comparison_of(group_of(stored, "comparison")),
+        uncertainty=_uncertainty_of(group_of(stored, "uncertainty")),
     )
 
 
@@ -136,3 +141,33 @@ def as_volume(image: np.ndarray, geometry: dict[str, Any], applied: Mapping[str,
         applied=applied,
         **position_of(series.shape[1:], geometry),
     )
+
+
+def _comparison_content(comparison: Comparison | None) -> dict[str, Any]:
+    if comparison is None:
+        return {}
+    content = vars(comparison) | {"methods": json.dumps(comparison.methods)}
+    return {f"comparison/{name}": value for name, value in content.items()}
+
+
+def _comparison_of(group: dict[str, Any]) -> Comparison | None:
+    if not group:
+        return None
+    excess, errors = (tuple(group[name].tolist()) for name in ("excess", "errors"))
+    return Comparison(tuple(json.loads(group["methods"])), excess, errors, float(group["fraction"]))
+
+
+def _uncertainty_content(uncertainty: Uncertainty | None) -> dict[str, Any]:
+    if uncertainty is None:
+        return {}
+    content: dict[str, Any] = {"image": uncertainty.image, "resamples": uncertainty.resamples}
+    content |= {f"regions/{label}": curve for label, curve in uncertainty.regions.items()}
+    return {f"uncertainty/{name}": value for name, value in content.items()}
+
+
+def _uncertainty_of(group: dict[str, Any]) -> Uncertainty | None:
+    if not group:
+        return None
+    regions = {int(k): torch.as_tensor(curve) for k, curve in group_of(group, "regions").items()}
+    image, resamples = torch.as_tensor(group["image"]), int(group["resamples"])
+    return Uncertainty(image, dict(sorted(regions.items())), resamples)

@@ -19,6 +19,7 @@ from torchrecon.report import TensorBoard, reconstruction_report, summarize
 from torchrecon.solvers import Result, Solver
 from torchrecon.solvers.base import Callback
 from torchrecon.workflows.output import OutputFolder, holds_run
+from torchrecon.workflows.reconstruction.checks import Checks
 from torchrecon.workflows.reconstruction.choice import Choice
 from torchrecon.workflows.reconstruction.export import DICOM_FOLDER, Export
 from torchrecon.workflows.reconstruction.resuming import STATE_FILE, StateSaver, solve
@@ -72,10 +73,12 @@ class RunFolder:
         watcher.notice(f"The run began with {', '.join(changed)}, as in release 0.1.0.")
         return earlier
 
-    def run(self, solver: Solver, choice: Choice, study: Study, watcher: Watcher) -> Result:
+    def run(
+        self, solver: Solver, choice: Choice, checks: Checks, study: Study, watcher: Watcher
+    ) -> Result:
         """Solve from the saved state if there is one, save as it goes, and write the files."""
         digest = self._digest(study, choice.decisive())
-        finished = f"{digest} {solver.iterations}"
+        finished = checks.marked(f"{digest} {solver.iterations}")
         self._export.prepare(study)
         if self._may_be_done and self._holds(finished):
             return self._finished_result(study, choice, watcher, finished)
@@ -91,6 +94,9 @@ class RunFolder:
                     every: Sequence[Callback] = [board, *callbacks]
                     result = solve(solver, study, saver, every, watcher, resume=self.resuming)
                 board.finish(result)
+            solved = time.perf_counter()
+            result = checks.added_to(result, choice, study, watcher)
+            started += time.perf_counter() - solved  # the run's seconds are the method's own
             result, metrics = self._publish(output, study, choice, result, finished, started)
         except (KeyboardInterrupt, InputError) as reason:
             saver.rescue(reason)

@@ -22,6 +22,7 @@ from torchrecon.physics import Study
 from torchrecon.solvers import Result, Solver
 from torchrecon.solvers.base import Callback
 from torchrecon.workflows.hardware import Hardware
+from torchrecon.workflows.reconstruction.checks import Checks
 from torchrecon.workflows.reconstruction.choice import Choice, choose
 from torchrecon.workflows.reconstruction.files import Account, RunFolder
 from torchrecon.workflows.reconstruction.review import review
@@ -35,6 +36,8 @@ def reconstruct(
     checkpoint: str | Path | None = None,
     reading: Mapping[str, Any] | None = None,
     corrections: Mapping[str, str | None] | None = None,
+    compare: Sequence[str | Path | Mapping[str, Any] | Solver | Unrolled] | str | None = None,
+    uncertainty: bool | int = False,
     device: str | torch.device = "auto",
     projector: str = "builtin",
     max_memory_gb: float | None = None,
@@ -58,6 +61,9 @@ def reconstruct(
         checkpoint: The file of a trained network, in place of the method.
         reading: The arguments of `load`: how to read the file, and fields to supply or replace.
         corrections: `scatter` and `randoms`, each `auto` or `none`. 3D PET gets both by default.
+        compare: Other methods to rank with this one on held-out counts, in `result.comparison`.
+            Each is a name, `{"name": "dct", "weight": 2}`, a checkpoint, a solver or a network.
+        uncertainty: The number of resamples for `result.uncertainty`; true is 50.
         device: Where to work, and where the image is. `auto` is CUDA where there is one.
         projector: `builtin` or `torch_radon`.
         max_memory_gb: Refuse work that needs more; by default 80% of the machine's memory.
@@ -84,14 +90,15 @@ def reconstruct(
     with memory_limit(max_memory_gb):
         hardware, choice = Hardware(device, projector), choose(method, checkpoint, options)
         wanted, folder = Corrections.of(corrections), None
+        checks = Checks.of(choice, compare, uncertainty)
         if out is not None:
-            files = {"dicom": dicom, "exam": _with_dates_as_text(exam)}
+            files = {"dicom": dicom, "exam": _with_dates_as_text(exam), **checks.settings}
             account = _account(scan, reading, wanted, choice, checkpoint, hardware, files)
             folder = RunFolder(
                 user_path(out), account, overwrite=overwrite, resume=resume, save_every=save_every
             )
         read = partial(read_scan, scan, reading)
-        return run(read, str(scan), wanted, choice, hardware, folder, Watcher(callbacks))
+        return run(read, str(scan), wanted, choice, checks, hardware, folder, Watcher(callbacks))
 
 
 def run(
@@ -99,6 +106,7 @@ def run(
     subject: str,
     corrections: Corrections,
     choice: Choice,
+    checks: Checks,
     hardware: Hardware,
     folder: RunFolder | None,
     watcher: Watcher,
@@ -112,6 +120,7 @@ def run(
         series = len(study.frame_start), *study.grid_shape
         check_memory(choice.memory(study), f"Reconstructing an image of shape {series}")
         choice.solver.check(study)
+        checks.refuse(choice, study)
     watcher.started(choice.name, study)
     told, study = study.notices, hardware.place(corrections.apply(study))
     for notice in study.notices:
@@ -123,9 +132,9 @@ def run(
     if folder is None:
         with watcher.iterations(choice.name) as callbacks:
             result = solver(study, callbacks=callbacks)
-        result, _ = review(study, result)
+        result, _ = review(study, checks.added_to(result, choice, study, watcher))
     else:
-        result = folder.run(solver, choice, study, watcher)
+        result = folder.run(solver, choice, checks, study, watcher)
     notices = tuple(dict.fromkeys([*study.notices, *result.notices]))
     return replace(result, image=result.image.to(hardware.device), notices=notices)
 

@@ -30,6 +30,9 @@ class Watcher:
         """Yield the solver's callbacks, for as long as it runs."""
         yield self.callbacks
 
+    def checking(self, step: str) -> None:
+        """Another reconstruction begins, for the comparison or the uncertainty."""
+
     def found_finished(self, folder: Path) -> None:
         """The run to resume had already ended."""
 
