@@ -3,6 +3,7 @@ import torch
 
 import torchrecon as tr
 from tests.catalog import SCANS, solver
+from tests.devices.simulated import simulated
 from torchrecon.errors import InputError
 from torchrecon.metrics import compare_methods, estimate_uncertainty, region_curves
 from torchrecon.physics import split_counts
@@ -76,6 +77,19 @@ def test_every_kind_of_scan_tells_an_image_from_its_double_and_not_from_itself(k
     found = compare_methods(SCANS[kind][0](), {"doubled": doubled, "mlem": mlem, "again": mlem})
     assert (found.methods, found.tied, seen) == (("mlem", "again", "doubled"), ("again",), [None])
     assert "cannot tell it from again" in str(found)
+
+
+@pytest.mark.parametrize("rules", ["cuda", "mps"])
+def test_another_device_gives_the_figures_of_the_cpu(rules):
+    def figures(study):
+        found = estimate_uncertainty(study, MLEM(2), 3, labels=torch.ones(6, 6))
+        excess = compare_methods(study, {"one": MLEM(1), "two": MLEM(2)}).excess
+        return found.image.cpu(), found.regions[1].cpu(), torch.tensor(excess)
+
+    study = SCANS["sinogram"][0]().to(torch.float32)
+    with simulated(rules) as device:
+        elsewhere = figures(study.to(device))
+    torch.testing.assert_close(elsewhere, figures(study), rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -55,6 +55,16 @@ def test_every_kind_of_scan_gets_its_files(kind, method, tmp_path):
     assert tr.io.load_result(tmp_path / "result.h5").comparison == result.comparison
 
 
+@pytest.mark.parametrize("method", ["fbp", "learned", "sdes", tr.unroll(MLEM(), 2, block="after")])
+def test_methods_with_loops_of_their_own_are_resampled_as_they_ran(method):
+    study = SCANS["sinogram"][0]()
+    result = tr.reconstruct(
+        study, method, uncertainty=2, **{"iterations": 2} if method == "sdes" else {}
+    )
+    assert 0 < result.uncertainty.image.mean() < result.image.mean() / 2
+    assert bool(result.uncertainty.regions) == (result.labels is not None)
+
+
 def test_resamples_keep_the_weight_and_the_iterations_of_the_run(study):
     result = tr.reconstruct(
         study, "pwls", weight="auto", iterations=40, tolerance=0.02, uncertainty=2

@@ -47,7 +47,8 @@ def load_network(
         solver: The solver that was unrolled. Only one that has no name is needed.
         block: A module like the one that was given as `block`. Copies of both get the weights.
     """
-    solver, block = deepcopy(solver), None if block is None else deepcopy(check_block(block))
+    solver = deepcopy(solver) if solver is not None and solver.state_dict() else solver
+    block = None if block is None else deepcopy(check_block(block))
     with reading(path) as file:
         content = read_checkpoint(file)
         try:
