@@ -19,6 +19,7 @@ from torch import Tensor
 
 import torchrecon as tr
 from experiments.speed.timing import outside_scan
+from torchrecon.corrections.scatter.body import TISSUE
 from torchrecon.operators.transforms.blur import gaussian_filter
 
 FILTERS = 0, 6, 8, 10, 12, 14, 17, 20, 24
@@ -29,21 +30,38 @@ def region_shares(image: Tensor, study: tr.Study) -> str:
     """Return each region's mean and the truth's, one voxel inside its edge."""
     cells = []
     for label in study.labels.unique()[1:]:
-        inside = torch.from_numpy(binary_erosion(study.labels == label))
+        inside = eroded(study.labels == label)
         means = (float(each[0, inside].mean()) for each in (image, study.truth))
         cells.append("{}: {:.1f} of {:.1f}".format(int(label), *means))
     return ", ".join(cells)
 
 
 def kinetics(result: tr.solvers.Result, study: tr.Study) -> str:
-    """Return the lesion's Ki and the truth's, and each frame's total over the truth's."""
-    lesion, blood = study.labels == LESION, tr.kinetics.InputFunction.from_study(study)
+    """Return the lesion's Ki, whole and a voxel inside its edge, and each frame's total."""
+    whole, blood = study.labels == LESION, tr.kinetics.InputFunction.from_study(study)
     frames = tr.kinetics.Frames(study.frame_start, study.frame_duration)
-    curves = torch.stack([each[:, lesion].mean(1) for each in (result.image, study.truth)], 1)
-    found, true = tr.kinetics.fit("patlak", curves, blood, frames, t_star=T_STAR)["Ki"]
-    found = result.maps["Ki"][lesion].mean() if "Ki" in result.maps else found
-    totals = result.image.sum((1, 2, 3)) / study.truth.sum((1, 2, 3))
-    return f"Ki {found:.4f} of {true:.4f}; totals {totals.double().numpy().round(3).tolist()}"
+
+    def influx(series: Tensor, mask: Tensor) -> float:
+        curve = series[:, mask].mean(1, keepdim=True)
+        return float(tr.kinetics.fit("patlak", curve, blood, frames, t_star=T_STAR)["Ki"])
+
+    found = [influx(result.image, mask) for mask in (whole, eroded(whole))]
+    everywhere, in_head = (
+        result.image[:, mask].sum(1) / study.truth.sum((1, 2, 3))
+        for mask in (study.labels >= 0, study.mu_map > TISSUE)
+    )
+    return (
+        f"Ki {found[0]:.4f} and {found[1]:.4f} of {influx(study.truth, whole):.4f}; totals over "
+        f"the truth's {rounded(everywhere)}, in the head {rounded(in_head)}"
+    )
+
+
+def eroded(mask: Tensor) -> Tensor:
+    return torch.from_numpy(binary_erosion(mask))
+
+
+def rounded(values: Tensor) -> list[float]:
+    return [round(value, 3) for value in values.tolist()]
 
 
 def main() -> None:

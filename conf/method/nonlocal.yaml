@@ -19,3 +19,4 @@ keep_constant: true  # constant activity has no change in time to penalise; fals
 slices: null  # that a patch spans; null is as deep as wide in 3D PET and SPECT, and else 1
 guidance: 1.0  # how much study.anatomy counts in the match beside the activity; 0 ignores it
 rematch: null  # match again on the current image after this many iterations; null never does
+pooled: true  # in a dynamic volume, take detail and the noise level from all frames together

@@ -17,3 +17,4 @@ slices: null  # that a patch spans; null is as deep as wide in 3D PET and SPECT,
 rotated: true  # also penalise a copy at 45 degrees
 keep_mean: true  # leave each patch's mean unpenalised
 keep_constant: true  # constant activity has no change in time to penalise; false is release 0.1.0's
+pooled: true  # in a dynamic volume, take detail and the noise level from all frames together

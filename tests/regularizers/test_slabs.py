@@ -7,7 +7,8 @@ from tests.catalog import SCANS
 from tests.scans import tiny_study
 from tests.support import randn, relative_error
 from torchrecon.operators import DCT, Patches, Rotation
-from torchrecon.regularizers import PatchDCT, PatchTNN, patch_base
+from torchrecon.regularizers import NonlocalLowRank, PatchDCT, PatchTNN, patch_base
+from torchrecon.regularizers.pooling import emphasis
 
 VOLUME = randn(3, 7, 9, 10)
 each_kind = pytest.mark.parametrize("kind", [PatchDCT, PatchTNN])
@@ -83,3 +84,36 @@ def test_the_slices_of_a_2d_scan_stay_apart():
     regularizer = PatchDCT((2, 4, 4)).adapted(stack.model)
     apart = sum(map(regularizer, stack.truth.unbind(1)))
     torch.testing.assert_close(regularizer(stack.truth), apart)
+
+
+@pytest.mark.parametrize("kind", [PatchDCT, PatchTNN, NonlocalLowRank])
+def test_pooling_halves_the_constant_part_and_evens_out_the_noise(kind):
+    model = SCANS["events"][0]().to(torch.float64).model
+    pooled, plain = (kind(pooled=on).adapted(model) for on in (True, False))
+    composite, scale = model.composite_image(), model.penalty_scale()
+    extremes = torch.argmax, torch.argmin
+    hot, cold = (emphasis(model).flatten()[pick(composite[0])] for pick in extremes)
+    assert hot < 1 < cold
+    still = scale * randn(*composite.shape[1:])
+    torch.testing.assert_close(pooled(still), plain(emphasis(model) * still / 2))
+
+
+@each_kind
+def test_a_pooled_penalty_has_its_adjoint_and_its_bound(kind):
+    model = SCANS["events"][0]().to(torch.float64).model
+    regularizer, image = kind().adapted(model), randn(*model.sensitivity.shape)
+    operator = regularizer.operator(image)
+    dual = randn(*operator.output_shape, seed=1)
+    torch.testing.assert_close(operator(image) @ dual, (image * operator.adjoint(dual)).sum())
+    assert (
+        operator(image).square().sum() < regularizer.squared_norm_bound(image) * image.norm() ** 2
+    )
+
+
+def test_the_slope_of_pooled_groups_is_that_of_their_value():
+    model = SCANS["events"][0]().to(torch.float64).model
+    regularizer, (image, way) = NonlocalLowRank().adapted(model), randn(2, *model.sensitivity.shape)
+    rise = (regularizer(image + 1e-6 * way) - regularizer(image - 1e-6 * way)) / 2e-6
+    assert float((regularizer.majorizer(image)[0] * way).sum()) == pytest.approx(
+        float(rise), rel=1e-4
+    )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import torch
@@ -18,6 +19,7 @@ from torchrecon.regularizers.guidance import standardised, with_anatomy
 from torchrecon.regularizers.matching import match_blocks
 from torchrecon.regularizers.norms import NuclearNorm
 from torchrecon.regularizers.patch_groups import PatchGroups
+from torchrecon.regularizers.pooling import CONSTANT_SHARE, can_pool, emphasis
 from torchrecon.regularizers.tubes import half_spectrum, series_shape
 from torchrecon.regularizers.windows import spectra
 
@@ -44,6 +46,7 @@ class NonlocalLowRank(SmoothRegularizer):
             of 3D PET or SPECT is as deep as it is wide and air is left out, and any other has 1.
         guidance: How much a scan's anatomy counts in the match beside its activity; 0 ignores it.
         rematch: After this many iterations of `SplitBregman`, match again on the current image.
+        pooled: As in `PatchDCT`.
     """
 
     learnable: ClassVar[Mapping[str, str]] = {"weight": "weights", "threshold": "thresholds"}
@@ -64,6 +67,7 @@ class NonlocalLowRank(SmoothRegularizer):
         slices: int | None = None,
         guidance: float = 1.0,
         rematch: int | None = None,
+        pooled: bool = True,
     ) -> None:
         super().__init__(weight)
         self.patch = check_count("patch", patch)
@@ -77,10 +81,13 @@ class NonlocalLowRank(SmoothRegularizer):
         self.slices = None if slices is None else check_count("slices", slices)
         self.guidance = check_positive("guidance", guidance, or_zero=True)
         self.rematch = None if rematch is None else check_count("rematch", rematch)
+        self.pooled = check_flag("pooled", pooled)
         self._guide: Tensor | None = None
         self._groups: PatchGroups | None = None
         self._scale: Tensor | None = None
         self._level: Scalar = 1.0
+        self._emphasis: Scalar = 1.0
+        self._constant_share = 1.0
 
     @property
     def uses_anatomy(self) -> bool:
@@ -106,6 +113,8 @@ class NonlocalLowRank(SmoothRegularizer):
         groups, _ = model.constant(key, lambda: (term._match_scan(model, body), self._guide))
         scale = model.penalty_scale() if self.keep_constant else None
         level = model.signal_level().square().mean().sqrt()
+        if self.pooled and self.keep_constant and can_pool(model, term.slices):
+            term = term.replace(_emphasis=emphasis(model), _constant_share=CONSTANT_SHARE)
         return term.replace(_groups=groups, _scale=scale, _level=level)
 
     def gain(self, image: Tensor) -> float:
@@ -121,19 +130,22 @@ class NonlocalLowRank(SmoothRegularizer):
             low_rank = norm.shrink(planes, threshold)
             return norm(low_rank) + (planes - low_rank).square().sum() / (2 * threshold)
 
-        return self._groups_of(image).total(image, in_time, huber)
+        return self._groups_of(image).total(self._emphasis * image, in_time, huber)
 
     def majorizer(self, image: Tensor) -> tuple[Tensor, Tensor]:
         (in_time, norm), threshold = self._spectrum(image), self.threshold * self._level
         groups = self._groups_of(image)
-        residual = groups.filtered(image, in_time, lambda planes: norm.project(planes, threshold))
-        return residual / threshold, (groups.cover / threshold).expand_as(image)
+        clipped = partial(norm.project, radius=threshold)
+        residual = groups.filtered(self._emphasis * image, in_time, clipped)
+        outer = self._emphasis / threshold
+        return residual * outer, (groups.cover * self._emphasis * outer).expand_as(image)
 
     def _spectrum(self, image: Tensor) -> tuple[Tensor, NuclearNorm]:
         """Return the transform along time, and the norm that makes its planes' the TNN."""
         frames = series_shape(image)[0]
         one_window = torch.eye(frames).to(image)[None]
-        return spectra(one_window, self._scale), NuclearNorm(half_spectrum(frames, image)[1])
+        in_time = spectra(one_window, self._scale, self._constant_share)
+        return in_time, NuclearNorm(half_spectrum(frames, image)[1])
 
     def _groups_of(self, image: Tensor) -> PatchGroups:
         if self._groups is not None:

@@ -17,6 +17,7 @@ from torchrecon.regularizers.norms import Norm
 from torchrecon.regularizers.patch_cuts import Cuts
 from torchrecon.regularizers.patch_layout import PatchLayout
 from torchrecon.regularizers.patch_penalty import PatchPenalty, PlanarPenalty
+from torchrecon.regularizers.pooling import CONSTANT_SHARE, LARGEST_EMPHASIS, can_pool, emphasis
 from torchrecon.regularizers.slabs import SlabPenalty
 
 # A float32 dual of more numbers than this is kept in half precision, where patches span slices.
@@ -36,6 +37,7 @@ class PatchRegularizer(NormRegularizer):
         rotated: bool,
         keep_mean: bool,
         keep_constant: bool,
+        pooled: bool,
         weight: float,
     ) -> None:
         super().__init__(weight)
@@ -46,7 +48,9 @@ class PatchRegularizer(NormRegularizer):
         self.rotated = check_flag("rotated", rotated)
         self.keep_mean = check_flag("keep_mean", keep_mean)
         self.keep_constant = check_flag("keep_constant", keep_constant)
+        self.pooled = check_flag("pooled", pooled)
         self._scale: Tensor | None = None
+        self._emphasis: Tensor | None = None
         self._support: Tensor | None = None
 
     @abstractmethod
@@ -54,11 +58,14 @@ class PatchRegularizer(NormRegularizer):
         """Return the penalty of the patches of a layout."""
 
     def adapted(self, model: PoissonModel) -> Self:
-        scale = model.penalty_scale() if self.keep_constant else None
-        if self.slices is not None or not model.is_volume:
-            return self.replace(_scale=scale)
-        side = min(self.patch[1:]) * model.voxel_size[-1] / model.voxel_size[0]
-        return self.replace(_scale=scale, slices=max(2 * round(side / 2), 1))
+        scale, slices = model.penalty_scale() if self.keep_constant else None, self.slices
+        if slices is None and model.is_volume:
+            side = min(self.patch[1:]) * model.voxel_size[-1] / model.voxel_size[0]
+            slices = max(2 * round(side / 2), 1)
+        pools = self.pooled and self.keep_constant and self.patch[0] > 1 and can_pool(model, slices)
+        return self.replace(
+            _scale=scale, slices=slices, _emphasis=emphasis(model) if pools else None
+        )
 
     def within(self, support: Tensor) -> Self:
         return self.replace(_support=support)
@@ -73,7 +80,8 @@ class PatchRegularizer(NormRegularizer):
         return self._penalty(image).value(image)
 
     def squared_norm_bound(self, image: Tensor) -> float:
-        return self._cuts(image).squared_norm
+        largest = 1.0 if self._emphasis is None else LARGEST_EMPHASIS
+        return largest**2 * self._cuts(image).squared_norm
 
     def compact_zero_dual(self, image: Tensor) -> Tensor:
         shape = torch.Size(self.operator(image).output_shape)
@@ -99,7 +107,12 @@ class PatchRegularizer(NormRegularizer):
         cuts = self._cuts(image)
         if cuts.layout is not None:
             return self._planar(cuts.layout, image)
-        return SlabPenalty(cuts, [self._planar(slab.layout, image) for slab in cuts.slabs], image)
+        parts = [self._planar(slab.layout, image) for slab in cuts.slabs]
+        return SlabPenalty(cuts.slabs, parts, image, self.squared_norm_bound(image), self._emphasis)
+
+    @property
+    def _constant_share(self) -> float:
+        return 1.0 if self._emphasis is None else CONSTANT_SHARE
 
     def _cuts(self, image: Tensor) -> Cuts:
         settings = self.patch, self.stride, self.slices or 1, self.rotated

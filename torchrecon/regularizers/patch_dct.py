@@ -35,6 +35,8 @@ class PatchDCT(PatchRegularizer):
         keep_mean: Leave each patch's mean in each frame free, so that activity is not pulled down.
         keep_constant: In a solver, activity that is constant in time has no change to penalise,
             whatever the frames' noise. False is the penalty of release 0.1.0.
+        pooled: In a solver and a dynamic volume, lean on all frames together: penalise what is
+            constant in time half as much, and divide by the root of the composite image first.
         weight: Multiplies the penalty.
 
     Attributes:
@@ -52,9 +54,10 @@ class PatchDCT(PatchRegularizer):
         rotated: bool = True,
         keep_mean: bool = True,
         keep_constant: bool = True,
+        pooled: bool = True,
         weight: float = 1.0,
     ) -> None:
-        super().__init__(patch, stride, slices, rotated, keep_mean, keep_constant, weight)
+        super().__init__(patch, stride, slices, rotated, keep_mean, keep_constant, pooled, weight)
         self.log_gains: Tensor | None = None
         self.mixing: Tensor | None = None
 
@@ -67,13 +70,15 @@ class PatchDCT(PatchRegularizer):
 
     def gain(self, image: Tensor) -> float:
         cuts = self._cuts(image)
-        return (1.7 if cuts.is_static_volume else 1.4) / cuts.mean_cover
+        of_volumes = cuts.is_static_volume or self._emphasis is not None
+        return (1.7 if of_volumes else 1.4) / cuts.mean_cover
 
     @full_precision
     def _planar(self, layout: PatchLayout, like: Tensor) -> PlanarPenalty:
         sizes = layout.windows.shape[1], *layout.index.shape[1:]
         time, rows, cols = (self._basis(axis, size, like) for axis, size in enumerate(sizes))
-        in_time = (time @ levelled(layout.windows, self._scale)).flatten(0, 1)
+        windows = levelled(layout.windows, self._scale, self._constant_share)
+        in_time = (time @ windows).flatten(0, 1)
         return _PlanarDCT(layout, in_time, (rows, cols), self._limits(layout, like))
 
     def _basis(self, axis: int, size: int, like: Tensor) -> Tensor:

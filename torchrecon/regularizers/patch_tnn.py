@@ -30,6 +30,8 @@ class PatchTNN(PatchRegularizer):
         keep_mean: Leave each patch's mean in each frame free, so that activity is not pulled down.
         keep_constant: In a solver, activity that is constant in time has no change to penalise,
             whatever the frames' noise. False is the penalty of release 0.1.0.
+        pooled: In a solver and a dynamic volume, lean on all frames together: penalise what is
+            constant in time half as much, and divide by the root of the composite image first.
         weight: Multiplies the penalty.
     """
 
@@ -42,9 +44,10 @@ class PatchTNN(PatchRegularizer):
         rotated: bool = True,
         keep_mean: bool = True,
         keep_constant: bool = True,
+        pooled: bool = True,
         weight: float = 1.0,
     ) -> None:
-        super().__init__(patch, stride, slices, rotated, keep_mean, keep_constant, weight)
+        super().__init__(patch, stride, slices, rotated, keep_mean, keep_constant, pooled, weight)
 
     def gain(self, image: Tensor) -> float:
         cuts = self._cuts(image)
@@ -62,7 +65,7 @@ class PatchTNN(PatchRegularizer):
             return TensorStack(series, layout.index, layout.copies.host, layout.windows, centred)
 
         stack = layout.tables.get(self.keep_mean, build)
-        return _PlanarTNN(layout, stack.for_scale(self._scale))
+        return _PlanarTNN(layout, stack.for_scale(self._scale, self._constant_share))
 
 
 class _PlanarTNN(PlanarPenalty):

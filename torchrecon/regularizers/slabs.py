@@ -11,7 +11,7 @@ from torchrecon.kernels.modes import full_precision, is_tracked
 from torchrecon.operators.base import FunctionOperator, LinearOperator
 from torchrecon.operators.tunable import Scalar
 from torchrecon.regularizers.norms import Norm
-from torchrecon.regularizers.patch_cuts import Cuts
+from torchrecon.regularizers.patch_cuts import Slab
 from torchrecon.regularizers.patch_penalty import PatchPenalty, PlanarPenalty
 
 
@@ -19,10 +19,22 @@ class SlabPenalty(PatchPenalty):
     """The sum of one planar penalty for each slab. Their coefficients are laid end to end.
 
     A dual in half precision stays so, unless it needs a gradient.
+
+    Args:
+        squared_norm: A bound on that of the whole operator.
+        emphasis: `(slices, rows, cols)`: multiplies each frame first.
     """
 
-    def __init__(self, cuts: Cuts, parts: Sequence[PlanarPenalty], like: Tensor) -> None:
-        self._slabs, self._parts, self._cuts, self._like = cuts.slabs, parts, cuts, like
+    def __init__(
+        self,
+        slabs: Sequence[Slab],
+        parts: Sequence[PlanarPenalty],
+        like: Tensor,
+        squared_norm: float,
+        emphasis: Tensor | None,
+    ) -> None:
+        self._slabs, self._parts, self._like, self._bound = slabs, parts, like, squared_norm**0.5
+        self._emphasis = like.new_ones(like.shape[1], 1, 1) if emphasis is None else emphasis
         self._shapes = [part.operator.output_shape for part in parts]
 
     @property
@@ -36,7 +48,7 @@ class SlabPenalty(PatchPenalty):
             return self._summed(part.operator.adjoint(own) for part, own in pieces)
 
         shapes = self._like.shape, (sum(map(math.prod, self._shapes)),)
-        return FunctionOperator(analyse, synthesise, shapes, self._cuts.squared_norm**0.5)
+        return FunctionOperator(analyse, synthesise, shapes, self._bound)
 
     @property
     def norm(self) -> Norm:
@@ -51,7 +63,10 @@ class SlabPenalty(PatchPenalty):
         return torch.stack([part.value(planes) for part, planes in pieces]).sum()
 
     def local_steps(self, load: Tensor) -> Tensor:
-        heaviest = ((load[:, slab.slices] * slab.cover).amax(1) for slab in self._slabs)
+        heaviest = (
+            (load[:, slab.slices] * (slab.cover * self._emphasis[slab.slices] ** 2)).amax(1)
+            for slab in self._slabs
+        )
         return torch.cat([*map(PlanarPenalty.local_steps, self._parts, heaviest)])
 
     def dual_step(self, dual: Tensor, image: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
@@ -78,7 +93,8 @@ class SlabPenalty(PatchPenalty):
         return new, self._summed(stored(*step) for step in steps)
 
     def _planes(self, image: Tensor) -> Iterator[Tensor]:
-        return (_mixed(slab.transform, image[:, slab.slices]) for slab in self._slabs)
+        for slab in self._slabs:
+            yield _mixed(slab.transform, image[:, slab.slices] * self._emphasis[slab.slices])
 
     def _summed(self, planes: Iterable[Tensor]) -> Tensor:
         """Return the adjoint of `_planes`."""
@@ -87,7 +103,7 @@ class SlabPenalty(PatchPenalty):
             image = own.new_zeros(self._like.shape) if image is None else image
             image[:, slab.slices] += _mixed(slab.transform.T, own)
         assert image is not None
-        return image
+        return image.mul_(self._emphasis)
 
 
 @dataclass(frozen=True, eq=False)

@@ -50,12 +50,12 @@ class TensorStack:
         self._centred = centred.expand(self._channels).flatten()
         self._gather = SparseMatrix.from_scipy(scipy.sparse.hstack([gather, -spread]), like)
 
-    def for_scale(self, scale: Tensor | None) -> Self:
+    def for_scale(self, scale: Tensor | None, share: float = 1.0) -> Self:
         """Return the stack for a series whose frames were multiplied by `scale`; see `spectra`."""
         if scale is None:
             return self
         scaled = copy.copy(self)
-        scaled._in_time = spectra(self._windows, scale)
+        scaled._in_time = spectra(self._windows, scale, share)
         return scaled
 
     def analyse(self, image: Tensor) -> Tensor:

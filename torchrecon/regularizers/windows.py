@@ -3,7 +3,8 @@
 A solver multiplies each frame by its own `scale` before it is penalised. A penalty along time would
 take the pattern of those numbers for a change of activity, and press its inverse into the image.
 So the part of a window that is proportional to `scale` is set apart, as its lowest coefficient.
-Both maps here keep the norm, and are the plain ones where `scale` is None.
+Both maps here are the plain ones where `scale` is None. They keep the norm, except that they
+multiply that lowest coefficient by `share`.
 
 `windows` is `(windows, length, frames)`, and picks each window's frames.
 """
@@ -18,18 +19,18 @@ from torchrecon.regularizers.tubes import half_spectrum
 
 
 @full_precision
-def levelled(windows: Tensor, scale: Tensor | None) -> Tensor:
+def levelled(windows: Tensor, scale: Tensor | None, share: float = 1.0) -> Tensor:
     """Return the windows, each followed by the least rotation that makes `scale` level."""
     if scale is None:
         return windows
     pattern, still, moving = _split(windows, scale)
     level = windows.shape[1] ** -0.5
     halfway = (pattern + level) / (1 + level * pattern.sum(1, keepdim=True))
-    return level * still + moving - halfway * level * moving.sum(1, keepdim=True)
+    return level * share * still + moving - halfway * level * moving.sum(1, keepdim=True)
 
 
 @full_precision
-def spectra(windows: Tensor, scale: Tensor | None) -> Tensor:
+def spectra(windows: Tensor, scale: Tensor | None, share: float = 1.0) -> Tensor:
     """Return the half spectrum of each window, as `(parts, windows * frequencies, frames)`.
 
     The constant activity takes the imaginary part of frequency 0, which real input leaves free.
@@ -39,7 +40,7 @@ def spectra(windows: Tensor, scale: Tensor | None) -> Tensor:
         return torch.einsum("fpl,wlt->pwft", spectrum, windows).flatten(1, 2)
     _, still, moving = _split(windows, scale)
     real, imaginary = torch.einsum("fpl,wlt->pwft", spectrum, moving)
-    return torch.stack([real, torch.cat([still, imaginary[:, 1:]], 1)]).flatten(1, 2)
+    return torch.stack([real, torch.cat([share * still, imaginary[:, 1:]], 1)]).flatten(1, 2)
 
 
 def _split(windows: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, Tensor]:

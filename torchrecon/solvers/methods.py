@@ -64,6 +64,7 @@ def _low_rank_and_tv(
     slices: int | None = None,
     guidance: float = 1.0,
     rematch: int | None = None,
+    pooled: bool = True,
 ) -> Regularizer:
     groups = NonlocalLowRank(
         patch,
@@ -77,6 +78,7 @@ def _low_rank_and_tv(
         slices=slices,
         guidance=guidance,
         rematch=rematch,
+        pooled=pooled,
     )
     return low_rank * groups + TotalVariation(tv)
 
