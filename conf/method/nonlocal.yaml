@@ -6,6 +6,7 @@ tolerance: 0.0005  # stop once an iteration changes the image by less than this 
 start: composite  # composite, flat or fbp
 coupling: 0.2  # of the splitting; sets the speed, not the answer
 momentum: 0.8  # from 0, as in the paper, to below 1
+skip_air: true  # in 3D PET and SPECT, hold at 0 what neither attenuates nor shows activity
 low_rank: 1.0  # share of the weight for the low-rank term; 0 switches it off
 tv: 0.15  # share of the weight for TV; 0 switches it off
 patch: 3  # side, in pixels

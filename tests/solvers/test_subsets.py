@@ -66,9 +66,10 @@ def test_the_body_is_what_attenuates_or_is_active_with_a_margin():
     assert find_body(0 * mu_map, activity, (4.0, 4.0, 4.0)) is None
 
 
-def test_air_is_held_at_zero_only_where_a_map_shows_it():
+@pytest.mark.parametrize("name", ["dct", "nonlocal"])
+def test_air_is_held_at_zero_only_where_a_map_shows_it(name):
     study = Study(**list_mode(150.0, randoms=30_000))
-    skipped, whole = (create("dct", iterations=6, skip_air=on)(study).image for on in (True, False))
+    skipped, whole = (create(name, iterations=6, skip_air=on)(study).image for on in (True, False))
     air = ~study.model.body
     assert air.any() and not skipped[:, air].any() and whole[:, air].any()
     inside = torch.from_numpy(within(40, 30) > 0)

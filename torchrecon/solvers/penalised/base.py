@@ -44,6 +44,8 @@ class PenalisedSolver(Solver[S]):
     )
     keeps_a_guide: ClassVar[bool] = False
     """Whether it serves a term's `looks_again_after`."""
+    skip_air: bool = False
+    """Whether it holds a volume at 0 outside `PoissonModel.body`."""
 
     def __init__(
         self,
@@ -82,11 +84,16 @@ class PenalisedSolver(Solver[S]):
 
     def penalty(self, study: Study) -> Penalty:
         """Return the regularizer, weighted and scaled for this scan."""
-        return Penalty(self.regularizer, self.weight, study.model)
+        return Penalty(self.regularizer, self.weight, study.model, self.support(study))
 
     def first_image(self, study: Study) -> Tensor:
         """Return the image that `start` names."""
-        return STARTS[self.start](study)
+        image, support = STARTS[self.start](study), self.support(study)
+        return image if support is None else image * support
+
+    def support(self, study: Study) -> Tensor | None:
+        """Return the voxels outside which the image is held at 0, if it is."""
+        return study.model.body if self.skip_air else None
 
     def objective(self, state: S, study: Study) -> Tensor:
         return study.model.deviance(state.image) + self.penalty(study)(state.image)

@@ -88,17 +88,12 @@ class FPPG(PenalisedSolver[FPPGState]):
         self.subsets = None if subsets is None else check_count("subsets", subsets)
         self.skip_air = check_flag("skip_air", skip_air)
 
-    def penalty(self, study: Study) -> Penalty:
-        support = study.model.body if self.skip_air else None
-        return Penalty(self.regularizer, self.weight, study.model, support)
-
     def updates(self, study: Study) -> int:
         usual = _SUBSETS_OF_A_VOLUME if study.model.is_volume else _SUBSETS_OF_SLICES
         return len(study.model.subsets(self.subsets or (usual if self.dual_step == "local" else 1)))
 
     def init(self, study: Study) -> FPPGState:
         image, penalty = self.first_image(study), self.penalty(study)
-        image = image if penalty.support is None else image * penalty.support
         duals = penalty.zero_duals(image, compact=True)
         remembered = SubsetGradients.at_first(image, self.updates(study))
         return FPPGState(image=image, lead=image, duals=duals, remembered=remembered)

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchrecon.errors import check_positive, check_share
+from torchrecon.errors import check_flag, check_positive, check_share
 from torchrecon.operators.tunable import Scalar
 from torchrecon.physics.models.em_updates import accelerated_em_update, em_curvature
 from torchrecon.physics.study import Study
@@ -43,9 +43,11 @@ class SplitBregman(PenalisedSolver[SplitBregmanState]):
         regularizer, weight, iterations, tolerance, start: See `PenalisedSolver`.
         coupling: `eta |B|^2`, as a share of the EM surrogate's curvature. It sets only the speed.
         momentum: As in `FPPG`; 0 is the paper's.
+        skip_air: As in `FPPG`.
     """
 
     learnable: ClassVar[Mapping[str, str]] = {"weight": "weights", "coupling": "steps"}
+    first_released: ClassVar[Mapping[str, Any]] = {"skip_air": False}
     keeps_a_guide = True
 
     def __init__(
@@ -58,10 +60,12 @@ class SplitBregman(PenalisedSolver[SplitBregmanState]):
         start: str = "composite",
         coupling: float = 0.2,
         momentum: float = 0.8,
+        skip_air: bool = True,
     ) -> None:
         super().__init__(regularizer, weight, iterations, tolerance, start)
         self.coupling: Scalar = check_positive("coupling", coupling)
         self.momentum = check_share("momentum", momentum, or_zero=True)
+        self.skip_air = check_flag("skip_air", skip_air)
 
     def init(self, study: Study) -> SplitBregmanState:
         image = self.first_image(study)
@@ -79,6 +83,7 @@ class SplitBregman(PenalisedSolver[SplitBregmanState]):
         slope = slope + split_slope
         curvature = (1 - self.momentum) * curvature + splitting.curvature
         lead = accelerated_em_update(model, state.lead, point, self.momentum, slope, curvature)
+        lead = lead if penalty.support is None else lead * penalty.support
         image = lead.lerp(state.image, self.momentum)
         guide = image.detach() if state.iteration + 1 == self._guide_iteration else state.guide
         return state.advance(image=image, lead=lead, multipliers=multipliers, guide=guide)
