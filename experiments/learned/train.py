@@ -38,9 +38,9 @@ _SEEDS_A_RUN = 10**6  # and those below the first are for validation
 
 @dataclass(frozen=True)
 class Plan:
-    """The defaults are those of the shipped weights."""
+    """The length of a run, its highest learning rate, and how many steps share each new scan."""
 
-    steps: int = 16000
+    steps: int = 9000
     rate: float = 0.003
     steps_a_scan: int = 7
     save_every: int = 1000

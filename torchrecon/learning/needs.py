@@ -4,11 +4,14 @@ from torchrecon.errors import InputError
 from torchrecon.io.limits import check_memory
 from torchrecon.learning.network import Unrolled
 from torchrecon.physics import Study
+from torchrecon.solvers import Learned
 from torchrecon.solvers.memory import estimate_memory, frame_bytes
 
 # In copies of the image series.
 _COPIES_A_CHANNEL = 5
 _COPIES_A_STEP = 70  # kept for the backward pass
+# A step of `learned` keeps more: for its 17 EM updates, and for its layers however few the frames.
+_LEARNED_COPIES, _LEARNED_FRAMES = 200, 2500
 
 
 def block_channels(network: Unrolled) -> int:
@@ -40,7 +43,9 @@ def check_trainable(network: Unrolled, study: Study, scans: int = 1) -> None:
     steps = min(network.options["truncate"] or network.iterations, network.iterations)
     held = 2 + steps / 8 if network.checkpointing else 1 + steps
     hidden = block_channels(network) * (network.options["layers"] + 3)
-    backward = held * (_COPIES_A_STEP + hidden) * len(study.frame_start) * frame_bytes(study)
+    is_learned = isinstance(network.solver, Learned)
+    copies, frames = (_LEARNED_COPIES, _LEARNED_FRAMES) if is_learned else (_COPIES_A_STEP, 0)
+    backward = held * ((copies + hidden) * len(study.frame_start) + frames) * frame_bytes(study)
     cure = "" if network.checkpointing else " without network.checkpointing=true"
     needed = scans * (estimate_memory(study, network.method or {}) + backward)
     check_memory(needed, f"Training{cure}")

@@ -17,8 +17,8 @@ _MOST_VOXELS = 2**20
 # In voxels. The network reaches further, but what lies beyond hardly counts.
 _OVERLAP = 16
 _AIR_MARGIN = 4
-# Each iteration sees the scan mirrored in another way, so that the network's own errors average.
-_MIRRORS = (), (0, 1, 2), (1,), (0, 2), (2,), (0, 1)
+# Each iteration averages over two mirror images, in which the network's own errors differ.
+_MIRRORS = ((), (0, 1, 2)), ((1,), (0, 2)), ((2,), (0, 1)), ((0,), (1, 2))
 
 
 def corrected(network: Corrector, evidence: Evidence, iteration: int) -> Tensor:
@@ -35,8 +35,9 @@ def correction(
     network: Corrector, reading: Reading, box: tuple[slice, ...], iteration: int
 ) -> Tensor:
     """Return what the network adds to each component of a group. It is 0 outside the box."""
-    axes = _MIRRORS[iteration % len(_MIRRORS)]
-    output = _in_blocks(network, reading.maps[box].flip(axes), reading.figures).flip(axes)
+    maps, mirrors = reading.maps[box], _MIRRORS[iteration % len(_MIRRORS)]
+    outputs = [_in_blocks(network, maps.flip(axes), reading.figures).flip(axes) for axes in mirrors]
+    output = torch.stack(outputs).mean(0)
     sides = zip(box[::-1], reading.unit.shape[::-1], strict=True)
     margins = [margin for part, size in sides for margin in (part.start, size - part.stop)]
     return pad(output.movedim(-1, 0), margins) * reading.unit
