@@ -153,7 +153,7 @@ REGISTRY = {
         "Nonlocal low-rank tensors with TV (Xie et al.)", SplitBregman, _low_rank_and_tv, copies=115
     ),
     "learned": Method(
-        "A trained network that ships with the package", Learned, copies=12, copies_of_a_frame=130
+        "A trained network that ships with the package", Learned, copies=12, copies_of_a_frame=300
     ),
     "de": _kinetic("Direct estimation of kinetics; the scan needs blood", DE),
     "sdes": _kinetic("Direct estimation of kinetics with segmentation; the scan needs blood", SDES),

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchrecon.kernels.heap import release_freed_memory
 from torchrecon.solvers.learned.evidence import Evidence, Reading
 
 Corrector = Callable[[Tensor, Tensor], Tensor]
 """Called as `Network` is."""
 
-# A block of this many voxels takes about 0.7 GB.
-_MOST_VOXELS = 2**20
+# A block of this many voxels takes about 0.5 GB.
+_MOST_VOXELS = 600_000
 # In voxels. The network reaches further, but what lies beyond hardly counts.
 _OVERLAP = 16
 _AIR_MARGIN = 4
@@ -28,6 +29,7 @@ def corrected(network: Corrector, evidence: Evidence, iteration: int) -> Tensor:
     for group in evidence.subspace.groups():
         change = correction(network, evidence.read(group, iteration), box, iteration)
         parts.append(change[1 if parts else 0 : len(group)])
+        release_freed_memory()
     return evidence.iterates[0] + torch.cat(parts)
 
 

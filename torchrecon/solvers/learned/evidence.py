@@ -17,6 +17,7 @@ from torchrecon.operators.tunable import Scalar
 from torchrecon.physics.likelihood import safe_ratio
 from torchrecon.physics.models.em_updates import em_update
 from torchrecon.physics.models.poisson import PoissonModel, mixed
+from torchrecon.solvers.framewise import Part, framewise
 from torchrecon.solvers.learned.subspace import COMPONENTS, Subspace
 
 MAPS = 5 * COMPONENTS + 4
@@ -75,9 +76,7 @@ class Evidence:
         The frames share their counts in this way, so that even an empty one takes all subsets.
         """
         spacing = tuple(size / model.voxel_size[-1] for size in model.voxel_size)
-        nearby = _LEAST_OF_NEARBY * gaussian_filter(image, 3.0, spacing)
-        image = torch.maximum(image, nearby + _LEAST_OF_MEAN * model.flat_level) * support
-        del nearby
+        image = _lifted(image, model.flat_level, support, spacing)
         exposure = mixed(model.flat_level.flatten(), model.sensitivity) * support
         stepped = em_update(model, image, power)
         subspace = _subspace(stepped, model.noise_scale(), exposure, spacing)
@@ -89,7 +88,7 @@ class Evidence:
         for _ in range(_PASSES):
             total = torch.zeros_like(current)
             for subset in subsets:
-                image = torch.maximum(subspace.series(current), _STEEPEST_FALL * image)
+                image = _next_series(subspace, current, image)
                 current = current.lerp(subspace.components(em_update(subset, image, power)), share)
                 total = total + current
             iterates.append(total / len(subsets))
@@ -137,18 +136,41 @@ class Evidence:
             (3 * sizes[::2] / change).log().clamp(-3, 3),
             level.new_tensor(kind),
         ]
-        return Reading(torch.stack(maps, -1) * seen[..., None], torch.cat(figures), scale * unit)
+        stacked = torch.stack(maps, -1).masked_fill_(seen[..., None] == 0, 0)
+        return Reading(stacked, torch.cat(figures), scale * unit)
+
+
+def _lifted(image: Tensor, mean: Tensor, support: Tensor, spacing: tuple[float, ...]) -> Tensor:
+    def lift(part: Part) -> tuple[Tensor]:
+        nearby = _LEAST_OF_NEARBY * gaussian_filter(part(image), 3.0, spacing)
+        return (torch.maximum(part(image), nearby + _LEAST_OF_MEAN * part(mean)) * support,)
+
+    return framewise(lift, image)[0]
+
+
+def _next_series(subspace: Subspace, components: Tensor, before: Tensor) -> Tensor:
+    """Return the frames of some components, held positive by a limit on how fast they fall."""
+    courses = subspace.synthesis.view(len(before), -1, *[1] * (before.ndim - 2))
+
+    def held(part: Part) -> tuple[Tensor]:
+        series = mixed(part(courses).flatten(1), components)
+        return (torch.maximum(series, _STEEPEST_FALL * part(before)),)
+
+    return framewise(held, before)[0]
 
 
 def _subspace(
     series: Tensor, noise_scale: Tensor, exposure: Tensor, spacing: tuple[float, ...]
 ) -> Subspace:
     """Voxels are weighted to about equal noise, so that no hot spot or faint edge decides alone."""
-    scaled = noise_scale * series
-    total = gaussian_filter(scaled.sum(0), 3.0, spacing) + _TINY
+    total = gaussian_filter(mixed(noise_scale.flatten(), series), 3.0, spacing) + _TINY
     weights = safe_ratio(exposure, exposure.amax()) / (total + _FAINT * _typical(total))
-    smooth = gaussian_filter(scaled * (weights + _TINY**2).sqrt(), 4.0, spacing)
-    return Subspace.of(smooth, noise_scale.flatten())
+    weights = (weights + _TINY**2).sqrt()
+
+    def smooth(part: Part) -> tuple[Tensor]:
+        return (gaussian_filter(part(noise_scale) * part(series) * weights, 4.0, spacing),)
+
+    return Subspace.of(framewise(smooth, series)[0], noise_scale.flatten())
 
 
 def _typical(activity: Tensor) -> Tensor:

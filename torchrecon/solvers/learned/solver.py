@@ -8,7 +8,6 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
 from torchrecon.errors import check_flag, check_positive
-from torchrecon.kernels.heap import release_freed_memory
 from torchrecon.operators.cache import Cache
 from torchrecon.operators.tunable import Scalar
 from torchrecon.physics.study import Study
@@ -67,7 +66,6 @@ class Learned(Solver[State]):
         image = image_of(evidence, components, support)
         if (beyond := state.iteration + 1 - _FULL_STEPS) > 0:
             image = state.image.lerp(image, 1 / (1 + beyond) ** 2)
-        release_freed_memory()
         return state.advance(image=image)
 
     def _shipped(self) -> tuple[Network, Tensor]:

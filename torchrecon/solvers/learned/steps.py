@@ -22,7 +22,7 @@ def image_of(evidence: Evidence, components: Tensor, support: Tensor) -> Tensor:
     A frame whose total is far from that of EM's last iterate is scaled back towards it.
     """
     subspace, exposure = evidence.subspace, evidence.exposure.flatten()
-    image = subspace.series(components).view(-1, *support.shape).clamp_min(0) * support
+    image = subspace.series(components.view(-1, *support.shape) * support).clamp_min(0)
     totals = image.flatten(1) @ exposure
     wanted = subspace.series(evidence.iterates[-1].flatten(1) @ exposure).clamp_min(0)
     allowed = totals.clamp(wanted / _MOST_DRIFT, wanted * _MOST_DRIFT)
