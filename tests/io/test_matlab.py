@@ -52,7 +52,7 @@ def test_octave_text_is_read_with_its_axes(saved):
     ("content", "message"),
     [
         (b"Octave-1-L\0\1\0\0\0a", "Octave's own binary format.*-v7"),
-        (gzip.compress(b"# Created by Octave"), "gzip.*-v7"),
+        (gzip.compress(b"# Created by Octave", mtime=0), "gzip.*-v7"),
         (b" 1.0e+00 NaN\n", "save -ascii.*-v7"),
         (b"# name: a\n# type: matrix\n# rows: 2\n# columns: 2\n 1 2\n", "cut short"),
     ],
