@@ -191,3 +191,20 @@ def test_a_clinical_spect_ct_gives_becquerels_in_the_patients_space(tmp_path):
         assert values[region].mean() == pytest.approx(truth[region].mean(), rel=0.02)
     with pytest.raises(tr.InputError, match="turn them twice"):
         tr.load(scan, patient_position="FFS")
+
+
+@pytest.mark.parametrize("modality", ["pet", "spect"])
+@pytest.mark.parametrize("name", ["mu_map", "labels"])
+@pytest.mark.parametrize(("x", "y", "moves"), [(-15, -15, 0), (-16, -16, 0), (-5, -19, (-2, 5))])
+def test_an_interfile_image_on_the_grid_is_moved_by_its_offset(
+    tmp_path, modality, name, x, y, moves
+):
+    """16 pixels of 2 mm are centred from -15 mm on, which STIR writes as -16."""
+    values = np.pad(np.full((3, 4, 4), 0.0096 if name == "mu_map" else 1), [(0, 0), (6, 6), (6, 6)])
+    offsets = (f"first pixel offset (mm) [{k}] := {mm}\n" for k, mm in enumerate((x, y, 0), 1))
+    keys = "version of keys := STIR4.0\n" + "".join(offsets)
+    image = interfile_image(tmp_path / "image.hv", values, keys)
+    shape = (12, 3, 16) if modality == "spect" else (1, 3, 12, 16)
+    np.savez(tmp_path / "scan.npz", counts=np.ones(shape), bin_size=2.0, modality=modality)
+    found = getattr(tr.load(tmp_path / "scan.npz", **{name: image}), name)
+    np.testing.assert_allclose(found, np.roll(values, moves, (1, 2)), atol=1e-6)

@@ -92,10 +92,13 @@ def _is_loose(image: PlacedImage, scan: Mapping[str, Any], is_3d: bool) -> bool:
         return True
     if is_3d:
         return False
+    if not image.in_patient:
+        # Every scan has the gantry's axis. STIR puts an even grid half a pixel beside it.
+        return bool((abs(image.centre[:2]) < 0.51 * image.voxel_size[:0:-1]).all())
     is_centred = abs(centre_of(volume.grid_affine, volume.data.shape)).max() < 0.01
     # A camera makes its own map about its axis, which is surer than the position of projections.
     from_camera = volume.identity.get("Modality") == "NM"
-    return scan.get("patient_origin") is None or not image.in_patient or is_centred or from_camera
+    return scan.get("patient_origin") is None or is_centred or from_camera
 
 
 def _lies_on_grid(name: str, volume: Volume, study: Study) -> bool:
@@ -118,15 +121,15 @@ def _position_from(
     for name, volume in on_grid.items():
         image = PlacedImage.of(volume, fields | found)
         shift = scanner_to_patient(fields)[:3, :3] @ (image.centre - middle) * LPS_TO_RAS
-        if not image.in_patient or abs(shift).max() < 0.01:
+        if abs(shift).max() < 0.01:
             continue
-        if study.patient_origin is None and not found:
+        if image.in_patient and study.patient_origin is None and not found:
             found["patient_origin"] = shift
             notices.append(
                 f"{name} has the scan's grid, so the scan is taken to lie where it does: "
                 f"patient_origin={spelled(shift)}."
             )
-        elif abs(shift).max() > study.pixel_size / 2:
+        elif abs(shift).max() > 0.51 * study.pixel_size:
             notices.append(
                 f"{name} has the scan's grid and is used as it is, although its header puts it "
                 f"{np.linalg.norm(shift):.0f} mm from there."
