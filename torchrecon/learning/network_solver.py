@@ -1,22 +1,32 @@
 """A network as an ordinary solver."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from torch import Tensor
 
 from torchrecon.physics.study import Study
 from torchrecon.solvers import Result, Solver, State
 
-if TYPE_CHECKING:
-    from torchrecon.learning.network import Unrolled
+
+class Steps(Protocol):
+    """The part of `Unrolled` that the loop runs."""
+
+    solver: Solver
+    iterations: int
+
+    def init(self, study: Study) -> State: ...
+
+    def step(self, state: State, study: Study) -> State: ...
+
+    def finish(self, state: State, study: Study) -> Result: ...
+
+    def _base(self) -> Solver: ...
 
 
 class NetworkSolver(Solver[State]):
     """It runs the network's own steps, in eval mode as every solver does."""
 
-    def __init__(self, network: Unrolled) -> None:
+    def __init__(self, network: Steps) -> None:
         super().__init__(network.iterations)
         self.network = network
 
