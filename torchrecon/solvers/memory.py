@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from torchrecon.physics.kinds.scanner import ScannerScan
 from torchrecon.physics.study import Study
 from torchrecon.solvers.methods import REGISTRY, USUAL_COPIES, defaults
 
@@ -17,7 +18,8 @@ def estimate_memory(study: Study, method: Mapping[str, Any], more_copies: float 
         more_copies: Of the image, for what works beside the method, such as a network.
     """
     known = REGISTRY.get(method.get("name", ""))
-    copies = more_copies + (known.copies if known else USUAL_COPIES)
+    in_3d = known.copies_in_3d if known and isinstance(study.parts, ScannerScan) else None
+    copies = more_copies + (in_3d or (known.copies if known else USUAL_COPIES))
     if known and known.copies_a_subset:
         subsets = method.get("subsets", defaults(method["name"])["subsets"])
         copies += known.copies_a_subset * study.parts.kept_subsets(subsets)

@@ -93,6 +93,7 @@ class Method:
         takes: The kinds of scan, as `kind_of` names them.
         needs_bins: It holds a value for every bin at once, so events are binned for it.
         copies: Peak memory in copies of the image series, as measured with the default options.
+        copies_in_3d: In place of that for 3D PET, if it differs. It allows for a body with no air.
         copies_a_subset: What each subset of the views adds to that.
         copies_of_a_frame: What it needs besides, however many frames there are.
     """
@@ -104,6 +105,7 @@ class Method:
     takes: tuple[str, ...] = (PET, STATIC_SPECT, DYNAMIC_SPECT)
     needs_bins: bool = False
     copies: int = USUAL_COPIES
+    copies_in_3d: int | None = None
     copies_a_subset: int = 0
     copies_of_a_frame: int = 0
 
@@ -126,8 +128,10 @@ REGISTRY = {
         "Relative difference prior, as in the PETRIC challenge", FPPG, RelativeDifference
     ),
     "bowsher": Method("Bowsher's prior; the scan needs an MRI or CT as its anatomy", FPPG, Bowsher),
-    "dct": Method("Patch DCT (Häggström et al.)", FPPG, PatchDCT, copies=65),
-    "tnn": Method("Patch tensor nuclear norm (Häggström et al.)", FPPG, PatchTNN, copies=55),
+    "dct": Method("Patch DCT (Häggström et al.)", FPPG, PatchDCT, copies=65, copies_in_3d=42),
+    "tnn": Method(
+        "Patch tensor nuclear norm (Häggström et al.)", FPPG, PatchTNN, copies=55, copies_in_3d=44
+    ),
     "ls_tv": _least_squares(
         "Least squares with TV, by alternating directions (Yu et al.)", LSTV, TotalVariation
     ),
@@ -150,7 +154,11 @@ REGISTRY = {
     ),
     "st_tv": Method("TV in space and time, by split Bregman", SplitBregman, _space_time_tv),
     "nonlocal": Method(
-        "Nonlocal low-rank tensors with TV (Xie et al.)", SplitBregman, _low_rank_and_tv, copies=115
+        "Nonlocal low-rank tensors with TV (Xie et al.)",
+        SplitBregman,
+        _low_rank_and_tv,
+        copies=115,
+        copies_in_3d=38,
     ),
     "learned": Method(
         "A trained network that ships with the package", Learned, copies=12, copies_of_a_frame=300

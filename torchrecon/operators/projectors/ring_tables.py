@@ -16,8 +16,9 @@ from torchrecon.operators.transforms.blur import FWHM_PER_SIGMA
 
 # A line may move along z by this share of a slice to join a run: tables of crystals are rounded.
 _SNAP = 0.004
-# The relative error that resampling along z may leave in the projection of white noise.
-_LEVEL_ERROR = 0.015
+# The relative error that resampling along z may leave in the projection of white noise. OSEM of
+# few counts makes half as much again of it.
+_LEVEL_ERROR = 0.007
 # The time-of-flight Gaussian ends this many sigmas beyond a bin's edge.
 _REACH = 4.0
 
