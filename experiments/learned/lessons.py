@@ -14,7 +14,7 @@ from torch.nn.functional import avg_pool3d, pad
 
 from torchrecon import Study
 from torchrecon.simulation.random.phantom import LESION
-from torchrecon.solvers.learned.correction import correction, occupied_box
+from torchrecon.solvers.learned.correction import box_of, correction
 from torchrecon.solvers.learned.evidence import MAPS, Evidence
 from torchrecon.solvers.learned.network import Network
 from torchrecon.solvers.learned.steps import image_of, support_of
@@ -54,7 +54,7 @@ def reconstruct(
         wanted, parts, lessons = wanted - evidence.iterates[0], [], []
         inside = (study.labels > 0).view_as(evidence.exposure)
         emphasis = torch.where(study.labels == LESION, _LESION_WEIGHT, 1).view_as(inside)
-        box = occupied_box(evidence.exposure > 0)
+        box = box_of(evidence)
         for group in evidence.subspace.groups():
             reading = evidence.read(group, iteration)
             change = correction(network, reading, box, iteration)

@@ -13,7 +13,6 @@ import json
 import os
 import shlex
 import tempfile
-import time
 from pathlib import Path
 
 from experiments.speed.timing import peak_megabytes
@@ -33,10 +32,11 @@ _COMMAND = "from torchrecon import cli; raise SystemExit(cli.main({arguments!r})
 
 
 def timed_row(work: str, code: str) -> list[str]:
-    """Return the name, the wall-clock time and the peak memory of a fresh process."""
-    start = time.perf_counter()
+    """Return the name, the wall-clock and processor time, and the peak memory of a new process."""
+    before = os.times()
     gigabytes = peak_megabytes(code) / 1024
-    return [work, f"{time.perf_counter() - start:.0f} s", f"{gigabytes:.2f} GB"]
+    user, system, wall = (os.times()[k] - before[k] for k in (2, 3, 4))
+    return [work, f"{wall:.0f} s", f"{user + system:.0f} s", f"{gigabytes:.2f} GB"]
 
 
 def prepared(cache: Path, events: float) -> Path:
@@ -73,7 +73,7 @@ def main() -> None:
     parser.add_argument("--events", type=float, default=EVENTS, help="prompts of the whole scan")
     settings = parser.parse_args()
 
-    show(["Run", "Wall time", "Peak memory", "Iterations", "Relative L2 error"])
+    show(["Run", "Wall time", "Processor time", "Peak memory", "Iterations", "Relative L2 error"])
     scan = prepared(settings.cache.resolve(), settings.events)
     for run in settings.runs:
         reconstruct(scan, run)

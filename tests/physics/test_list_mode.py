@@ -111,6 +111,15 @@ def test_subsets_add_up_to_the_whole(count):
     assert relative_error(ratios, model.back_project_ratio(image)) < 1e-5
 
 
+@pytest.mark.parametrize("count", [2, 3, 4, 8])
+def test_a_subset_has_the_events_of_its_views(count):
+    events, _ = Study(**list_mode(20.0)).model.frames[0].lists[0]
+    for k, subset in enumerate(events.subsets(count)):
+        assert (events.response.views_of(subset.pairs) % count).unique().tolist() == [k]
+        is_shared = subset.pairs.untyped_storage() is events.pairs.untyped_storage()
+        assert is_shared == (count != 3)
+
+
 @pytest.mark.parametrize("binned", [False, True])
 def test_the_ratio_is_the_gradient_of_the_likelihood(binned):
     scan = list_mode(20.0, randoms=5000) | {"frame_duration": [4, 6], "resolution": 6.0}

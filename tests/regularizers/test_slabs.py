@@ -57,6 +57,22 @@ def test_patches_in_air_are_left_out_and_nothing_changes(kind):
     assert within.zero_dual(volume).numel() < whole.zero_dual(volume).numel() / 8
 
 
+@pytest.mark.parametrize(
+    "regularizer",
+    [PatchDCT((2, 4, 4), slices=4), PatchTNN((2, 4, 4), slices=4), PatchDCT((2, 4, 4))],
+)
+def test_only_an_overwriting_step_changes_its_dual(regularizer):
+    volume = randn(3, 18, 6, 6)
+    size = regularizer.dual_step_size(torch.ones_like(volume), local=True)
+    dual = regularizer.zero_dual(volume)
+    expected = regularizer.dual_step(dual, volume, size)
+    with torch.no_grad():
+        torch.testing.assert_close(regularizer.dual_step(dual, volume, size), expected)
+        assert not dual.any()
+        _, back = regularizer.overwriting(volume).dual_step(dual, volume, size)
+    torch.testing.assert_close((dual, back), expected)
+
+
 @each_kind
 def test_a_large_dual_is_kept_in_half_precision(kind, monkeypatch):
     monkeypatch.setattr(patch_base, "_MOST_IN_FULL", 100)

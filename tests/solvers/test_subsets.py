@@ -56,6 +56,21 @@ def test_a_large_series_gets_the_same_image_in_pieces_and_half_precision(monkeyp
     assert relative_error(result.image, expected) < 1e-3
 
 
+def test_a_large_volume_is_stepped_within_its_box_and_keeps_its_state(monkeypatch):
+    scan = list_mode(40.0, randoms=5000) | {"frame_duration": [4, 6]}
+    study, solver = Study(**scan), create("dct", iterations=1)
+    body = torch.zeros(study.grid_shape, dtype=torch.bool)
+    body[1:8, 3:16, 5:18] = True
+    monkeypatch.setattr(type(solver), "support", lambda *_: body)
+    state = solver(study).state
+    expected, dual = solver.step(state, study), state.duals.values[0].clone()
+    monkeypatch.setattr(framewise, "_VOXELS_AT_ONCE", 400)
+    with torch.no_grad():
+        stepped = solver.step(state, study)
+    torch.testing.assert_close((stepped.image, stepped.lead), (expected.image, expected.lead))
+    assert dual.any() and torch.equal(state.duals.values[0], dual)
+
+
 def test_the_body_is_what_attenuates_or_is_active_with_a_margin():
     mu_map, activity = torch.zeros(2, 9, 40, 40)
     mu_map[:, 5:15, 5:25], mu_map[:, 5:15, 15:25] = 0.0096, 0.002  # tissue beside a cold lung

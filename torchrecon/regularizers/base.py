@@ -136,6 +136,13 @@ class NormRegularizer(Regularizer):
         new = self.norm(image).project(dual.addcmul(size, operator(image)))
         return new, operator.adjoint(new)
 
+    def overwriting(self, image: Tensor) -> Self:
+        """Return it with a `dual_step` that writes over its dual, or itself if that saves nothing.
+
+        It is asked only where no gradient is needed.
+        """
+        return self
+
 
 class SmoothRegularizer(Regularizer):
     """A differentiable penalty, which solvers replace by a parabola for each voxel."""

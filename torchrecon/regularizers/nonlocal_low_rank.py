@@ -19,7 +19,7 @@ from torchrecon.regularizers.guidance import standardised, with_anatomy
 from torchrecon.regularizers.matching import match_blocks
 from torchrecon.regularizers.norms import NuclearNorm
 from torchrecon.regularizers.patch_groups import PatchGroups
-from torchrecon.regularizers.pooling import CONSTANT_SHARE, can_pool, emphasis
+from torchrecon.regularizers.pooling import constant_share, pooled_emphasis
 from torchrecon.regularizers.tubes import half_spectrum, series_shape
 from torchrecon.regularizers.windows import spectra
 
@@ -86,8 +86,7 @@ class NonlocalLowRank(SmoothRegularizer):
         self._groups: PatchGroups | None = None
         self._scale: Tensor | None = None
         self._level: Scalar = 1.0
-        self._emphasis: Scalar = 1.0
-        self._constant_share = 1.0
+        self._emphasis: Tensor | None = None
 
     @property
     def uses_anatomy(self) -> bool:
@@ -113,9 +112,9 @@ class NonlocalLowRank(SmoothRegularizer):
         groups, _ = model.constant(key, lambda: (term._match_scan(model, body), self._guide))
         scale = model.penalty_scale() if self.keep_constant else None
         level = model.signal_level().square().mean().sqrt()
-        if self.pooled and self.keep_constant and can_pool(model, term.slices):
-            term = term.replace(_emphasis=emphasis(model), _constant_share=CONSTANT_SHARE)
-        return term.replace(_groups=groups, _scale=scale, _level=level)
+        pools = self.pooled and self.keep_constant
+        emphasis = pooled_emphasis(model, term.slices) if pools else None
+        return term.replace(_groups=groups, _scale=scale, _level=level, _emphasis=emphasis)
 
     def gain(self, image: Tensor) -> float:
         voxels = (self.slices or 1) * self.patch**2
@@ -130,21 +129,24 @@ class NonlocalLowRank(SmoothRegularizer):
             low_rank = norm.shrink(planes, threshold)
             return norm(low_rank) + (planes - low_rank).square().sum() / (2 * threshold)
 
-        return self._groups_of(image).total(self._emphasis * image, in_time, huber)
+        return self._groups_of(image).total(self._emphasised(image), in_time, huber)
 
     def majorizer(self, image: Tensor) -> tuple[Tensor, Tensor]:
         (in_time, norm), threshold = self._spectrum(image), self.threshold * self._level
         groups = self._groups_of(image)
         clipped = partial(norm.project, radius=threshold)
-        residual = groups.filtered(self._emphasis * image, in_time, clipped)
-        outer = self._emphasis / threshold
-        return residual * outer, (groups.cover * self._emphasis * outer).expand_as(image)
+        residual = groups.filtered(self._emphasised(image), in_time, clipped)
+        curvature = self._emphasised(self._emphasised(groups.cover)) / threshold
+        return self._emphasised(residual) / threshold, curvature.expand_as(image)
+
+    def _emphasised(self, image: Tensor) -> Tensor:
+        return image if self._emphasis is None else self._emphasis * image
 
     def _spectrum(self, image: Tensor) -> tuple[Tensor, NuclearNorm]:
         """Return the transform along time, and the norm that makes its planes' the TNN."""
         frames = series_shape(image)[0]
         one_window = torch.eye(frames).to(image)[None]
-        in_time = spectra(one_window, self._scale, self._constant_share)
+        in_time = spectra(one_window, self._scale, constant_share(self._emphasis))
         return in_time, NuclearNorm(half_spectrum(frames, image)[1])
 
     def _groups_of(self, image: Tensor) -> PatchGroups:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchrecon.errors import check_count, check_flag
 from torchrecon.geometry.grid import check_shape
+from torchrecon.kernels.modes import is_tracked
 from torchrecon.operators.base import LinearOperator
 from torchrecon.operators.transforms.patches import check_patch
 from torchrecon.physics.models.poisson import PoissonModel
@@ -17,7 +18,7 @@ from torchrecon.regularizers.norms import Norm
 from torchrecon.regularizers.patch_cuts import Cuts
 from torchrecon.regularizers.patch_layout import PatchLayout
 from torchrecon.regularizers.patch_penalty import PatchPenalty, PlanarPenalty
-from torchrecon.regularizers.pooling import CONSTANT_SHARE, LARGEST_EMPHASIS, can_pool, emphasis
+from torchrecon.regularizers.pooling import LARGEST_EMPHASIS, pooled_emphasis
 from torchrecon.regularizers.slabs import SlabPenalty
 
 # A float32 dual of more numbers than this is kept in half precision, where patches span slices.
@@ -52,6 +53,7 @@ class PatchRegularizer(NormRegularizer):
         self._scale: Tensor | None = None
         self._emphasis: Tensor | None = None
         self._support: Tensor | None = None
+        self._overwrites = False
 
     @abstractmethod
     def _planar(self, layout: PatchLayout, like: Tensor) -> PlanarPenalty:
@@ -62,10 +64,9 @@ class PatchRegularizer(NormRegularizer):
         if slices is None and model.is_volume:
             side = min(self.patch[1:]) * model.voxel_size[-1] / model.voxel_size[0]
             slices = max(2 * round(side / 2), 1)
-        pools = self.pooled and self.keep_constant and self.patch[0] > 1 and can_pool(model, slices)
-        return self.replace(
-            _scale=scale, slices=slices, _emphasis=emphasis(model) if pools else None
-        )
+        pools = self.pooled and self.keep_constant and self.patch[0] > 1
+        emphasis = pooled_emphasis(model, slices) if pools else None
+        return self.replace(_scale=scale, slices=slices, _emphasis=emphasis)
 
     def within(self, support: Tensor) -> Self:
         return self.replace(_support=support)
@@ -97,7 +98,14 @@ class PatchRegularizer(NormRegularizer):
         return super().dual_step_size(load, local).expand(penalty.step_shape)
 
     def dual_step(self, dual: Tensor, image: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
-        return self._penalty(image).dual_step(dual, image, size)
+        penalty = self._penalty(image)
+        if not penalty.has_parts or torch.is_grad_enabled() or is_tracked(dual, image, size):
+            return penalty.dual_step(dual, image, size)
+        new = dual if self._overwrites else torch.empty_like(dual)
+        return new, penalty.step_by_parts(dual, image, size, new)
+
+    def overwriting(self, image: Tensor) -> Self:
+        return self.replace(_overwrites=True) if self._penalty(image).has_parts else self
 
     def extra_repr(self) -> str:
         cut = f"patch={self.patch}, stride={self.stride}, slices={self.slices}"
@@ -109,10 +117,6 @@ class PatchRegularizer(NormRegularizer):
             return self._planar(cuts.layout, image)
         parts = [self._planar(slab.layout, image) for slab in cuts.slabs]
         return SlabPenalty(cuts.slabs, parts, image, self.squared_norm_bound(image), self._emphasis)
-
-    @property
-    def _constant_share(self) -> float:
-        return 1.0 if self._emphasis is None else CONSTANT_SHARE
 
     def _cuts(self, image: Tensor) -> Cuts:
         settings = self.patch, self.stride, self.slices or 1, self.rotated

@@ -20,11 +20,12 @@ class Slab:
     """Some neighbouring slices, whose DCT makes the planes in which patches are cut.
 
     Attributes:
+        box: Of the volume: those slices, and the rows and columns that the patches read.
         transform: `(planes, slices)`. At an end of the volume it mirrors the slices too.
         cover: `(slices, 1, 1)`: how often each is read, by all the slabs.
     """
 
-    slices: slice
+    box: tuple[slice, ...]
     transform: Tensor
     cover: Tensor
     layout: PatchLayout
@@ -83,9 +84,11 @@ class Cuts:
             tiling = tilings[number % len(tilings)].touching(inside[own].any(0).ravel())
             if len(tiling.index):
                 transform = cosines @ torch.eye(slices, dtype=torch.float64)[group, own]
-                layout = PatchLayout(like, (frames, len(group), *plane), tiling, windows, True)
+                area, tiling = tiling.cropped(plane)
+                shape = frames, len(group), *(side.stop - side.start for side in area)
+                layout = PatchLayout(like, shape, tiling, windows, True)
                 cover = in_depth[own].view(-1, 1, 1).to(like)
-                self.slabs.append(Slab(own, transform.to(like), cover, layout))
+                self.slabs.append(Slab((own, *area), transform.to(like), cover, layout))
 
     @property
     def is_static_volume(self) -> bool:

@@ -16,6 +16,7 @@ from torchrecon.regularizers.norms import L1Norm, Norm
 from torchrecon.regularizers.patch_base import PatchRegularizer
 from torchrecon.regularizers.patch_layout import PatchLayout
 from torchrecon.regularizers.patch_penalty import PlanarPenalty
+from torchrecon.regularizers.pooling import constant_share
 from torchrecon.regularizers.tubes import from_table, to_table
 from torchrecon.regularizers.windows import levelled
 
@@ -77,7 +78,7 @@ class PatchDCT(PatchRegularizer):
     def _planar(self, layout: PatchLayout, like: Tensor) -> PlanarPenalty:
         sizes = layout.windows.shape[1], *layout.index.shape[1:]
         time, rows, cols = (self._basis(axis, size, like) for axis, size in enumerate(sizes))
-        windows = levelled(layout.windows, self._scale, self._constant_share)
+        windows = levelled(layout.windows, self._scale, constant_share(self._emphasis))
         in_time = (time @ windows).flatten(0, 1)
         return _PlanarDCT(layout, in_time, (rows, cols), self._limits(layout, like))
 
@@ -132,17 +133,22 @@ class _PlanarDCT(PlanarPenalty):
         return patch_dual.weighted_sum(self._table(image), self._limits_of(), *self._patching)
 
     def dual_step(self, dual: Tensor, image: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
-        if self.layout.planes <= _MOST_PLANES_AT_ONCE or torch.is_grad_enabled():
-            return self._fused_step(dual, image, size, self._limits_of())
+        return self._fused_step(dual, image, size, self._limits_of())
+
+    @property
+    def has_parts(self) -> bool:
+        return self.layout.planes > _MOST_PLANES_AT_ONCE
+
+    def step_by_parts(self, dual: Tensor, image: Tensor, size: Tensor, new: Tensor) -> Tensor:
         # The fewest planes whose channels fill whole blocks.
         planes = LANES // math.gcd(len(self._in_time), LANES)
         blocks = planes * len(self._in_time) // LANES
-        new, back = torch.empty_like(dual), torch.empty_like(image)
+        back = torch.empty_like(image)
         for group in range(-(-self.layout.planes // planes)):
             part, own = (slice(group * n, (group + 1) * n) for n in (planes, blocks))
             pieces = dual[own], image[:, part], size[:, part], self._limits_of(part)
             new[own], back[:, part] = self._fused_step(*pieces)
-        return new, back
+        return back
 
     def _fused_step(
         self, dual: Tensor, image: Tensor, size: Tensor, limits: Tensor

@@ -16,6 +16,7 @@ from torchrecon.operators.sparse import SparseMatrix
 from torchrecon.operators.transforms.patches import patch_index
 from torchrecon.operators.transforms.rotation import Rotation
 from torchrecon.physics.likelihood import safe_ratio
+from torchrecon.physics.models.body import occupied_box
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,12 @@ class Tiling:
         reads = torch.from_numpy((self.copies != 0) @ (pixels > 0))
         used, index = self.index[reads[self.index].flatten(1).any(1)].unique(return_inverse=True)
         return type(self)(self.copies.tocsr()[used.numpy()], index)
+
+    def cropped(self, shape: Sequence[int]) -> tuple[tuple[slice, ...], Self]:
+        """Return the box that the patches read of a slice of this shape, and those of that box."""
+        box = occupied_box(torch.from_numpy(self.cover > 0).view(*shape))
+        pixels = np.arange(self.copies.shape[1]).reshape(shape)[box].ravel()
+        return box, type(self)(self.copies[:, pixels], self.index)
 
     def __add__(self, other: Self) -> Self:
         index = torch.cat([self.index, self.copies.shape[0] + other.index])

@@ -30,6 +30,15 @@ class PatchPenalty(ABC):
     @abstractmethod
     def dual_step(self, dual: Tensor, image: Tensor, size: Tensor) -> tuple[Tensor, Tensor]: ...
 
+    @property
+    def has_parts(self) -> bool:
+        """Whether it steps one part of the dual after another, where no gradient is needed."""
+        return False
+
+    def step_by_parts(self, dual: Tensor, image: Tensor, size: Tensor, new: Tensor) -> Tensor:
+        """Write the dual of `dual_step` into `new`, which may be `dual`, and return the rest."""
+        raise NotImplementedError
+
     def value(self, image: Tensor) -> Tensor:
         return self.norm(self.operator(image))
 

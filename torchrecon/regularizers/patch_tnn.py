@@ -10,6 +10,7 @@ from torchrecon.regularizers.norms import Norm
 from torchrecon.regularizers.patch_base import PatchRegularizer
 from torchrecon.regularizers.patch_layout import PatchLayout
 from torchrecon.regularizers.patch_penalty import PlanarPenalty
+from torchrecon.regularizers.pooling import constant_share
 from torchrecon.regularizers.tensor_stack import TensorStack
 
 
@@ -65,7 +66,7 @@ class PatchTNN(PatchRegularizer):
             return TensorStack(series, layout.index, layout.copies.host, layout.windows, centred)
 
         stack = layout.tables.get(self.keep_mean, build)
-        return _PlanarTNN(layout, stack.for_scale(self._scale, self._constant_share))
+        return _PlanarTNN(layout, stack.for_scale(self._scale, constant_share(self._emphasis)))
 
 
 class _PlanarTNN(PlanarPenalty):

@@ -10,18 +10,23 @@ from torchrecon.operators.transforms.blur import gaussian_filter
 from torchrecon.physics.models import scales
 from torchrecon.physics.models.poisson import PoissonModel
 
-CONSTANT_SHARE = 0.5
-"""Of the penalty, for the part of a patch that is constant in time and so has all the counts."""
-
+# Of the penalty, for the part of a patch that is constant in time and so has all the counts.
+_CONSTANT_SHARE = 0.5
 # Tissue with less than this share of the typical activity is about as noisy as its background.
 _FLOOR = 0.1
 LARGEST_EMPHASIS = (1 + 1 / _FLOOR) ** 0.5
 _SMOOTHING = 2.0  # FWHM in pixels
 
 
-def can_pool(model: PoissonModel, slices: int | None) -> bool:
-    """Tell whether the scan is a dynamic volume, and its patches span these many slices."""
-    return model.is_volume and min(*model.composite_image().shape[:2], slices or 1) > 1
+def constant_share(emphasis: Tensor | None) -> float:
+    """Return the share of the penalty that falls on what is constant in time."""
+    return 1.0 if emphasis is None else _CONSTANT_SHARE
+
+
+def pooled_emphasis(model: PoissonModel, slices: int | None) -> Tensor | None:
+    """Return `emphasis` if the scan is a dynamic volume and its patches span several slices."""
+    can_pool = model.is_volume and min(*model.composite_image().shape[:2], slices or 1) > 1
+    return emphasis(model) if can_pool else None
 
 
 def emphasis(model: PoissonModel) -> Tensor:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrecon.kernels.modes import full_precision, is_tracked
+from torchrecon.kernels.modes import full_precision
 from torchrecon.operators.base import FunctionOperator, LinearOperator
 from torchrecon.operators.tunable import Scalar
 from torchrecon.regularizers.norms import Norm
@@ -34,7 +34,7 @@ class SlabPenalty(PatchPenalty):
         emphasis: Tensor | None,
     ) -> None:
         self._slabs, self._parts, self._like, self._bound = slabs, parts, like, squared_norm**0.5
-        self._emphasis = like.new_ones(like.shape[1], 1, 1) if emphasis is None else emphasis
+        self._emphasis = emphasis
         self._shapes = [part.operator.output_shape for part in parts]
 
     @property
@@ -63,47 +63,49 @@ class SlabPenalty(PatchPenalty):
         return torch.stack([part.value(planes) for part, planes in pieces]).sum()
 
     def local_steps(self, load: Tensor) -> Tensor:
-        heaviest = (
-            (load[:, slab.slices] * (slab.cover * self._emphasis[slab.slices] ** 2)).amax(1)
-            for slab in self._slabs
-        )
+        heaviest = ((load[:, *slab.box] * self._reads(slab)).amax(1) for slab in self._slabs)
         return torch.cat([*map(PlanarPenalty.local_steps, self._parts, heaviest)])
 
     def dual_step(self, dual: Tensor, image: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+        duals, backs = zip(*self._steps(dual, image, size), strict=True)
+        return torch.cat([each.flatten() for each in duals]), self._summed(backs)
+
+    @property
+    def has_parts(self) -> bool:
+        return True
+
+    def step_by_parts(self, dual: Tensor, image: Tensor, size: Tensor, new: Tensor) -> Tensor:
+        def stored(place: Tensor, step: tuple[Tensor, Tensor]) -> Tensor:
+            place.copy_(step[0])
+            return step[1]
+
+        return self._summed(map(stored, _split(new, self._shapes), self._steps(dual, image, size)))
+
+    def _steps(self, dual: Tensor, image: Tensor, size: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         sizes = size.split([part.step_shape[0] for part in self._parts])
-        pieces = zip(
-            self._parts, _split(dual, self._shapes), self._planes(image), sizes, strict=True
-        )
-        steps = (
-            part.dual_step(old.to(planes), planes, own.expand(part.step_shape))
-            for part, old, planes, own in pieces
-        )
-        if torch.is_grad_enabled() or is_tracked(dual, image, size):
-            duals, backs = zip(*steps, strict=True)
-            return torch.cat([each.flatten() for each in duals]), self._summed(backs)
-
-        # Each slab's result is put away before the next is made.
-        new = torch.empty_like(dual)
-        places = iter(_split(new, self._shapes))
-
-        def stored(own: Tensor, back: Tensor) -> Tensor:
-            next(places).copy_(own)
-            return back
-
-        return new, self._summed(stored(*step) for step in steps)
+        pieces = self._parts, _split(dual, self._shapes), self._planes(image), sizes
+        for part, old, planes, own in zip(*pieces, strict=True):
+            yield part.dual_step(old.to(planes), planes, own.expand(part.step_shape))
 
     def _planes(self, image: Tensor) -> Iterator[Tensor]:
         for slab in self._slabs:
-            yield _mixed(slab.transform, image[:, slab.slices] * self._emphasis[slab.slices])
+            own = image[:, *slab.box]
+            if self._emphasis is not None:
+                own = own * self._emphasis[slab.box]
+            yield _mixed(slab.transform, own)
 
     def _summed(self, planes: Iterable[Tensor]) -> Tensor:
         """Return the adjoint of `_planes`."""
         image = None
         for slab, own in zip(self._slabs, planes, strict=True):
             image = own.new_zeros(self._like.shape) if image is None else image
-            image[:, slab.slices] += _mixed(slab.transform.T, own)
+            image[:, *slab.box] += _mixed(slab.transform.T, own)
         assert image is not None
-        return image.mul_(self._emphasis)
+        return image if self._emphasis is None else image.mul_(self._emphasis)
+
+    def _reads(self, slab: Slab) -> Tensor:
+        """Return how much each voxel of a slab weighs in the squared norm of all of them."""
+        return slab.cover * (1 if self._emphasis is None else self._emphasis[slab.box] ** 2)
 
 
 @dataclass(frozen=True, eq=False)

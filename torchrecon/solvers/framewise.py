@@ -12,23 +12,32 @@ from torchrecon.kernels.modes import is_transformed
 _VOXELS_AT_ONCE = 2**21
 
 Part = Callable[[Tensor], Tensor]
-"""Returns the frames in hand of a series. A tensor without a frame axis is left as it is."""
+"""Returns the voxels in hand of a series, or of any tensor that broadcasts to one."""
 
 
-def framewise(work: Callable[[Part], tuple[Tensor, ...]], like: Tensor) -> tuple[Tensor, ...]:
-    """Return `work(part)` for all the frames of `like`. It must treat each frame on its own."""
-    count = max(_VOXELS_AT_ONCE // like[0].numel(), 1)
-    if count >= len(like) or torch.is_grad_enabled() or is_transformed():
+def framewise(
+    work: Callable[[Part], tuple[Tensor, ...]], like: Tensor, box: tuple[slice, ...] = ()
+) -> tuple[Tensor, ...]:
+    """Return `work(part)` for all the frames of `like`. It must treat each frame on its own.
+
+    With a `box` of the grid it must treat each voxel on its own too, and results outside the box
+    may be given as 0.
+    """
+    is_one_part = like.numel() <= _VOXELS_AT_ONCE or (len(like) == 1 and not box)
+    if is_one_part or torch.is_grad_enabled() or is_transformed():
         return work(lambda series: series)
+    count = max(_VOXELS_AT_ONCE // like[0][box].numel(), 1)
     results: list[Tensor] = []
     for first in range(0, len(like), count):
-        frames = slice(first, first + count)
-        pieces = work(partial(_frames_of, frames, like.ndim))
-        results = results or [piece.new_empty(like.shape) for piece in pieces]
+        place = slice(first, first + count), *(box or [slice(None)] * (like.ndim - 1))
+        pieces = work(partial(_part_at, place))
+        make = Tensor.new_zeros if box else Tensor.new_empty
+        results = results or [make(piece, like.shape) for piece in pieces]
         for result, piece in zip(results, pieces, strict=True):
-            result[frames] = piece
+            result[place] = piece
     return tuple(results)
 
 
-def _frames_of(frames: slice, axes: int, series: Tensor) -> Tensor:
-    return series[frames] if series.ndim == axes and len(series) > 1 else series
+def _part_at(place: tuple[slice, ...], series: Tensor) -> Tensor:
+    own = zip(place[len(place) - series.ndim :], series.shape, strict=True)
+    return series[tuple(part if size > 1 else slice(None) for part, size in own)]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -15,6 +16,9 @@ from torchrecon.physics.coincidences.pairs import EVENTS_AT_ONCE, Pairs
 from torchrecon.physics.coincidences.response import USUAL_SUBSETS, Response
 from torchrecon.physics.likelihood import safe_ratio
 
+# With their bits reversed, the usual subsets that make up any larger one lie side by side.
+_STORED_ORDER = sorted(range(USUAL_SUBSETS), key=lambda k: f"{k:032b}"[::-1])
+
 
 @dataclass(frozen=True, eq=False)
 class EventList:
@@ -23,7 +27,7 @@ class EventList:
     Attributes:
         pairs: `(events, 2)` crystal numbers.
         offset: Each event's background over its gain, which adds to its projection; or one 0.
-        sizes: How many events each of the usual subsets has.
+        sizes: How many events each of the usual subsets has, as they are stored.
     """
 
     response: Response
@@ -50,7 +54,7 @@ class EventList:
         subset = torch.cat([_usual_subset(response, some) for some in pairs.split(EVENTS_AT_ONCE)])
         where = detectors.positions, pairs, grid.shape, grid.voxel_size, tof, resolution
         order = LineProjector.best_order(*where, offset=grid.offset)
-        parts = [order[subset[order] == k] for k in range(USUAL_SUBSETS)]
+        parts = [order[subset[order] == k] for k in _STORED_ORDER]
         events = cls(response, pairs, tof, resolution, response.crystals.new_zeros(()))
         events = replace(events._select(torch.cat(parts)), sizes=tuple(map(len, parts)))
         if background.is_zero or not len(events):
@@ -80,12 +84,16 @@ class EventList:
         return self.projector.back_project_ratio(image, self._offset_for(image), smallest)
 
     def subsets(self, count: int) -> list[EventList]:
-        """Return the events of `count` interleaved groups of views."""
+        """Return the events of `count` interleaved groups of views.
+
+        They share this list's memory if `count` divides the usual number.
+        """
         if count == 1:
             return [self]
-        if count == len(self.sizes):
-            ends = torch.tensor(self.sizes).cumsum(0).tolist()
-            return [self._select(slice(*span)) for span in zip([0, *ends], ends, strict=False)]
+        if self.sizes and USUAL_SUBSETS % count == 0:
+            edges, merged = [0, *accumulate(self.sizes)], USUAL_SUBSETS // count
+            places = map(_STORED_ORDER.index, range(count))
+            return [self._select(slice(edges[at], edges[at + merged])) for at in places]
         subset = self.response.detectors.views_of(self.pairs) % count
         return [self._select(subset == k) for k in range(count)]
 

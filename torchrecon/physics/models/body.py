@@ -25,3 +25,12 @@ def find_body(mu_map: Tensor, activity: Tensor, voxel_size: tuple[float, ...]) -
     active = activity > _LEAST_ACTIVITY * torch.where(matter, activity, 0).sum() / matter.sum()
     filled = matter | active
     return filled | (gaussian_filter(filled.to(activity), _FWHM, voxel_size) > _EDGE)
+
+
+def occupied_box(mask: Tensor, margin: int = 0) -> tuple[slice, ...]:
+    """Return the box around the true voxels, with a margin; all of the mask if there are none."""
+    box = []
+    for axis, size in enumerate(mask.shape):
+        places = mask.movedim(axis, 0).flatten(1).any(1).cpu().nonzero()[:, 0].tolist() or [0, size]
+        box.append(slice(max(places[0] - margin, 0), min(places[-1] + 1 + margin, size)))
+    return tuple(box)

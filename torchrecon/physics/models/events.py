@@ -101,7 +101,7 @@ class EventModel(VolumeModel):
             )
             ratio = sum(parts, torch.zeros_like(seen))
             ratios[index] = self._footprint.response.blurred(ratio) * self._support
-        if len(self.frames) > 1:
+        if sum(len(frame.lists) for frame in self.frames) > 1:
             release_freed_memory()
         return ratios
 
@@ -166,6 +166,7 @@ class EventModel(VolumeModel):
             sum((events.projector(seen).sum() for events, _ in frame.lists), seen.new_zeros(()))
             for frame in self.frames
         ]
+        release_freed_memory()
         shadowed = torch.stack(sums)
         return shadowed + safe_ratio(shadowed.sum(), shadowed.new_tensor(self._counts))
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchrecon.kernels.heap import release_freed_memory
+from torchrecon.physics.models.body import occupied_box
 from torchrecon.solvers.learned.evidence import Evidence, Reading
 
 Corrector = Callable[[Tensor, Tensor], Tensor]
@@ -24,7 +25,7 @@ _MIRRORS = ((), (0, 1, 2)), ((1,), (0, 2)), ((2,), (0, 1)), ((0,), (1, 2))
 
 def corrected(network: Corrector, evidence: Evidence, iteration: int) -> Tensor:
     """Return the components after the network's correction."""
-    box = occupied_box(evidence.exposure > 0)
+    box = box_of(evidence)
     parts: list[Tensor] = []
     for group in evidence.subspace.groups():
         change = correction(network, evidence.read(group, iteration), box, iteration)
@@ -45,13 +46,9 @@ def correction(
     return pad(output.movedim(-1, 0), margins) * reading.unit
 
 
-def occupied_box(mask: Tensor) -> tuple[slice, ...]:
-    """Return the box around a volume's true voxels, with a margin; all of it if there are none."""
-    box = []
-    for axis, size in enumerate(mask.shape):
-        places = mask.movedim(axis, 0).flatten(1).any(1).cpu().nonzero()[:, 0].tolist() or [0, size]
-        box.append(slice(max(places[0] - _AIR_MARGIN, 0), min(places[-1] + 1 + _AIR_MARGIN, size)))
-    return tuple(box)
+def box_of(evidence: Evidence) -> tuple[slice, ...]:
+    """Return the part of the image that goes through the network."""
+    return occupied_box(evidence.exposure > 0, _AIR_MARGIN)
 
 
 def _in_blocks(network: Corrector, maps: Tensor, figures: Tensor) -> Tensor:

@@ -103,6 +103,7 @@ class FPPG(PenalisedSolver[FPPGState]):
         gradients = SubsetGradients(study.model, state.remembered, state.iteration)
         image, lead, duals, iteration = state.image, state.lead, state.duals, state.iteration
         del state  # so that each of a large study's tensors is freed as it is replaced
+        duals = penalty.take_over(duals)
         for subset in gradients.order:
             image, lead, ahead, load = self._primal_step(
                 image, lead, duals.pull, gradients, subset, penalty
@@ -125,15 +126,17 @@ class FPPG(PenalisedSolver[FPPGState]):
     ) -> tuple[Tensor, ...]:
         """Return the next image and iterate, and the point and step that the dual step takes."""
         point = lead.lerp(image, self.momentum)
-        of_data, (slope, curvature) = gradients.at(point, subset), penalty.majorizer(point)
+        of_data = gradients.at(point, subset, penalty.box)
+        slope, curvature = penalty.majorizer(point)
         settings = self.momentum, self.dual_step == "local", len(gradients.order)
         voxels = Preconditioner(gradients.model, penalty, *settings)
-        size = self.step_size * (1 if penalty.support is None else penalty.support.to(image))
+        inside = image.new_ones(()) if penalty.support is None else penalty.support
 
         def update(part: Part) -> tuple[Tensor, ...]:
             old, gradient = part(lead), part(of_data) + part(slope) + part(pull)
+            size = self.step_size * part(inside).to(old)
             step, for_duals = voxels.steps(part, part(point), part(of_data), part(curvature))
             new = torch.maximum(old - size * step * gradient, voxels.lowest(part, old) * (size > 0))
             return new.lerp(part(image), self.momentum), new, 2 * new - old, size * for_duals
 
-        return framewise(update, image)
+        return framewise(update, image, penalty.box)

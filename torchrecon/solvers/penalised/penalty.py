@@ -1,11 +1,13 @@
 """A regularizer as a solver sees it: weighted, scaled to one scan, and in units of activity."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from torchrecon.kernels.modes import is_transformed
 from torchrecon.operators.tunable import Scalar
+from torchrecon.physics.models.body import occupied_box
 from torchrecon.physics.models.poisson import PoissonModel
 from torchrecon.regularizers.base import NormRegularizer, Regularizer, SmoothRegularizer
 from torchrecon.solvers.state import State
@@ -36,6 +38,7 @@ class Penalty:
 
     Attributes:
         support: The voxels outside which the solver holds the image at 0, if it does.
+        box: Around the support; empty without one.
         norms, smooth: The terms of each kind, with `weight * gain_i * R_i.weight`.
         typical_pull: About the size of the norm terms' subgradient, in each frame.
     """
@@ -48,6 +51,7 @@ class Penalty:
         support: Tensor | None = None,
     ) -> None:
         self.scale, self.support = model.penalty_scale(), support
+        self.box = () if support is None else _box_around(support, model)
         adapted = [term.adapted(model) for term in regularizer.terms] if weight > 0 else []
         adapted = [term if support is None else term.within(support) for term in adapted]
         like = model.composite_image()
@@ -81,6 +85,19 @@ class Penalty:
         """Return this image with duals of 0."""
         return PrimalDualState(image=image, duals=self.zero_duals(image))
 
+    def take_over(self, duals: Duals) -> Duals:
+        """Return a copy of the large duals, which this penalty's steps then write over.
+
+        Made before a pass, the copy is not held beside both its original and a step's workspace.
+        """
+        if torch.is_grad_enabled() or is_transformed():
+            return duals
+        values = list(duals.values)
+        for index, (strength, term) in enumerate(self.norms):
+            if (in_place := term.overwriting(duals.pull)) is not term:
+                self.norms[index], values[index] = (strength, in_place), values[index].clone()
+        return replace(duals, values=tuple(values))
+
     def dual_step(
         self,
         duals: Duals,
@@ -110,3 +127,8 @@ class Penalty:
             estimate = (image - step * duals.pull).clamp_min(0)
             duals = self.dual_step(duals, estimate, step, length=1.7)  # stable below 2
         return (image - step * duals.pull).clamp_min(0), duals
+
+
+def _box_around(support: Tensor, model: PoissonModel) -> tuple[slice, ...]:
+    # The entry holds the support, so that no other tensor can come to have its id.
+    return model.constant(("box", id(support)), lambda: (occupied_box(support), support))[0]

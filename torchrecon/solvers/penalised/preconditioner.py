@@ -20,7 +20,7 @@ _DAMPING = 8.0
 class Preconditioner:
     """EM's `activity / sensitivity`, lengthened by momentum and shortened by the penalty.
 
-    Its methods take and return the frames that `part` picks.
+    Its methods take and return the voxels that `part` picks.
     """
 
     def __init__(

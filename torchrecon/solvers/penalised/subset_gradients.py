@@ -41,8 +41,11 @@ class SubsetGradients:
         zeros = torch.zeros_like(image, dtype=torch.float16 if halved else None)
         return (zeros,) * subsets if subsets > 1 else ()
 
-    def at(self, image: Tensor, subset: int) -> Tensor:
-        """Return the estimate of the whole gradient from a subset, and remember its own."""
+    def at(self, image: Tensor, subset: int, box: tuple[slice, ...] = ()) -> Tensor:
+        """Return the estimate of the whole gradient from a subset, and remember its own.
+
+        Both are needed only within `box`, if there is one.
+        """
         ratio, sensitivity = self._subsets[subset].back_project_ratio(image), self.model.sensitivity
         if not self.remembered:
             return sensitivity - ratio
@@ -54,6 +57,6 @@ class SubsetGradients:
             share = (shares[subset] + _RENEWED * news).clamp_min(-_LARGEST)
             return (count * news + sum(shares)) * seen, share.to(old[subset])
 
-        gradient, share = framewise(estimate, image)
+        gradient, share = framewise(estimate, image, box)
         self.remembered = (*old[:subset], share, *old[subset + 1 :])
         return gradient
