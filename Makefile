@@ -6,7 +6,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 .PHONY: demo test lint notebooks studies bench
 
 demo: $(VENV)/.package
-	$(BIN)/torchrecon reconstruct out=outputs/demo overwrite=true
+	@$(BIN)/python -m experiments.demo outputs/demo
+	@echo "To run such commands yourself, first activate the environment in your shell:"
+	@echo "    source $(BIN)/activate"
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
