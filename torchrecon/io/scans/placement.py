@@ -30,6 +30,7 @@ from torchrecon.physics.kinds.scanner import ScannerScan
 
 # A CT or an MRI is far finer than any emission image, so neither gives the grid.
 GRID_GIVERS = ("mu_map", "labels", "truth")
+_HALF_A_PIXEL = 0.51  # with room for the rounding in a header
 
 
 def take_grid(scan: dict[str, Any], name: str, volume: Volume, *, is_3d: bool) -> None:
@@ -94,7 +95,7 @@ def _is_loose(image: PlacedImage, scan: Mapping[str, Any], is_3d: bool) -> bool:
         return False
     if not image.in_patient:
         # Every scan has the gantry's axis. STIR puts an even grid half a pixel beside it.
-        return bool((abs(image.centre[:2]) < 0.51 * image.voxel_size[:0:-1]).all())
+        return bool((abs(image.centre[:2]) < _HALF_A_PIXEL * image.voxel_size[:0:-1]).all())
     is_centred = abs(centre_of(volume.grid_affine, volume.data.shape)).max() < 0.01
     # A camera makes its own map about its axis, which is surer than the position of projections.
     from_camera = volume.identity.get("Modality") == "NM"
@@ -129,7 +130,7 @@ def _position_from(
                 f"{name} has the scan's grid, so the scan is taken to lie where it does: "
                 f"patient_origin={spelled(shift)}."
             )
-        elif abs(shift).max() > 0.51 * study.pixel_size:
+        elif abs(shift).max() > _HALF_A_PIXEL * study.pixel_size:
             notices.append(
                 f"{name} has the scan's grid and is used as it is, although its header puts it "
                 f"{np.linalg.norm(shift):.0f} mm from there."
