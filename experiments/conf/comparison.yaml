@@ -2,7 +2,7 @@ defaults: [common, _self_, size: quick]
 
 realisations: 10
 quick_scanner: {size: 32, frames: 10}
-networks: outputs/studies/networks  # of experiments.learning; those that are missing are trained
+networks: null  # a folder of experiments.learning, to add its networks; missing ones are trained
 checkpoints: {}  # further networks by name, as in +checkpoints.mine=run/model.ckpt
 
 scans:
@@ -44,5 +44,6 @@ methods:
   basis: {name: basis, tune: [weight]}
   kinetic_basis: {name: basis, curves: kinetic, tune: [weight]}
   patlak: {name: patlak, t_star: 1200, tune: [weight]}
+  learned: {name: learned}
   de: {name: de, tune: [coupling, weight]}
   sdes: {name: sdes, tune: [coupling, weight]}

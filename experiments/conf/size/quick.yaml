@@ -6,4 +6,3 @@ most_levels: 1
 most_iterations: 5
 most_choices: 2
 most_trials: 2
-networks: null
