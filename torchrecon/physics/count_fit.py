@@ -10,6 +10,8 @@ from torchrecon.physics.likelihood import poisson_deviance
 # A profile misses if its error is this share of it, and its variance this many times the noise's.
 _NOTABLE_MISS, _FAR_BEYOND_NOISE = 0.04, 3.0
 _RADIAL_BANDS = 12
+# A frame's total misses if it is off by this share, and by this many times its noise.
+_NOTABLE_IN_A_FRAME, _DEVIATIONS = 0.15, 5.0
 _CAUSES = {
     "view": "The normalisation, the attenuation or the geometry may be wrong.",
     "radial band": "A correction may be missing, the image too small, or the run too short.",
@@ -41,7 +43,7 @@ class CountFit:
 
     def notices(self) -> list[str]:
         """Return a warning for each sign that the model does not describe the counts."""
-        notices = self._misfit()
+        notices = self._misfit() + self._frames_missed()
         if self.cut_off:
             notices.append(
                 f"The activity reaches the edge of the image along {' and '.join(self.cut_off)}, "
@@ -56,6 +58,21 @@ class CountFit:
                 f"{measured:,.0f} were measured. Check delayed and singles."
             )
         return notices
+
+    def _frames_missed(self) -> list[str]:
+        """Warn of frames that a penalty along time has lent activity to, or taken it from."""
+        measured, fitted = self.frames
+        allowed = torch.maximum(_NOTABLE_IN_A_FRAME * measured, _DEVIATIONS * fitted.sqrt())
+        missed = ((fitted - measured).abs() > allowed) & (fitted > 0)
+        if len(measured) == 1 or not missed.any():
+            return []
+        worst = int(((fitted - measured).abs() / allowed).where(missed, 0).argmax())
+        return [
+            f"In {int(missed.sum())} of {len(measured)} frames the image does not give the "
+            f"measured counts. Frame {worst + 1} gets {fitted[worst]:,.0f} for "
+            f"{measured[worst]:,.0f}, so its activity is biased. Check the background, or try a "
+            "lower weight or a method that takes each frame alone."
+        ]
 
     def _misfit(self) -> list[str]:
         """Warn if the fit misses the views or the bins by far more than noise."""
