@@ -12,7 +12,7 @@ corrections:  # auto or none; null is auto for 3D PET, and none for 2D PET and S
   scatter: null  # PET: simulated from mu_map; SPECT: from the energy windows
   randoms: null  # 3D PET: from the delayed coincidences
 checkpoint: null  # a trained network, in place of the method
-compare: null  # methods to rank with this one on held-out counts: [osem,{name:dct,weight:2},a.ckpt]
+compare: null  # methods to rank on held-out counts: "compare=[osem,{name:dct,weight:2},a.ckpt]"
 uncertainty: false  # resamples, for the standard deviation of voxels and regions; true is 50
 dicom: false  # also write the image as a DICOM series, in image_dicom
 exam:  # for DICOM and the sidecar: what the scan's file does not say
@@ -27,5 +27,6 @@ exam:  # for DICOM and the sidecar: what the scan's file does not say
   injection: null  # s after time 0, so negative if it was earlier; or a date and time
 device: auto  # cuda where there is one, else cpu
 seed: 0  # of the simulation
-resume: false  # go on from the state that a stopped run left in out
+resume: false  # go on with the run in out: a stopped one, or a finished one with more iterations
 save_every: 20  # seconds between saved states
+keep_state: auto  # keep the last state, from which a finished run goes on; auto does up to 250 MB

@@ -1,4 +1,4 @@
-# Patch DCT (Häggström et al.)
+# Patch DCT in space and time, for short, noisy frames (Häggström et al.)
 name: dct
 weight: 1.0  # of the penalty, with no unit; or auto, to choose it from held-out counts
 iterations: 150  # at most

@@ -1,4 +1,4 @@
-# Filtered back-projection
+# Filtered back-projection: one linear step
 name: fbp
 filter: hann  # ramp, shepp-logan, cosine, hamming or hann
 cutoff: 1.0  # as a share of the Nyquist frequency

@@ -1,4 +1,4 @@
-# Maximum-likelihood EM
+# Maximum-likelihood EM: OSEM without subsets
 name: mlem
 iterations: 30  # at most
 fwhm: 0.0  # Gaussian post-filter in mm; 0 for none

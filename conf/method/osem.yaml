@@ -1,4 +1,4 @@
-# Ordered-subsets EM
+# Ordered-subsets EM: quick, and noisy unless it is filtered
 name: osem
 iterations: 4  # at most
 subsets: 8  # of views

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from torchrecon import __version__
 from torchrecon.cli import console
+from torchrecon.cli.flags import as_options
 from torchrecon.cli.usage import COMMANDS, command_help, overview
 from torchrecon.errors import InputError, check_choice
 
@@ -20,6 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
     try:
         check_choice("command", command, COMMANDS)
+        rest = as_options(command, rest)
         if {"--help", "-h"} & set(rest):
             console.say(command_help(command, rest))
             return 0

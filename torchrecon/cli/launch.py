@@ -120,14 +120,17 @@ def _explained(error: Exception) -> str:
     if isinstance(error, MissingConfigException) and error.missing_cfg_file and error.options:
         group, _, name = error.missing_cfg_file.rpartition("/")
         if group == "hydra/launcher" and name in _EXTRAS:
-            return f"This launcher is not installed. Install torchrecon's extra [{_EXTRAS[name]}]."
+            return f'This launcher is not installed. Run: pip install "torchrecon[{_EXTRAS[name]}]"'
         return f"Unknown {group} {name!r}. {nearest_names(name, error.options)}"
     text = str(error) or str(error.__cause__)
     if found := re.match(r"Ambiguous value for argument '(.*)'", text):
-        return f"{found[1]} has several values. Add --multirun to run each, or write a [list]."
+        return (
+            f"{found[1]} has several values. Add --multirun to run each, or write a list as "
+            '"NAME=[1,2]".'
+        )
     if override := getattr(error, "override", None):
         typed = override.removeprefix("++")
-        return f"Cannot understand {typed}. Write NAME=VALUE, with lists as [1,2]."
+        return f'Cannot understand {typed}. Write NAME=VALUE, and a list as "NAME=[1,2]".'
     return "\n".join(text.strip().splitlines()[:3])
 
 

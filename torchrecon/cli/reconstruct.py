@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from shlex import quote
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
@@ -21,7 +22,7 @@ from torchrecon.io.atomic import write_errors
 from torchrecon.io.stored.results import RESULT_FILE
 from torchrecon.io.stored.settings import first_change
 from torchrecon.physics import Study
-from torchrecon.report.statement import statement
+from torchrecon.report.statement import ending, statement
 from torchrecon.solvers import Result
 from torchrecon.solvers.base import Callback
 from torchrecon.solvers.methods import defaults
@@ -120,7 +121,8 @@ class _Messages(Watcher):
             console.notice(notice)
         for heading, names in statement(result.applied).items():
             console.say(f"{heading}: {names}.")
-        lines = [f"Stopped at iteration {metrics['iterations']}, after {metrics['seconds']:.1f} s."]
+        iterations, seconds = metrics["iterations"], metrics["seconds"]
+        lines = [f"Stopped at iteration {iterations}, after {seconds:.1f} s: it {ending(metrics)}."]
         if result.weight_search is not None:
             lines.append(f"Chosen weight {result.weight_search.weight:.3g}.")
         if "ssim" in metrics:
@@ -128,6 +130,9 @@ class _Messages(Watcher):
                 f"Relative error {metrics['relative_l2_error']:.3f}, SSIM {metrics['ssim']:.3f}."
             )
         console.say(" ".join(lines))
+        if metrics["tolerance"] and not result.converged:
+            more = f"method.iterations={2 * iterations} resume=true {quote(f'out={folder}')}"
+            console.say(f"To go on from here, repeat the command with {more}")
         if result.comparison is not None:
             console.say(str(result.comparison))
         if result.uncertainty is not None:

@@ -7,7 +7,16 @@ from omegaconf import DictConfig, OmegaConf
 from torchrecon.errors import check_flag
 
 # Settings that have no bearing on an image or on a network's weights.
-_INCIDENTAL = ("out", "overwrite", "resume", "save_every", "max_memory_gb", "device", "processes")
+_INCIDENTAL = (
+    "out",
+    "overwrite",
+    "resume",
+    "save_every",
+    "keep_state",
+    "max_memory_gb",
+    "device",
+    "processes",
+)
 
 
 def plain(node: DictConfig) -> dict[str, Any]:

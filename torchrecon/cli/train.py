@@ -4,6 +4,7 @@ import time
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
+from shlex import quote
 from typing import Any
 
 from omegaconf import DictConfig
@@ -55,13 +56,15 @@ def run(config: DictConfig) -> None:
         )
     except KeyboardInterrupt:
         if (folder / LAST).exists():
-            console.notice(f"The run is saved. Add resume=true out={folder} to go on.")
+            where = quote(f"out={folder}")
+            console.notice(f"The run is saved. Add resume=true {where} to go on.")
         raise
     metrics = _metrics(outcome, network) | {"seconds": time.perf_counter() - started}
     with output.publish() as stage:
         write_json(stage / "metrics.json", metrics)
     _conclude(outcome)
-    console.say(f"Use it with: torchrecon reconstruct scan=FILE checkpoint={folder / BEST}")
+    checkpoint = quote(f"checkpoint={folder / BEST}")
+    console.say(f"Use it with: torchrecon reconstruct scan=FILE {checkpoint}")
 
 
 def _saved_digest(folder: Path) -> str | None:

@@ -1,9 +1,11 @@
 """The help texts. A command's options are its configuration files, comments and all."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from textwrap import fill, indent
+
+from torchrecon.cli.first_steps import EXAMPLES, FIRST_METHODS, MAIN_OPTIONS, QUICK_LOOK
 
 COMMANDS = {
     "reconstruct": (
@@ -23,6 +25,10 @@ _FLAGS = """\
   --cfg job     print the settings, and do not run
   --multirun    run once for each combination, such as method=dct,tnn seed=1,2
   --hydra-help  Hydra's other flags"""
+_LISTS = """\
+--NAME VALUE works as NAME=VALUE does.
+Put an option with a list in quotes, as in "NAME=[1,2]": zsh takes bare brackets for a pattern."""
+_DESCRIBED = ("method", "model")
 _DEFAULTS_LIST = re.compile(r"^defaults:.*\n(?:[ -].*\n)*", re.MULTILINE)
 
 
@@ -32,8 +38,7 @@ def overview() -> str:
     return (
         "Reconstruct dynamic PET and SPECT scans.\n\n"
         f"usage: torchrecon COMMAND [OPTION=VALUE ...]\n\n{listed}\n\n"
-        "Try:\n  torchrecon reconstruct\n  torchrecon reconstruct scan=scan.npz method=osem out=run"
-        "\n  torchrecon reconstruct method=tnn --help"
+        f"Try:\n  torchrecon reconstruct\n  {QUICK_LOOK}\n  torchrecon reconstruct --help"
     )
 
 
@@ -41,18 +46,20 @@ def command_help(command: str, arguments: Sequence[str]) -> str:
     """Return a command's help, with the options of the groups that `arguments` choose."""
     summary, usage = COMMANDS[command]
     chosen = {key: value for key, _, value in (each.partition("=") for each in arguments)}
-    parts = [f"{summary}.\n\nusage: torchrecon {command} {usage}"]
+    parts = [f"{summary}.\n\nusage: torchrecon {command} {usage}", *_first_steps(command)]
     texts, groups = config_files(command)
-    bodies = filter(None, map(_body, texts))
-    parts.append("Options, with their defaults:\n\n" + "\n\n".join(bodies))
+    later = []
     for group, default in groups.items():
         if names := choices(group):
             followed = default.removeprefix("${").removesuffix("}")  # as in scanner: ${phantom}
             name = chosen.get(group) or chosen.get(followed) or groups.get(followed) or default
-            parts.append(fill(f"{group}= {' '.join(names)}", 100, subsequent_indent="  "))
+            place = parts if group in _DESCRIBED else later
+            place.append(_listing(group, names))
             if name in names and (body := _body(config_text(f"{group}/{name}"))):
-                parts.append(f"With {group}={name}, as {group}.OPTION=VALUE:\n{body}")
-    return "\n\n".join([*parts, f"Flags:\n{_FLAGS}"])
+                place.append(f"With {group}={name}, as {group}.OPTION=VALUE:\n{body}")
+    bodies = "\n\n".join(filter(None, map(_body, texts)))
+    options = f"All options, with their defaults. {_LISTS}\n\n{bodies}"
+    return "\n\n".join([*parts, options, *later, f"Flags:\n{_FLAGS}"])
 
 
 def config_files(command: str) -> tuple[list[str], dict[str, str]]:
@@ -78,6 +85,28 @@ def config_text(name: str) -> str:
     """Return a packaged configuration file, or nothing if there is none of that name."""
     file = files("torchrecon.conf") / f"{name}.yaml"
     return file.read_text(encoding="utf-8") if file.is_file() else ""
+
+
+def _first_steps(command: str) -> list[str]:
+    if command not in MAIN_OPTIONS:
+        return []
+    examples = "\n".join(f"  {what}:\n    {line}" for what, line in EXAMPLES[command].items())
+    return [f"The main options:\n{_columns(MAIN_OPTIONS[command])}", f"Examples:\n{examples}"]
+
+
+def _listing(group: str, names: list[str]) -> str:
+    """Return a group's choices; methods and models with the comment on their file's first line."""
+    if group not in _DESCRIBED:
+        return fill(f"{group}= {' '.join(names)}", 100, subsequent_indent="  ")
+    ordered = dict.fromkeys([*(name for name in FIRST_METHODS if name in names), *names])
+    firsts = {name: config_text(f"{group}/{name}").partition("\n")[0] for name in ordered}
+    described = {name: line.partition("# ")[2] for name, line in firsts.items()}
+    return f"The {group}s, as {group}=NAME:\n{_columns(described)}"
+
+
+def _columns(rows: Mapping[str, str]) -> str:
+    width = max(map(len, rows)) + 2
+    return "\n".join(f"  {name:<{width}}{text}" for name, text in rows.items())
 
 
 def _body(text: str) -> str:

@@ -56,7 +56,7 @@ def _checked_windows(study: Study) -> Tensor:
     if windows is None:
         raise InputError(
             "The scan has no energy window just below its photopeak. If that is in a file of its "
-            "own, give study.scatter_windows=[LOWER,UPPER], or the lower one alone."
+            'own, give "study.scatter_windows=[LOWER,UPPER]", or the lower one alone.'
         )
     if windows.shape[1:] != shape or len(windows) > 2:
         raise InputError(

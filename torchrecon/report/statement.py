@@ -1,6 +1,7 @@
-"""The statement of which corrections an image has had."""
+"""Statements about a run, in words: which corrections its image has had, and how it ended."""
 
 from collections.abc import Mapping
+from typing import Any
 
 _HEADINGS = {
     "applied": "Corrections applied",
@@ -17,3 +18,12 @@ def statement(applied: Mapping[str, str]) -> dict[str, str]:
     }
     lists[_HEADINGS["applied"]] = lists[_HEADINGS["applied"]] or "none"
     return {heading: names for heading, names in lists.items() if names}
+
+
+def ending(metrics: Mapping[str, Any]) -> str:
+    """Return how a run ended, to follow "it". `metrics` are those of its metrics.json."""
+    if metrics.get("converged"):
+        return "converged"
+    if "iteration_limit" in metrics and metrics["iteration_limit"] is None:
+        return "finished"  # as FBP and a trained network do, which have no limit to choose
+    return "reached its limit" + " before converging" * bool(metrics.get("tolerance"))

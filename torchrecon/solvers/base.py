@@ -98,6 +98,9 @@ class Solver(Tunable, ABC, Generic[S]):
             started = time.perf_counter() - (history[-1].seconds if history else 0.0)
             state = self.init(study) if state is None else state
             records, updates = tuple(history), self.updates(study)
+            if records and not self._is_recorded(records[-1].iteration, updates):
+                # It marks an earlier limit. An unbroken run would not judge convergence by it.
+                records = records[:-1] if state.iteration < self.iterations else records
             while state.iteration < self.iterations and not self._converged(records, updates):
                 # The step gets the only reference, so that it can free what it has replaced.
                 before, handed, state = state.image, [state], None

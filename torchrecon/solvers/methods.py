@@ -120,15 +120,26 @@ _kinetic = partial(Method, takes=(PET,))
 _factors = partial(Method, takes=(DYNAMIC_SPECT,), copies=8)
 
 REGISTRY = {
-    "fbp": Method("Filtered back-projection", FBP, copies=5),
-    "mlem": Method("Maximum-likelihood EM", MLEM, copies=8),
-    "osem": Method("Ordered-subsets EM", OSEM, copies=8, copies_a_subset=3),
+    "fbp": Method("Filtered back-projection: one linear step", FBP, copies=5),
+    "mlem": Method("Maximum-likelihood EM: OSEM without subsets", MLEM, copies=8),
+    "osem": Method(
+        "Ordered-subsets EM: quick, and noisy unless it is filtered",
+        OSEM,
+        copies=8,
+        copies_a_subset=3,
+    ),
     "kem": Method("Kernel EM from composite frames", KEM, copies=44),
     "rdp": Method(
         "Relative difference prior, as in the PETRIC challenge", FPPG, RelativeDifference
     ),
     "bowsher": Method("Bowsher's prior; the scan needs an MRI or CT as its anatomy", FPPG, Bowsher),
-    "dct": Method("Patch DCT (Häggström et al.)", FPPG, PatchDCT, copies=65, copies_in_3d=42),
+    "dct": Method(
+        "Patch DCT in space and time, for short, noisy frames (Häggström et al.)",
+        FPPG,
+        PatchDCT,
+        copies=65,
+        copies_in_3d=42,
+    ),
     "tnn": Method(
         "Patch tensor nuclear norm (Häggström et al.)", FPPG, PatchTNN, copies=55, copies_in_3d=44
     ),

@@ -74,7 +74,7 @@ def _fill_geometry(scan: dict[str, Any], shape: tuple[int, int], bins: int, slic
         if side * side * slices != voxels:
             raise InputError(
                 f"The system matrix is {shape}, which makes no square image. Give its shape: "
-                "study.image_shape=[ROWS,COLS]."
+                '"study.image_shape=[ROWS,COLS]".'
             )
         scan["image_shape"] = side, side
         scan["notices"].append(f"No image_shape was given: {side} x {side}, from the matrix.")

@@ -28,7 +28,7 @@ def write_images(
     """
     volume = as_volume(as_numpy(result.image), study.fields(), result.applied or study.applied)
     write_nifti(folder / "image.nii.gz", volume)
-    sidecar = _of_image(study, volume) | _of_exam(exam or Exam()) | _of_method(method)
+    sidecar = _of_image(study, volume) | _of_exam(exam or Exam()) | _of_method(method, result)
     write_json(folder / "image.json", {k: v for k, v in sidecar.items() if v is not None})
     if result.uncertainty is not None:
         deviation = as_numpy(result.uncertainty.image).reshape(volume.data.shape)
@@ -76,8 +76,14 @@ def _of_exam(exam: Exam) -> dict[str, Any]:
     }
 
 
-def _of_method(method: dict[str, Any]) -> dict[str, Any]:
-    numbers = {key: value for key, value in method.items() if type(value) in (int, float)}
+def _of_method(method: dict[str, Any], result: Result) -> dict[str, Any]:
+    """Give the iterations that ran and the weight that was chosen, not those asked for."""
+    limit, as_run = method.get("iterations"), dict(method)
+    if limit is not None and result.history:
+        as_run["iterations"] = result.history[-1].iteration
+    if result.weight_search is not None:
+        as_run["weight"] = float(result.weight_search.weight)
+    numbers = {key: value for key, value in as_run.items() if type(value) in (int, float)}
     fwhm = numbers.get("fwhm", 0)
     return {
         "ReconMethodName": method["name"],
@@ -85,6 +91,8 @@ def _of_method(method: dict[str, Any]) -> dict[str, Any]:
         "ReconMethodParameterUnits": ["mm" if key == "fwhm" else "none" for key in numbers],
         "ReconMethodParameterValues": list(numbers.values()),
         "ReconMethodImplementationVersion": f"torchrecon {__version__}",
+        "ReconIterationLimit": limit,
+        "ReconConverged": None if limit is None else result.converged,
         "ReconFilterType": "Gaussian" if fwhm else "none",
         "ReconFilterSize": fwhm or None,
     }

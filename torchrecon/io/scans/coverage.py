@@ -62,7 +62,7 @@ def check_overlap(
     raise InputError(
         f"{name} does not cover any of the scan. Its middle is at {spelled(centre)} in LPS mm, "
         f"and the scan {known}. Give the scanner's origin in those coordinates as "
-        "study.patient_origin=[x,y,z], or as study.patient_origin=FILE with an image that is "
+        '"study.patient_origin=[x,y,z]", or as study.patient_origin=FILE with an image that is '
         "centred on it."
     )
 

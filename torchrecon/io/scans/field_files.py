@@ -47,7 +47,7 @@ def read_field(
     if not Path(file).suffix and not Path(file).exists():
         raise InputError(
             f"{name}={source} is not a number, a variable of the scan or a file that exists. "
-            "Write numbers without their unit, and lists as [1,2]."
+            'Write numbers without their unit, and a list as "NAME=[1,2]".'
         )
     with reading(file) as path:
         if name == "normalisation":

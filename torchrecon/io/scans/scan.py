@@ -204,7 +204,7 @@ def _read_camera_file(file: Path, energy_window: int | None) -> dict[str, Any]:
             raise InputError(f"This looks like the data of an Interfile scan. Give {header.name}.")
     raise InputError(
         "This is not .npz, .npy, .h5, .mat, an Interfile header or DICOM. If it is raw binary, "
-        "give its shape and type, such as raw_shape=[252,344] raw_dtype=uint16."
+        'give its shape and type, such as "raw_shape=[252,344]" raw_dtype=uint16.'
     )
 
 

@@ -25,6 +25,7 @@ _BLOOD = ("blood_time", "plasma", "blood")
 _FROM_STUDY = (*_GEOMETRY, *_BLOOD)
 # In a group, as a reader of version 1 takes any other name at the top for a map.
 _HALF_LIFE, _INJECTION = "timing/half_life", "timing/injection"
+_ENDING = ("history/", "converged")
 _NOT_MAPS = ("image", "labels", "converged", "notices", *_FROM_STUDY)
 
 
@@ -87,6 +88,14 @@ def read_result_image(path: str | Path) -> Volume:
         stored = read_all(wanted, "image", *_GEOMETRY[:-1])
         stored |= group_of(stored, "timing") | group_of(stored, "position")
         return as_volume(stored["image"], stored, group_of(stored, "applied"))
+
+
+def read_result_ending(path: str | Path) -> tuple[int, bool]:
+    """Read how many iterations gave a result.h5, and whether they converged."""
+    with open_own(path, "result", RESULT_VERSION) as variables:
+        stored = read_all({k: v for k, v in variables.items() if k.startswith(_ENDING)})
+    history = history_of(stored)
+    return history[-1].iteration if history else 0, bool(stored.get("converged"))
 
 
 def read_result_blood(path: str | Path) -> InputFunction | None:

@@ -55,7 +55,7 @@ def read_blood(
             raise InputError(
                 f"It has no plasma values: its columns are {headings}. "
                 "Name the plasma column plasma_radioactivity, or say which it is with "
-                "blood_columns.plasma=HEADING. If it is in another file, give blood=[FILE,FILE]."
+                'blood_columns.plasma=HEADING. If it is in another file, give "blood=[FILE,FILE]".'
             )
         declared = stored_units or declared
         blood, assumed = input_of(curves, declared)
@@ -94,7 +94,7 @@ def _recordings(
         if found.curves and is_arterial(file) and is_arterial(other):
             recordings.append(found)
         else:
-            named.notices.append(f"{unused}. To merge them, give blood=[FILE,FILE].")
+            named.notices.append(f'{unused}. To merge them, give "blood=[FILE,FILE]".')
     return recordings
 
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +23,10 @@ from torchrecon.workflows.output import OutputFolder, holds_run
 from torchrecon.workflows.reconstruction.checks import Checks
 from torchrecon.workflows.reconstruction.choice import Choice
 from torchrecon.workflows.reconstruction.export import DICOM_FOLDER, Export
+from torchrecon.workflows.reconstruction.extending import FINISHED_FILE, Extension, StateKeeper
 from torchrecon.workflows.reconstruction.resuming import STATE_FILE, StateSaver, solve
 from torchrecon.workflows.reconstruction.review import review
 from torchrecon.workflows.reconstruction.watcher import Watcher
-
-_FINISHED_FILE = ".fingerprint"
 
 
 @dataclass(frozen=True)
@@ -54,17 +54,25 @@ class RunFolder:
     ) -> None:
         self.path, self.account, self.resume = path, account, resume
         self._export = Export(account.settings)
+        self._keeper = StateKeeper(account.settings.get("keep_state", "auto"))
+        self._extension: Extension | None = None
         self.interval = check_positive("save_every", save_every, or_zero=True)
         started = holds_run(path, STATE_FILE, "an unfinished run", resume, overwrite)
         self.resuming = started and resume
         # The run that saved the state was allowed to write here, and so is its continuation.
         self._overwrite = overwrite or self.resuming
         # Only the scan can tell whether a finished result is this run's own.
-        self._may_be_done = resume and not started and (path / _FINISHED_FILE).is_file()
+        self._may_be_done = resume and not started and (path / FINISHED_FILE).is_file()
         self._output = None if self._may_be_done else self._opened()
 
     def continued(self, choice: Choice, study: Study, watcher: Watcher) -> Choice:
         """Return `choice`, as release 0.1.0 took it if the run here began that way."""
+        choice = self._as_begun(choice, study, watcher)
+        if self._may_be_done:
+            self._extension = Extension.of(self.path, choice, partial(self._digest, study))
+        return choice
+
+    def _as_begun(self, choice: Choice, study: Study, watcher: Watcher) -> Choice:
         saved = self._saved_digest()
         earlier = None if saved is None else choice.as_released()
         if earlier is None or self._digest(study, earlier.decisive()) != saved:
@@ -82,17 +90,26 @@ class RunFolder:
         self._export.prepare(study)
         if self._may_be_done and self._holds(finished):
             return self._finished_result(study, choice, watcher, finished)
-        output = self._output or self._opened()
-        if self.resume and not self.resuming:
-            watcher.notice(f"There is no {STATE_FILE} in {self.path}: starting from the beginning.")
         saver = StateSaver(self.path / STATE_FILE, digest, self.interval)
+        saved = (saver.path, digest) if self.resuming else None
+        if (earlier := self._extension) is not None:
+            for notice in earlier.notices():
+                watcher.notice(notice)
+            as_it_ended = checks.marked(f"{digest} {earlier.limit}")
+            if earlier.is_futile and self._holds(as_it_ended):
+                return self._finished_result(study, choice, watcher, as_it_ended)
+            saved = earlier.state and (earlier.state, earlier.digest)
+            self._overwrite, self.resuming = True, saved is not None
+        output = self._output or self._opened()
+        if self.resume and saved is None and earlier is None:
+            watcher.notice(f"There is no {STATE_FILE} in {self.path}: starting from the beginning.")
         events = self._events_folder(output)
         started = time.perf_counter()
         try:
             with write_errors(events), TensorBoard(events, study) as board:
                 with watcher.iterations(choice.name) as callbacks:
                     every: Sequence[Callback] = [board, *callbacks]
-                    result = solve(solver, study, saver, every, watcher, resume=self.resuming)
+                    result = solve(solver, study, saver, every, watcher, saved=saved)
                 board.finish(result)
             solved = time.perf_counter()
             result = checks.added_to(result, choice, study, watcher)
@@ -138,12 +155,16 @@ class RunFolder:
             stored = replace(result, notices=tuple(dict.fromkeys(result.notices)))
             result = replace(stored, notices=(*stored.notices, *told))
             metrics = {"method": choice.name, **summarize(study, result, counts)}
+            metrics["iteration_limit"] = choice.method.get("iterations")
+            metrics["tolerance"] = choice.method.get("tolerance")
             metrics["seconds"] = max(seconds, metrics["seconds"])
             self._write_report(folder, study, result, metrics, counts)
             save_result(
                 stored, study, folder / RESULT_FILE, injection=self._export.injection(study)
             )
-            write_text(folder / _FINISHED_FILE, finished)
+            if "iterations" in choice.method:
+                self._keeper.write(folder, self.path, stored, finished.partition(" ")[0])
+            write_text(folder / FINISHED_FILE, finished)
         return result, metrics
 
     def _digest(self, study: Study, settings: Mapping[str, Any]) -> str:
@@ -156,7 +177,7 @@ class RunFolder:
         if self.resuming:
             return saved_digest(self.path / STATE_FILE)
         if self._may_be_done and not self._overwrite:
-            saved = (self.path / _FINISHED_FILE).read_bytes().decode(errors="replace")
+            saved = (self.path / FINISHED_FILE).read_bytes().decode(errors="replace")
             return saved.partition(" ")[0]
         return None
 
@@ -167,7 +188,7 @@ class RunFolder:
         return output
 
     def _holds(self, finished: str) -> bool:
-        same = (self.path / _FINISHED_FILE).read_bytes() == finished.encode()
+        same = (self.path / FINISHED_FILE).read_bytes() == finished.encode()
         return same and (self.path / RESULT_FILE).is_file()
 
     def _events_folder(self, output: OutputFolder) -> Path:

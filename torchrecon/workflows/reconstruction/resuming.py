@@ -59,13 +59,13 @@ def solve(
     callbacks: Sequence[Callback],
     watcher: Watcher,
     *,
-    resume: bool,
+    saved: tuple[Path, str] | None,
 ) -> Result:
-    """Run a solver, from the saved state if `resume`."""
+    """Run a solver, from the start or from a `saved` state: its file and its digest."""
     callbacks = [saver, *callbacks]
-    if not resume:
+    if saved is None:
         return solver(study, callbacks=callbacks)
-    leaves, history = load_state(saver.path, saver.digest)
+    leaves, history = load_state(*saved)
     with torch.no_grad():
         state = solver.init(study).restore(leaves)
     if state.iteration > solver.iterations:

@@ -47,6 +47,7 @@ def reconstruct(
     overwrite: bool = False,
     resume: bool = False,
     save_every: float = 20,
+    keep_state: bool | str = "auto",
     callbacks: Sequence[Callback] = (),
     **options: Any,
 ) -> Result:
@@ -74,8 +75,11 @@ def reconstruct(
             time `time_zero`, `injection` in s after it or as a date and time, and `like`, a DICOM
             file whose patient and study are copied.
         overwrite: Replace an earlier result in `out`.
-        resume: Go on from the state in `out`. If that run has finished, read its result.
+        resume: Go on from the state in `out`. If that run has finished, read its result, or
+            extend it where more `iterations` or a lower `tolerance` are asked for.
         save_every: The seconds between saved states.
+        keep_state: Keep the last state in `out`, so that an extension need not repeat the run.
+            `auto` keeps one of up to 250 MB.
         callbacks: Each is called with a `Progress` after every iteration.
         options: Those of a method that is given by name, such as `weight="auto"`.
     """
@@ -94,6 +98,7 @@ def reconstruct(
         if out is not None:
             files = {"dicom": dicom, "exam": _with_dates_as_text(exam), **checks.settings}
             account = _account(scan, reading, wanted, choice, checkpoint, hardware, files)
+            account = replace(account, settings={**account.settings, "keep_state": keep_state})
             folder = RunFolder(
                 user_path(out), account, overwrite=overwrite, resume=resume, save_every=save_every
             )
