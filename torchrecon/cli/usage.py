@@ -53,9 +53,10 @@ def command_help(command: str, arguments: Sequence[str]) -> str:
         if names := choices(group):
             followed = default.removeprefix("${").removesuffix("}")  # as in scanner: ${phantom}
             name = chosen.get(group) or chosen.get(followed) or groups.get(followed) or default
-            place = parts if group in _DESCRIBED else later
-            place.append(_listing(group, names))
+            later.append(fill(f"{group}= {' '.join(names)}", 100, subsequent_indent="  "))
+            parts += [_described(group, names)] if group in _DESCRIBED else []
             if name in names and (body := _body(config_text(f"{group}/{name}"))):
+                place = parts if group in _DESCRIBED else later
                 place.append(f"With {group}={name}, as {group}.OPTION=VALUE:\n{body}")
     bodies = "\n\n".join(filter(None, map(_body, texts)))
     options = f"All options, with their defaults. {_LISTS}\n\n{bodies}"
@@ -94,10 +95,8 @@ def _first_steps(command: str) -> list[str]:
     return [f"The main options:\n{_columns(MAIN_OPTIONS[command])}", f"Examples:\n{examples}"]
 
 
-def _listing(group: str, names: list[str]) -> str:
-    """Return a group's choices; methods and models with the comment on their file's first line."""
-    if group not in _DESCRIBED:
-        return fill(f"{group}= {' '.join(names)}", 100, subsequent_indent="  ")
+def _described(group: str, names: list[str]) -> str:
+    """Return a group's choices, each with the comment on the first line of its file."""
     ordered = dict.fromkeys([*(name for name in FIRST_METHODS if name in names), *names])
     firsts = {name: config_text(f"{group}/{name}").partition("\n")[0] for name in ordered}
     described = {name: line.partition("# ")[2] for name, line in firsts.items()}
