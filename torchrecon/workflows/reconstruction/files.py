@@ -98,7 +98,7 @@ class RunFolder:
             as_it_ended = checks.marked(f"{digest} {earlier.limit}")
             if earlier.is_futile and self._holds(as_it_ended):
                 return self._finished_result(study, choice, watcher, as_it_ended)
-            saved = earlier.state and (earlier.state, earlier.digest)
+            saved = None if earlier.state is None else (earlier.state, earlier.digest)
             self._overwrite, self.resuming = True, saved is not None
         output = self._output or self._opened()
         if self.resume and saved is None and earlier is None:
