@@ -26,6 +26,8 @@ exam:  # for DICOM and the sidecar: what the scan's file does not say
   time_zero: null  # the date and time of the scan's time 0, such as 2024-05-17T09:30:00
   injection: null  # s after time 0, so negative if it was earlier; or a date and time
 device: auto  # cuda where there is one, else cpu
+processes: 1  # more than one share the work, each with its own GPU if there are enough
+join: true  # the processes of torchrun or srun make one run; with false, each makes its own
 seed: 0  # of the simulation
 resume: false  # go on with the run in out: a stopped one, or a finished one with more iterations
 save_every: 20  # seconds between saved states

@@ -34,6 +34,7 @@ learning_rate: 0.006  # of the block and the transform
 number_rate: 0.03  # of the logarithms of the solver's numbers
 device: auto  # cpu, cuda or mps
 processes: 1  # more than one train together by DDP
+join: true  # the processes of torchrun or srun make one run; with false, each makes its own
 
 simulation:
   size: 96  # at most this many rows; null is the scanner's

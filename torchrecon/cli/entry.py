@@ -32,5 +32,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
         console.error(str(error))
         return 1
     except KeyboardInterrupt as stop:
-        console.error(str(stop) or "Interrupted.")
+        console.error(" ".join([str(stop) or "Interrupted.", *getattr(stop, "__notes__", ())]))
         return getattr(stop, "status", 130)

@@ -4,7 +4,7 @@ import signal
 import threading
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -15,8 +15,11 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from torchrecon.cli import console
+from torchrecon.cli.advice import advice, on_termination
 from torchrecon.cli.defaults import complete
+from torchrecon.cli.settings import flag
 from torchrecon.errors import InputError
+from torchrecon.ranks.launchers import alone, launched
 
 _EXPECTED = (InputError, FloatingPointError, OmegaConfBaseException)
 
@@ -40,26 +43,28 @@ class Job:
             with _terminating_gently():
                 self._call(config)
         except _EXPECTED as error:
-            return self._fail(str(error))
+            return self._fail(str(error), config)
         except Exception as error:
-            if isinstance(error, MemoryError) or "allocate memory" in str(error):
-                return self._fail("Memory ran out. Use fewer frames or slices, or a coarser grid.")
-            return self._fail(f"This is a bug in torchrecon.\n{traceback.format_exc()}")
+            bug = f"This is a bug in torchrecon.\n{traceback.format_exc()}"
+            return self._fail(advice(error, self.command) or bug, config)
         return 0
 
     def _call(self, config: DictConfig) -> None:
         from torchrecon.io.limits import memory_limit
 
         complete(self.command, config)
-        with memory_limit(config.get("max_memory_gb")):
+        launcher = nullcontext() if flag(config, "join") else alone()
+        with launcher, memory_limit(config.get("max_memory_gb")):
             import_module(f"torchrecon.cli.{self.command}").run(config)
 
-    def _fail(self, message: str) -> int:
+    def _fail(self, message: str, config: DictConfig) -> int:
         if self.swept:
             hydra = HydraConfig.get()
             message = f"Job #{hydra.job.num} ({' '.join(hydra.overrides.task)}) failed: {message}"
-            with suppress(OSError):
-                Path(hydra.runtime.output_dir, "error.log").write_text(f"{message}\n", "utf-8")
+            with suppress(OSError, InputError):
+                place = launched() if flag(config, "join") else None
+                if place is None or place.rank == 0:
+                    Path(hydra.runtime.output_dir, "error.log").write_text(f"{message}\n", "utf-8")
         console.error(message)
         return 1
 
@@ -69,7 +74,7 @@ def _terminating_gently() -> Iterator[None]:
     """Raise `Terminated` on SIGTERM, unless a launcher has a handler of its own."""
 
     def stop(number: int, frame: FrameType | None) -> None:
-        raise Terminated("Terminated.")
+        raise Terminated(on_termination())
 
     in_main = threading.current_thread() is threading.main_thread()
     ours = in_main and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL

@@ -22,6 +22,7 @@ from torchrecon.cli.quoting import quoted
 from torchrecon.cli.settings import flag
 from torchrecon.cli.usage import choices
 from torchrecon.errors import InputError, nearest_names
+from torchrecon.ranks.launchers import launched
 
 _CONFIGS = "pkg://torchrecon.conf"
 # Hydra itself writes nothing, so that a refused run leaves the folder as it was. These are not in
@@ -137,6 +138,11 @@ def _explained(error: Exception) -> str:
 def _sweep(hydra: Hydra, config: DictConfig, command: str, name: str, overrides: list[str]) -> int:
     from torchrecon.io.atomic import check_writable
 
+    if flag(config, "join") and launched() is not None:
+        raise InputError(
+            "Each process of torchrun or srun would begin the sweep. Start it once, with "
+            "processes=N or hydra/launcher=slurm."
+        )
     folder = Path(config.hydra.sweep.dir)
     check_writable(folder)
     if (folder / "multirun.yaml").exists() and not (
@@ -147,7 +153,16 @@ def _sweep(hydra: Hydra, config: DictConfig, command: str, name: str, overrides:
             "overwrite=true." + " To finish it, add resume=true." * ("resume" in config)
         )
     job = Job(command, swept=True)
-    batches = hydra.multirun(name, job.run, [*overrides, "hydra.mode=MULTIRUN"], False)
+    try:
+        batches = hydra.multirun(name, job.run, [*overrides, "hydra.mode=MULTIRUN"], False)
+    except RuntimeError as error:
+        if type(error).__name__ != "UncompletedJobError":  # of submitit, which is optional
+            raise
+        raise InputError(
+            "A job ended without a result: it ran out of time or memory, or was cancelled. Its "
+            f"log is in {folder / '.submitit'}, and any saved state is kept. Add resume=true, and "
+            "raise hydra.launcher.timeout_min or hydra.launcher.mem_gb."
+        ) from None
     statuses = [each.return_value for batch in batches or () for each in batch]
     failed = [number for number, status in enumerate(statuses) if status]
     if failed:

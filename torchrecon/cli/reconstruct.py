@@ -14,6 +14,7 @@ from torchrecon.cli import console
 from torchrecon.cli.common_options import applicable
 from torchrecon.cli.defaults import packaged_defaults
 from torchrecon.cli.output import as_yaml, folder_of
+from torchrecon.cli.processes import processes_of, purpose_of
 from torchrecon.cli.progress import SECONDS_BETWEEN_LINES, progress_bar
 from torchrecon.cli.scans import study_of
 from torchrecon.cli.settings import decisive, flag, plain
@@ -22,6 +23,7 @@ from torchrecon.io.atomic import write_errors
 from torchrecon.io.stored.results import RESULT_FILE
 from torchrecon.io.stored.settings import first_change
 from torchrecon.physics import Study
+from torchrecon.ranks.team import Team
 from torchrecon.report.statement import ending, statement
 from torchrecon.solvers import Result
 from torchrecon.solvers.base import Callback
@@ -31,12 +33,18 @@ from torchrecon.workflows.reconstruction import run as reconstruction
 from torchrecon.workflows.reconstruction.checks import Checks
 from torchrecon.workflows.reconstruction.choice import Choice, choose
 from torchrecon.workflows.reconstruction.files import Account, RunFolder
+from torchrecon.workflows.reconstruction.processes import on_processes
 from torchrecon.workflows.reconstruction.resuming import STATE_FILE
 from torchrecon.workflows.reconstruction.watcher import Watcher
 
 
 def run(config: DictConfig) -> None:
     """Reconstruct one scan, and write the results."""
+    lead = partial(_lead, config)
+    on_processes(lead, processes_of(config), config.device, purpose_of(config))
+
+
+def _lead(config: DictConfig, team: Team | None) -> None:
     path, messages = folder_of(config), _Messages(config.scan or "a simulated scan")
     overwrite, resume = flag(config, "overwrite"), flag(config, "resume")
     with write_errors(path):
@@ -46,7 +54,7 @@ def run(config: DictConfig) -> None:
         path, _account(config), overwrite=overwrite, resume=resume, save_every=config.save_every
     )
     corrections = Corrections.of(plain(config)["corrections"])
-    hardware = Hardware(config.device, config.projector.name)
+    hardware = Hardware(config.device, config.projector.name, team)
     read, subject = partial(study_of, config), str(config.scan or "The simulated scan")
     choice = _choice(config)
     checks = Checks.of(choice, plain(config)["compare"], config.uncertainty)
@@ -99,6 +107,9 @@ class _Messages(Watcher):
         console.say(f"Reconstructing {self.scan} with {method}: {study}")
         for notice in study.notices:
             console.notice(notice)
+
+    def shared(self, processes: int) -> None:
+        console.say(f"{processes} processes share the work.")
 
     def resumed(self, iteration: int) -> None:
         console.say(f"Resuming after iteration {iteration}.")

@@ -7,16 +7,8 @@ from omegaconf import DictConfig, OmegaConf
 from torchrecon.errors import check_flag
 
 # Settings that have no bearing on an image or on a network's weights.
-_INCIDENTAL = (
-    "out",
-    "overwrite",
-    "resume",
-    "save_every",
-    "keep_state",
-    "max_memory_gb",
-    "device",
-    "processes",
-)
+_OF_THE_HARDWARE = ("max_memory_gb", "device", "processes", "join")
+_INCIDENTAL = ("out", "overwrite", "resume", "save_every", "keep_state", *_OF_THE_HARDWARE)
 
 
 def plain(node: DictConfig) -> dict[str, Any]:

@@ -1,8 +1,10 @@
 """`torchrecon train`: from a method and some scans to a trained network."""
 
 import time
+from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import asdict
 from functools import partial
+from io import StringIO
 from pathlib import Path
 from shlex import quote
 from typing import Any
@@ -13,13 +15,18 @@ from torchrecon import learning
 from torchrecon.cli import console
 from torchrecon.cli.defaults import packaged_defaults
 from torchrecon.cli.output import folder_of, output_of
+from torchrecon.cli.processes import processes_of, purpose_of
 from torchrecon.cli.settings import decisive, flag, plain
 from torchrecon.cli.train_examples import examples_of
+from torchrecon.errors import InputError
 from torchrecon.io.atomic import write_json
 from torchrecon.io.files import reading
 from torchrecon.learning.checkpoints import read_checkpoint
-from torchrecon.learning.journal import BEST, LAST, Validation
+from torchrecon.learning.journal import BEST, LAST, Journal, Validation
+from torchrecon.learning.training import complete, device_of, launched_team
+from torchrecon.ranks.team import Team
 from torchrecon.solvers.methods import create, defaults
+from torchrecon.stops import is_from_outside
 from torchrecon.workflows.output import holds_run
 
 _METRICS_VERSION = 1
@@ -29,33 +36,33 @@ _ON_ONE_SCAN = {"steps": 40, "validate_every": 10, "patience": 3}
 
 def run(config: DictConfig) -> None:
     """Train one network, and write its checkpoints."""
+    plan = _plan_of(config)
+    with launched_team(plan, purpose_of(config)) as team:
+        if team is not None and team.rank:
+            _follow(config, plan, team)
+        else:
+            _lead(config, plan, team)
+
+
+def _lead(config: DictConfig, plan: learning.Plan, team: Team | None) -> None:
     folder, resume = folder_of(config), flag(config, "resume")
     begun = holds_run(folder, LAST, "a training run", resume, flag(config, "overwrite"))
     output = output_of(config, replace=begun and resume)
     if resume and not begun:
         console.notice(f"There is no {LAST} in {folder}: starting from the beginning.")
-    network, plan = _network_of(config), _plan_of(config)
     saved = _saved_digest(folder) if begun and resume else None
-    examples, digest = examples_of(config, network, saved, plan.scans_at_once)
+    journal, examples = _prepared(config, plan, folder, saved, team)
+    network = journal.network
     size = sum(each.numel() for each in network.parameters())
     console.say(f"Training {size} numbers in {network.iterations} iterations of {_name(network)}.")
 
     output.remove_leftovers()
     started = time.perf_counter()
     try:
-        outcome = learning.train(
-            network,
-            examples,
-            folder,
-            plan,
-            resume=resume,
-            overwrite=output.overwrite,
-            config=decisive(config) | {"scan_digest": digest},
-            config_defaults=packaged_defaults("train", config),
-            on_validation=partial(_announce, plan.steps),
-        )
-    except KeyboardInterrupt:
-        if (folder / LAST).exists():
+        listener = partial(_announce, plan.steps)
+        outcome = complete(journal, examples, team, resume, output.overwrite, listener)
+    except BaseException as reason:
+        if is_from_outside(reason) and (folder / LAST).exists():
             where = quote(f"out={folder}")
             console.notice(f"The run is saved. Add resume=true {where} to go on.")
         raise
@@ -65,6 +72,25 @@ def run(config: DictConfig) -> None:
     _conclude(outcome)
     checkpoint = quote(f"checkpoint={folder / BEST}")
     console.say(f"Use it with: torchrecon reconstruct scan=FILE {checkpoint}")
+
+
+def _follow(config: DictConfig, plan: learning.Plan, team: Team) -> None:
+    """Train beside the first process, which alone prints, and reads and writes the folder."""
+    with redirect_stdout(StringIO()), redirect_stderr(StringIO()):
+        journal, examples = _prepared(config, plan, folder_of(config), None, team)
+        complete(journal, examples, team)
+
+
+def _prepared(
+    config: DictConfig, plan: learning.Plan, folder: Path, saved: str | None, team: Team | None
+) -> tuple[Journal, learning.Examples]:
+    network, device = _network_of(config), device_of(plan) if team is None else team.device
+    saved = saved if team is None else team.told(saved)
+    examples, digest = examples_of(config, network, saved, plan.scans_at_once, device)
+    if team is not None and team.told(digest) != digest:
+        raise InputError("Its scans are not those of the first process. All must read the same.")
+    settings = decisive(config) | {"scan_digest": digest}
+    return Journal(folder, network, plan, settings, packaged_defaults("train", config)), examples
 
 
 def _saved_digest(folder: Path) -> str | None:
@@ -86,11 +112,10 @@ def _network_of(config: DictConfig) -> learning.Unrolled:
 
 
 def _plan_of(config: DictConfig) -> learning.Plan:
-    names = "batch", "learning_rate", "number_rate", "processes", "together", *_ON_ONE_SCAN
+    names = "batch", "learning_rate", "number_rate", "together", *_ON_ONE_SCAN
     given: dict[str, Any] = {name: config[name] for name in names if config[name] is not None}
-    usual: dict[str, Any] = {"batch": config.processes} | (
-        _ON_ONE_SCAN if config.scan is not None else {}
-    )
+    usual: dict[str, Any] = dict.fromkeys(("batch", "processes"), processes_of(config))
+    usual |= _ON_ONE_SCAN if config.scan is not None else {}
     return learning.Plan(accelerator=config.device, **usual | given)
 
 

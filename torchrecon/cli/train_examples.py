@@ -1,9 +1,12 @@
 """The examples that `torchrecon train` is asked for: of one scan, of a folder, or of phantoms."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
 from omegaconf import DictConfig
 
 from torchrecon import learning
@@ -23,28 +26,33 @@ _SCAN_SUFFIXES = (".h5", ".hdf5", ".npz", ".npy", ".mat", ".hs", ".dcm")
 
 
 def examples_of(
-    config: DictConfig, network: learning.Unrolled, saved: str | None = None, at_once: int = 1
+    config: DictConfig,
+    network: learning.Unrolled,
+    saved: str | None = None,
+    at_once: int = 1,
+    device: torch.device | None = None,
 ) -> tuple[learning.Examples, str | None]:
     """Return the examples and, if they come from files, a digest of those.
 
     It is the `saved` one of a run that is resumed, if an earlier release gave it to these files.
-    `at_once` scans must fit in memory together.
+    `at_once` scans must fit together in the memory of the `device`.
     """
+    check = partial(check_trainable, network, scans=at_once, device=device)
     if config.scan is not None and config.scans is not None:
         raise InputError("Give scan=FILE or scans=FOLDER, not both.")
     if config.scan is not None:
-        studies = [_read(config, config.scan, network, at_once, use_truth=False)]
+        studies = [_read(config, config.scan, network, check, use_truth=False)]
         console.say(f"Learning from the counts of {config.scan} alone: {studies[0]}")
         examples = learning.from_scan(studies[0], config.seed)
     elif config.scans is not None:
         with reading(str(config.scans)) as folder:
             files = _scan_files(folder)
-            studies = [_read(config, file, network, at_once, use_truth=True) for file in files]
+            studies = [_read(config, file, network, check, use_truth=True) for file in files]
             examples = learning.from_scans(studies, config.seed)
         target = "counts" if studies[0].truth is None else "truth"
         console.say(f"Learning from the {target} of {len(studies)} scans in {folder}.")
     else:
-        return _simulated(config, network, at_once), None
+        return _simulated(config, check), None
     for notice in dict.fromkeys(notice for study in studies for notice in study.notices):
         console.notice(notice)
     digest = earlier = ""
@@ -55,7 +63,7 @@ def examples_of(
     return examples, saved if saved == earlier else digest
 
 
-def _simulated(config: DictConfig, network: learning.Unrolled, at_once: int) -> learning.Examples:
+def _simulated(config: DictConfig, check: Callable[[Study], None]) -> learning.Examples:
     for name, value in plain(config.study).items():
         if value is not None:
             raise InputError(f"study.{name} needs scan= or scans=. Phantoms take scanner.NAME=.")
@@ -70,7 +78,7 @@ def _simulated(config: DictConfig, network: learning.Unrolled, at_once: int) -> 
     examples = learning.from_phantoms(phantoms, scanner, seed=config.seed, **options)
     studies = [example.study for example in examples.validation]
     largest = max(studies, key=lambda study: study.data.size)
-    check_trainable(network, largest, at_once)
+    check(largest)
     console.say(f"Learning from simulated scans of {config.phantom.name}, such as {largest}")
     return examples
 
@@ -88,7 +96,7 @@ def _read(
     config: DictConfig,
     path: object,
     network: learning.Unrolled,
-    at_once: int,
+    check: Callable[[Study], None],
     use_truth: bool,
 ) -> Study:
     fields = {} if use_truth else {"truth": None}
@@ -96,5 +104,5 @@ def _read(
     study = read_scan(config, str(path), allow_negative=signed, **fields)
     with reading(str(path)):
         check_target(study)
-        check_trainable(network, study, at_once)
+        check(study)
     return study

@@ -1,14 +1,20 @@
 """The memory limit, which is checked before anything large is allocated."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import psutil
 
 from torchrecon.errors import InputError, check_positive
+
+if TYPE_CHECKING:
+    import torch
 
 _LIMIT: ContextVar[float | None] = ContextVar("max_memory_gb", default=None)
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -26,8 +32,16 @@ def memory_limit(gigabytes: float | None) -> Iterator[None]:
         _LIMIT.reset(token)
 
 
-def check_memory(nbytes: float, what: str) -> None:
-    """Refuse `what` if its `nbytes` are over the limit."""
+def check_memory(nbytes: float, what: str, device: torch.device | None = None) -> None:
+    """Refuse `what` if its `nbytes` are over the limit, which on a GPU is that GPU's."""
+    if device is not None and _LIMIT.get() is None and (room := _device_memory(device)):
+        if nbytes > room:
+            raise InputError(
+                f"{what} needs about {_gigabytes(nbytes / 1e9)} of the GPU's memory, and {device} "
+                f"has {_gigabytes(room / 1e9)} free. Use a larger GPU or device=cpu, or fewer "
+                f"frames or voxels. To try anyway, set max_memory_gb={math.ceil(nbytes / 1e9)}."
+            )
+        return
     limit = _LIMIT.get() or _SHARE_OF_MACHINE * _machine_memory() / 1e9
     if nbytes > limit * 1e9:
         raise InputError(
@@ -41,6 +55,17 @@ def check_array(shape: Sequence[int], itemsize: int, name: str = "An array") -> 
     """Refuse an array that is too large to read and to convert to floating point."""
     sizes = tuple(int(size) for size in shape)
     check_memory(math.prod(sizes) * (itemsize + 8), f"{name} of shape {sizes}")
+
+
+def _device_memory(device: torch.device) -> int | None:
+    """Return what this process can have of a GPU's memory, with what it holds already."""
+    import torch  # a command sets the limit before it needs torch
+
+    if device.type == "cuda" and torch.cuda.is_available():
+        return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
+    if device.type == "mps" and torch.backends.mps.is_available():
+        return torch.mps.recommended_max_memory()
+    return None
 
 
 def _machine_memory() -> int:

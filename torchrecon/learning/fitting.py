@@ -1,4 +1,4 @@
-"""The Lightning module and its trainer. No other file imports Lightning."""
+"""The Lightning module and its trainer. Only this file and `strategies` import Lightning."""
 
 import logging
 import signal
@@ -11,11 +11,10 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.strategies import DDPStrategy
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from torch import Tensor
+from torch.multiprocessing import ProcessExitedException
 
 from torchrecon.errors import InputError
 from torchrecon.io.atomic import write_errors
@@ -23,6 +22,9 @@ from torchrecon.learning.board import log_validation
 from torchrecon.learning.examples import Examples
 from torchrecon.learning.journal import EVENTS, Journal, Validation
 from torchrecon.learning.scoring import score
+from torchrecon.learning.strategies import placement
+from torchrecon.ranks.team import Team
+from torchrecon.stops import RunStopped
 
 _LIGHTNINGS_OWN_DEPRECATION = r"`isinstance\(treespec, LeafSpec\)` is deprecated"
 
@@ -47,7 +49,7 @@ class Fitting(LightningModule):
         return self._first_step + self.global_step
 
     def setup(self, stage: str) -> None:
-        if self.plan.processes > 1:
+        if self.trainer.num_devices > 1:  # Lightning has started this process
             warnings.filterwarnings("ignore", _LIGHTNINGS_OWN_DEPRECATION)
             torch.set_num_threads(max(self._threads // self.plan.processes, 1))
 
@@ -112,30 +114,32 @@ class Fitting(LightningModule):
         return self.logger.experiment
 
 
-def fit(journal: Journal, examples: Examples, listener: Listener) -> None:
+def fit(journal: Journal, examples: Examples, listener: Listener, team: Team | None = None) -> None:
     """Train from where the journal stands until it is finished."""
-    interruption = _Interruption()
+    interruption = _Interruption(None if team is None else signal.getsignal(signal.SIGTERM))
     _set_training(journal.network)
-    with _contained(), write_errors(journal.folder):
+    with _contained(), write_errors(journal.folder), placement(journal.plan, team) as devices:
         try:
-            _trainer(journal, interruption).fit(Fitting(journal, examples, listener))
+            _trainer(journal, interruption, devices).fit(Fitting(journal, examples, listener))
+        except ProcessExitedException as error:
+            raise RunStopped(
+                f"Process {error.error_index} of {journal.plan.processes} stopped without a word. "
+                "It may have been killed, perhaps for lack of memory."
+            ) from None
         except SystemExit:
             # Lightning answers Ctrl-C and SIGTERM by ending the interpreter.
             raise interruption.cause or KeyboardInterrupt() from None
 
 
-def _trainer(journal: Journal, interruption: Callback) -> Trainer:
+def _trainer(journal: Journal, interruption: Callback, devices: dict[str, Any]) -> Trainer:
     plan = journal.plan
-    ddp = DDPStrategy(start_method="spawn", find_unused_parameters=True)
     # After a resumption, TensorBoard must forget the steps that were not saved.
     purge: dict[str, Any] = {"purge_step": journal.step + 1} if journal.history else {}
     logger = TensorBoardLogger(journal.folder, EVENTS, "", default_hp_metric=False, **purge)
     try:
         return Trainer(
             accelerator=plan.accelerator,
-            devices=plan.processes,
-            strategy=ddp if plan.processes > 1 else "auto",
-            plugins=[LightningEnvironment()],  # a job on a cluster is still one machine's run
+            **devices,
             logger=logger,
             callbacks=[interruption],
             max_epochs=-1,
@@ -153,11 +157,21 @@ def _trainer(journal: Journal, interruption: Callback) -> Trainer:
 
 
 class _Interruption(Callback):
-    cause: KeyboardInterrupt | None = None
+    """Keeps what ended the training, be it Ctrl-C or a launcher that queues the job again."""
+
+    cause: KeyboardInterrupt | SystemExit | None = None
+
+    def __init__(self, on_sigterm: Any) -> None:
+        self._on_sigterm = on_sigterm
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        # Lightning's own handler waits for all ranks, and a launcher may signal only some.
+        if self._on_sigterm is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, self._on_sigterm)
 
     def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
-        if isinstance(exception, KeyboardInterrupt):
-            self.cause = exception
+        if isinstance(exception, KeyboardInterrupt | SystemExit):
+            self.cause = None if isinstance(exception, SIGTERMException) else exception
 
 
 def _set_training(module: torch.nn.Module) -> None:

@@ -99,21 +99,25 @@ class Journal:
         last = {"weights": weights_of(self.network), "progress": progress}
         write_checkpoint(self.last, self._content | last)
 
-    def load(self) -> None:
-        """Go back to `last.ckpt`, if it is of the same run."""
+    def load(self) -> dict[str, Any]:
+        """Go back to `last.ckpt`, if it is of the same run, and return what it holds."""
         with reading(self.last) as file:
-            saved = read_checkpoint(file)
-            if "progress" not in saved:
-                raise InputError("It holds no run to resume. Start afresh with overwrite=true.")
-            self.network.solver = as_released(self.network.solver, known_settings(saved))
-            self.network.carries &= carried_then(saved)
-            self._content |= content_of(self.network, self._content["config"])
-            earlier, now = _settings(saved), _settings(self._content)
-            if change := first_change(earlier, now, _settings(self._usual_content())):
-                raise InputError(
-                    f"This run had {change}. Resume with the same settings, or start afresh with "
-                    "resume=false overwrite=true."
-                )
+            self.restore(saved := read_checkpoint(file))
+        return saved
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        """Go back to what a `last.ckpt` holds."""
+        if "progress" not in saved:
+            raise InputError("It holds no run to resume. Start afresh with overwrite=true.")
+        self.network.solver = as_released(self.network.solver, known_settings(saved))
+        self.network.carries &= carried_then(saved)
+        self._content |= content_of(self.network, self._content["config"])
+        earlier, now = _settings(saved), _settings(self._content)
+        if change := first_change(earlier, now, _settings(self._usual_content())):
+            raise InputError(
+                f"This run had {change}. Resume with the same settings, or start afresh with "
+                "resume=false overwrite=true."
+            )
         self.network.load_state_dict(saved["weights"])
         self.history = tuple(Validation(**each) for each in saved["progress"]["history"])
         self.best_weights = saved["progress"]["best"]

@@ -1,5 +1,7 @@
 """What a network needs of a scan, and of the machine's memory."""
 
+import torch
+
 from torchrecon.errors import InputError
 from torchrecon.io.limits import check_memory
 from torchrecon.learning.network import Unrolled
@@ -37,7 +39,9 @@ def check_target(study: Study) -> None:
         raise InputError("Its truth is 0 everywhere. Leave this scan out.")
 
 
-def check_trainable(network: Unrolled, study: Study, scans: int = 1) -> None:
+def check_trainable(
+    network: Unrolled, study: Study, scans: int = 1, device: torch.device | None = None
+) -> None:
     """Refuse a scan that the method cannot take, or of which `scans` would not fit in memory."""
     network.solver.check(study)
     steps = min(network.options["truncate"] or network.iterations, network.iterations)
@@ -48,4 +52,4 @@ def check_trainable(network: Unrolled, study: Study, scans: int = 1) -> None:
     backward = held * ((copies + hidden) * len(study.frame_start) + frames) * frame_bytes(study)
     cure = "" if network.checkpointing else " without network.checkpointing=true"
     needed = scans * (estimate_memory(study, network.method or {}) + backward)
-    check_memory(needed, f"Training{cure}")
+    check_memory(needed, f"Training{cure}", device)

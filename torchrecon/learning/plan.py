@@ -19,7 +19,8 @@ class Plan:
         number_rate: Of the logarithms of weights, steps, thresholds and gains.
         validate_every: Steps between validations. The run is saved after each.
         patience: Stop after this many validations without a new best; None never does.
-        processes: The DDP processes on this machine, each with its own GPU if there are any.
+        processes: Those of DDP, each with its own GPU if there are any. They are started on this
+            machine, unless torchrun or Slurm has started that many.
         accelerator: Lightning's name of the device: `cpu`, `cuda`, `mps` or `auto`.
         together: Send a step's scans through the network as one batch, and not one by one. It
             takes as many times the memory, and a `BatchNorm` then sees them all.

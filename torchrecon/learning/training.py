@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,9 @@ from torchrecon.learning.journal import Journal, Validation
 from torchrecon.learning.network import Unrolled
 from torchrecon.learning.plan import Plan
 from torchrecon.learning.scoring import score
+from torchrecon.ranks.launchers import launched_as
+from torchrecon.ranks.meeting import team_of
+from torchrecon.ranks.team import Team
 
 
 @dataclass(frozen=True)
@@ -56,18 +60,51 @@ def train(
         on_validation: Called after each. With several processes it must be picklable.
         config_defaults: What a saved run is taken to have had for the settings that it lacks.
     """
+    journal = Journal(user_path(folder), network, plan or Plan(), config, config_defaults)
+    with launched_team(journal.plan) as team:
+        return complete(journal, examples, team, resume, overwrite, on_validation)
+
+
+def launched_team(plan: Plan, purpose: str = "") -> AbstractContextManager[Team | None]:
+    """Join the processes of a plan if a launcher has started them. If not, Lightning will."""
+    if launched_as(plan.processes) is None:
+        return nullcontext()
+    return team_of(plan.processes, device_of(plan), purpose)
+
+
+def device_of(plan: Plan) -> torch.device:
+    """Return the kind of device that Lightning will take, if it is there."""
+    found = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
+    usable = (kind for kind in found if found[kind] and plan.accelerator in (kind, "gpu", "auto"))
+    return torch.device(next(usable, "cpu"))
+
+
+def complete(
+    journal: Journal,
+    examples: Examples,
+    team: Team | None,
+    resume: bool = False,
+    overwrite: bool = False,
+    on_validation: Callable[[Validation], None] | None = None,
+) -> Outcome:
+    """Take the steps of `train`. In a team, only rank 0 touches the folder."""
     from torchrecon.learning.fitting import fit
 
-    journal = Journal(user_path(folder), network, plan or Plan(), config, config_defaults)
-    check_writable(journal.folder)
-    _check_start(network.cpu(), examples)
-    if resume and journal.last.exists():
-        journal.load()
-    else:
-        journal.begin(overwrite)
+    network, saved = journal.network, None
+    is_first = team is None or team.rank == 0
+    if is_first:
+        check_writable(journal.folder)
+        _check_start(network.cpu(), examples)
+        if resume and journal.last.exists():
+            saved = journal.load()
+        else:
+            journal.begin(overwrite)
+    if team is not None and (saved := team.told(saved)) and not is_first:
+        journal.restore(saved)
     if not journal.finished:
-        fit(journal, examples, on_validation)
-        journal.load()  # other processes may have done the work
+        fit(journal, examples, on_validation, team)
+        if team is None:
+            journal.load()  # processes that Lightning started may have done the work
     network.cpu().eval().load_state_dict(journal.best_weights)
     return Outcome(journal.history, journal.best, score(network, examples.test))
 

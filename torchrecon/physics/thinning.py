@@ -7,6 +7,7 @@ from torchrecon.errors import InputError
 from torchrecon.physics.kinds.binned import ViewScan
 from torchrecon.physics.likelihood import poisson_deviance
 from torchrecon.physics.models.binned import EmissionModel
+from torchrecon.physics.sharing.study import SharedStudy
 from torchrecon.physics.study import Study
 
 _FLOOR = 1e-3
@@ -27,6 +28,9 @@ def split_counts(
             "The data are corrected, fractional or negative, so they cannot be split as counts. "
             "Give the raw prompts as counts, and the corrections as factors and background."
         )
+    if isinstance(study, SharedStudy):  # the draws must be those of one process
+        one, other = map(study.sharing, split_counts(study.whole(), fraction, seed))
+        return one, other
     generator = seed if isinstance(seed, torch.Generator) else torch.Generator().manual_seed(seed)
     first, second = (
         study.replace(**data, **study.corrections.scaled(share), truth=None)

@@ -9,6 +9,7 @@ from typing import Any, Self
 from torch import Tensor
 
 from torchrecon.errors import InputError
+from torchrecon.ranks.spread_tensor import SpreadTensor
 
 Leaf = Tensor | int | float
 
@@ -33,10 +34,14 @@ class State:
         """Return the same state, cut off from the autograd graph."""
         return _map(self, lambda _, leaf: leaf.detach() if isinstance(leaf, Tensor) else leaf)
 
+    def gathered(self) -> Self:
+        """Return the same state with all of it in this process, where others hold a part."""
+        return _map(self, lambda _, leaf: leaf.whole() if isinstance(leaf, SpreadTensor) else leaf)
+
     def flatten(self) -> dict[str, Leaf]:
         """Return every tensor and number by a dotted name, ready to be saved."""
         leaves: dict[str, Leaf] = {}
-        _map(self, leaves.setdefault)
+        _map(self.gathered(), leaves.setdefault)
         return leaves
 
     def restore(self, saved: Mapping[str, Leaf]) -> Self:

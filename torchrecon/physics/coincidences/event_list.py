@@ -2,22 +2,39 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from torchrecon.kernels.heap import release_freed_memory
 from torchrecon.operators.cache import Cache
 from torchrecon.operators.projectors.lines import LineProjector
 from torchrecon.physics.coincidences.background import Background
+from torchrecon.physics.coincidences.histogram import Frames
 from torchrecon.physics.coincidences.pairs import EVENTS_AT_ONCE, Pairs
 from torchrecon.physics.coincidences.response import USUAL_SUBSETS, Response
 from torchrecon.physics.likelihood import safe_ratio
+from torchrecon.progress import tracked
 
 # With their bits reversed, the usual subsets that make up any larger one lie side by side.
 _STORED_ORDER = sorted(range(USUAL_SUBSETS), key=lambda k: f"{k:032b}"[::-1])
+
+
+class Traceable(Protocol):
+    """All that a model asks of an `EventList`. The events may so be held by other processes."""
+
+    def __len__(self) -> int: ...
+    def back_project_ratio(self, image: Tensor, smallest: float) -> Tensor: ...
+    def log_sum(
+        self, image: Tensor, smallest: float, unit: float, dtype: torch.dtype
+    ) -> Tensor: ...
+    def projected_sum(self, image: Tensor) -> Tensor: ...
+    def subsets(self, count: int) -> Sequence[Traceable]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +96,14 @@ class EventList:
         """Return each event's expected counts over its gain."""
         return self.projector(image) + self._offset_for(image)
 
+    def log_sum(self, image: Tensor, smallest: float, unit: float, dtype: torch.dtype) -> Tensor:
+        """Return the sum of `log(means / unit)`, with no mean below `smallest`."""
+        return (self.means(image).clamp_min(smallest) / unit).log().sum(dtype=dtype)
+
+    def projected_sum(self, image: Tensor) -> Tensor:
+        """Return the sum of the projections along the events."""
+        return self.projector(image).sum()
+
     def back_project_ratio(self, image: Tensor, smallest: float) -> Tensor:
         """Return the back-projection of 1 over `means`."""
         return self.projector.back_project_ratio(image, self._offset_for(image), smallest)
@@ -111,6 +136,19 @@ class EventList:
 
     def _offset_for(self, like: Tensor) -> Tensor:
         return self._cache.get((like.device, like.dtype), lambda: self.offset.to(like))
+
+
+def lists_of_frames(
+    frames: Frames, tof_resolution: float | None, background: Background
+) -> list[EventList]:
+    """Return each frame's list. That of a frame without exposure is empty."""
+    lists = []
+    for frame, (rows, tof) in enumerate(tracked(frames, "Sorting events")):
+        kept = slice(None if background.exposure[frame] else 0)
+        timing = None if tof is None else tof[kept], tof_resolution
+        lists.append(EventList.of(rows[kept], *timing, background, frame))
+    release_freed_memory()
+    return lists
 
 
 def _usual_subset(response: Response, numbers: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torchrecon.geometry.sinogram_layout import SinogramLayout
 from torchrecon.physics.coincidences.background import Background
 from torchrecon.physics.coincidences.detectors import RingDetectors
 from torchrecon.physics.coincidences.histogram import Frames, histogram, layout_for
-from torchrecon.physics.coincidences.response import chunks_of
+from torchrecon.physics.coincidences.response import Response, chunks_of
 
 _VIEWS = 64
 
@@ -19,16 +19,14 @@ def coarse_layout(detectors: RingDetectors) -> SinogramLayout:
     return layout_for(detectors, span=scanner.rings // 4 * 2 + 1, mashing=mashing)
 
 
-def profiles(
-    frames: Frames, image: Tensor, background: Background, layout: SinogramLayout
-) -> Tensor:
-    """Return the measured and the expected counts of all frames and planes, `(2, views, bins)`."""
-    counted = (histogram([frame], background.response, layout).sum((0, 1)) for frame in frames)
-    measured = sum(counted, torch.zeros(()))
-    return torch.stack([measured.double(), _expected(image.cpu(), background, layout).double()])
+def measured_profile(frames: Frames, response: Response, layout: SinogramLayout) -> Tensor:
+    """Return the counts of all frames and planes, `(views, bins)`."""
+    counted = (histogram([frame], response, layout).sum((0, 1)) for frame in frames)
+    return sum(counted, torch.zeros(()))
 
 
-def _expected(image: Tensor, background: Background, layout: SinogramLayout) -> Tensor:
+def expected_profile(image: Tensor, background: Background, layout: SinogramLayout) -> Tensor:
+    """Return the mean of `measured_profile`, for an image on the CPU."""
     response, exposure = background.response, background.exposure.to(image)
     emitted = response.blurred(torch.tensordot(exposure, image, 1) * response.support)
     whole, sums = response.grid.into_bins(layout), []

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -50,6 +50,7 @@ class Response:
     mu_map: Tensor | None = None
     resolution: float = 0.0
     _sensitivities: dict[int, Tensor] = field(default_factory=dict)
+    _trace: Callable[[int], Tensor] | None = None
 
     def views_of(self, numbers: Tensor) -> Tensor:
         """Return the view of each pair `(n, 2)`, or -1 where the scanner cannot record it."""
@@ -121,15 +122,23 @@ class Response:
             if (parts := next(finer, count)) != count:
                 images = self.sensitivities(parts).unflatten(0, (-1, count)).sum(0)
             else:
-                images = self.crystals.new_zeros(count, *self.grid.shape)
-                ringed = isinstance(self.detectors, RingDetectors)
-                for subset, image in (self._by_views if ringed else self._by_pairs)(count):
-                    images[subset] += image
-                images = self.blurred(images) * self.support
+                images = self.blurred((self._trace or self.traced)(count)) * self.support
             self._sensitivities[count] = images
         return self._sensitivities[count]
 
-    def _by_views(self, count: int) -> Iterator[tuple[int, Tensor]]:
+    def traced(self, count: int, part: slice = slice(None)) -> Tensor:
+        """Return `sensitivities` before the blur, or a part of the work on them. Parts add up."""
+        images = self.crystals.new_zeros(count, *self.grid.shape)
+        ringed = isinstance(self.detectors, RingDetectors)
+        for subset, image in (self._by_views if ringed else self._by_pairs)(count, part):
+            images[subset] += image
+        return images
+
+    def traced_by(self, trace: Callable[[int], Tensor]) -> Response:
+        """Return it with another way to get `traced`. The two keep their sensitivities together."""
+        return replace(self, _trace=trace)
+
+    def _by_views(self, count: int, part: slice) -> Iterator[tuple[int, Tensor]]:
         assert isinstance(self.detectors, RingDetectors)
         x, y, _ = self.grid.centres()
         corner = math.hypot(x.abs().max(), y.abs().max()) + 2 * self.grid.voxel_size[-1]
@@ -138,16 +147,17 @@ class Response:
         parts = [
             (subset, some)
             for subset in range(min(count, layout.views))
-            for some in chunks_of(views[subset::count], layout.planes * layout.bins)
+            for some in chunks_of(views[subset::count][part], layout.planes * layout.bins)
         ]
         for subset, some in tracked(parts, "Sensitivity"):
             projector = whole.subset(some)
             gain = self.efficiency_of_bins(layout, some).mul_(self.surviving(projector))
             yield subset, projector.adjoint(gain)
 
-    def _by_pairs(self, count: int) -> Iterator[tuple[int, Tensor]]:
+    def _by_pairs(self, count: int, part: slice) -> Iterator[tuple[int, Tensor]]:
         numbers = self.crystals.nonzero()[:, 0].int()
-        for some in tracked(numbers.split(max(_LINES_AT_ONCE // len(numbers), 1)), "Sensitivity"):
+        batches = numbers.split(max(_LINES_AT_ONCE // len(numbers), 1))
+        for some in tracked(batches[part], "Sensitivity"):
             pairs = torch.cartesian_prod(some, numbers[numbers >= some[0]])
             pairs = pairs[pairs[:, 0] < pairs[:, 1]]
             views = self.detectors.views_of(pairs)
@@ -160,4 +170,5 @@ class Response:
 
 def chunks_of(views: Tensor, bins_a_view: int) -> tuple[Tensor, ...]:
     """Split views into even chunks whose bins are few enough to be expanded at once."""
-    return views.tensor_split(min(math.ceil(len(views) * bins_a_view / _BINS_AT_ONCE), len(views)))
+    count = min(math.ceil(len(views) * bins_a_view / _BINS_AT_ONCE), len(views))
+    return views.tensor_split(count) if count else ()

@@ -1,7 +1,7 @@
 """List-mode scans."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -10,12 +10,15 @@ from torch import Tensor
 
 from torchrecon.errors import InputError
 from torchrecon.geometry.sinogram_layout import SinogramLayout
-from torchrecon.kernels.heap import release_freed_memory
 from torchrecon.operators.base import Projector
 from torchrecon.physics.coincidences.detectors import RingDetectors
-from torchrecon.physics.coincidences.event_list import EventList
+from torchrecon.physics.coincidences.event_list import Traceable, lists_of_frames
 from torchrecon.physics.coincidences.histogram import Frames, histogram_by_views, layout_for
-from torchrecon.physics.coincidences.profile import coarse_layout, profiles
+from torchrecon.physics.coincidences.profile import (
+    coarse_layout,
+    expected_profile,
+    measured_profile,
+)
 from torchrecon.physics.coincidences.randoms import sums_of_events
 from torchrecon.physics.count_fit import CountFit
 from torchrecon.physics.kinds.base import COPIES_OF_BINS
@@ -30,7 +33,6 @@ from torchrecon.physics.parts.events import Events
 from torchrecon.physics.parts.pair_corrections import PairCorrections
 from torchrecon.physics.parts.scanner_data import EventGeometry
 from torchrecon.physics.parts.subject import Subject
-from torchrecon.progress import tracked
 
 # Least squares holds a dozen copies of the bins, and gets events binned only up to this many.
 _MOST_BINS = 2**27
@@ -66,14 +68,11 @@ class EventScan(ScannerScan):
         data, background = self.data, self.background
         resolution = None if data.event_tof is None else self.geometry.tof_resolution
         totals = sum(background.totals.values(), torch.zeros_like(self.exposure))
-        frames = []
-        for frame, (rows, tof) in enumerate(tracked(self.frames(), "Sorting events")):
-            exposure = float(self.exposure[frame])
-            kept = slice(None if exposure else 0)
-            timing = None if tof is None else tof[kept], resolution
-            lists = ((EventList.of(rows[kept], *timing, background, frame), 1.0),)
-            frames.append(Frame(lists, exposure, float(totals[frame]) if exposure else 0.0))
-        release_freed_memory()
+        by_frame = self._traceable(resolution), self.exposure.tolist(), totals.tolist()
+        frames = [
+            Frame(((events, 1.0),), exposure, total if exposure else 0.0)
+            for events, exposure, total in zip(*by_frame, strict=True)
+        ]
         return EventModel(frames, Footprint(self.response, resolution), data.like)
 
     def binned_model(self) -> EmissionModel:
@@ -91,6 +90,12 @@ class EventScan(ScannerScan):
         ranges = self.timing.ranges(self.data.event_time, len(events))
         return [(events[part], None if tof is None else tof[part]) for part in ranges]
 
+    def _traceable(self, resolution: float | None) -> Sequence[Traceable]:
+        return lists_of_frames(self.frames(), resolution, self.background)
+
+    def _measured_profile(self, layout: SinogramLayout) -> Tensor:
+        return measured_profile(self.frames(), self.response, layout)
+
     def _count_fit(self, model: Any, image: Tensor) -> CountFit:
         measured = torch.tensor([each.counts for each in model.frames], dtype=torch.float64)
         trues = frame_sum(model.sensitivity * image).flatten().cpu()
@@ -99,7 +104,8 @@ class EventScan(ScannerScan):
         if not isinstance(self.geometry.detectors, RingDetectors):
             return fit
         layout = coarse_layout(self.geometry.detectors)
-        sinogram = profiles(self.frames(), image, self.background, layout)
+        expected = expected_profile(image.cpu(), self.background, layout)
+        sinogram = torch.stack([self._measured_profile(layout).double(), expected.double()])
         return replace(fit, sinogram=sinogram, positions=layout.bin_positions)
 
     def memory(self, *, binned: bool = False) -> float:

@@ -148,13 +148,16 @@ class ScannerScan(Scan):
             efficiency, surviving = static[key]
             gain = exposure * efficiency
             if self._factors_of_bins is not None:
-                gain = gain * of_views(self._factors_of_bins, views).cpu()
+                gain = gain * self._of_views(self._factors_of_bins, views).cpu()
             background = self.background.at_bins(layout, views, gain).to(like)
-            background = background + of_views(self.corrections.background, views)
+            background = background + self._of_views(self.corrections.background, views)
             data = counts_of(views), (gain * surviving).to(like), background
             return EmissionModel(projector.subset(views), *data, geometry.voxel_size)
 
         return model_of
+
+    def _of_views(self, values: Tensor, views: Tensor) -> Tensor:
+        return of_views(values, views)
 
     def _efficiency(self, layout: SinogramLayout, views: Tensor) -> Tensor:
         return self.response.efficiency_of_bins(layout, views)

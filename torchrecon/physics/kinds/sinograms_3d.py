@@ -13,7 +13,7 @@ from torchrecon.geometry.sinogram_layout import SinogramLayout
 from torchrecon.physics.coincidences.randoms import sums_of_sinogram
 from torchrecon.physics.count_fit import CountFit, some_bins, sum_of_bins, total_deviance
 from torchrecon.physics.kinds.base import COPIES_OF_BINS, Scan
-from torchrecon.physics.kinds.scanner import WORKSPACE, ModelOfViews, ScannerScan, of_views
+from torchrecon.physics.kinds.scanner import WORKSPACE, ModelOfViews, ScannerScan
 from torchrecon.physics.models.binned import EmissionModel
 from torchrecon.physics.models.chunked import ChunkedModel
 from torchrecon.physics.models.scales import dispersion
@@ -80,10 +80,8 @@ class RingScan(ScannerScan):
         return applied | {name: Status.UNKNOWN for name in missing if name != "resolution"}
 
     def model(self) -> ChunkedModel:
-        layout, counts = self.data.layout, self.data.counts
-        timing = (self.geometry.tof_resolution, layout.tof_bin_width) if layout.tof_bins else ()
-        footprint = Footprint(self.response, *timing)
-        return ChunkedModel(self._model_of, tuple(counts.shape), footprint, counts)
+        counts = self.data.counts
+        return ChunkedModel(self._model_of, tuple(counts.shape), self._footprint, counts)
 
     def binned_model(self) -> EmissionModel:
         return self._model_of(torch.arange(self.data.layout.views))
@@ -92,20 +90,14 @@ class RingScan(ScannerScan):
         return self.data.layout, self._model_of
 
     def _count_fit(self, model: Any, image: Tensor) -> CountFit:
-        frames, deviance, live = torch.zeros(2, len(image), dtype=torch.float64), 0.0, 0
-        sinograms, bins = [], []
-        for chunk in model.chunks():
-            data = chunk.counts, chunk.mean(image)
-            frames += torch.stack([each.flatten(1).sum(1).cpu() for each in data])
-            sinograms.append(sum_of_bins(*data, view_axis=-2))
-            bins.append(some_bins(*data, share=chunk.counts.numel() / self.data.size))
-            deviance, live = deviance + total_deviance(*data), live + int((chunk.gain > 0).sum())
+        fits = model.each_chunk(partial(_fit_of_chunk, image, self.data.size))
+        frames, sinograms, bins, deviances, live = zip(*fits, strict=True)
         return CountFit(
-            frames=frames,
+            frames=torch.stack(frames).double().sum(0),
             sinogram=torch.cat(sinograms, 1),
             positions=self.data.layout.bin_positions,
             bins=torch.cat(bins, 1),
-            deviance_per_bin=None if self.data.precorrected else deviance / live,
+            deviance_per_bin=None if self.data.precorrected else sum(deviances) / sum(live),
         )
 
     def memory(self, *, binned: bool = False) -> float:
@@ -113,9 +105,15 @@ class RingScan(ScannerScan):
         copies = COPIES_OF_BINS if binned else 2
         return self.data.like.element_size() * (copies * self.data.size + static) + WORKSPACE
 
+    @property
+    def _footprint(self) -> Footprint:
+        layout = self.data.layout
+        timing = (self.geometry.tof_resolution, layout.tof_bin_width) if layout.tof_bins else ()
+        return Footprint(self.response, *timing)
+
     @cached_property
     def _model_of(self) -> ModelOfViews:
-        model_of = self._binned(self.data.layout, partial(of_views, self.data.counts))
+        model_of = self._binned(self.data.layout, partial(self._of_views, self.data.counts))
         if not self.data.precorrected:
             return model_of
         sample = model_of(torch.arange(min(self.data.layout.views, _SAMPLED_VIEWS)))
@@ -149,3 +147,14 @@ class RingScan(ScannerScan):
     def _delayed_sums(self) -> Tensor | None:
         delayed = self.data.delayed
         return None if delayed is None else sums_of_sinogram(delayed.cpu(), self.data.layout)
+
+
+def _fit_of_chunk(image: Tensor, all_bins: int, chunk: EmissionModel) -> tuple[Any, ...]:
+    data = chunk.counts, chunk.mean(image)
+    return (
+        torch.stack([each.flatten(1).sum(1).cpu() for each in data]),
+        sum_of_bins(*data, view_axis=-2),
+        some_bins(*data, share=chunk.counts.numel() / all_bins),
+        total_deviance(*data),
+        int((chunk.gain > 0).sum()),
+    )

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.kernels.heap import release_freed_memory
-from torchrecon.physics.coincidences.event_list import EventList
+from torchrecon.physics.coincidences.event_list import Traceable
 from torchrecon.physics.likelihood import safe_ratio
 from torchrecon.physics.models.poisson import subset_order, trues_among
 from torchrecon.physics.models.volume import Footprint, VolumeModel
@@ -32,7 +32,7 @@ class Frame:
         weight: Multiplies the frame's likelihood.
     """
 
-    lists: tuple[tuple[EventList, float], ...]
+    lists: tuple[tuple[Traceable, float], ...]
     exposure: float
     background: float
     subset: tuple[int, int] = (0, 1)
@@ -113,8 +113,8 @@ class EventModel(VolumeModel):
             trues = frame.exposure * (self._image_of(frame.subset) * activity).sum()
             terms = [trues + (frame.background - frame.counts)]
             for events, share in frame.lists:
-                means = events.means(share * seen).clamp_min(self._smallest(frame))
-                terms.append(-(means / highest).log().sum(dtype=self._wide))
+                smallest = self._smallest(frame)
+                terms.append(-events.log_sum(share * seen, smallest, highest, self._wide))
             total = total + frame.weight * sum(terms)
         release_freed_memory()
         return total
@@ -163,7 +163,7 @@ class EventModel(VolumeModel):
     def _shadowed_counts(self, shape: Tensor) -> Tensor:
         seen = self._seen(shape)
         sums = [
-            sum((events.projector(seen).sum() for events, _ in frame.lists), seen.new_zeros(()))
+            sum((events.projected_sum(seen) for events, _ in frame.lists), seen.new_zeros(()))
             for frame in self.frames
         ]
         release_freed_memory()

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from itertools import cycle, islice
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import torch
 from torch import Tensor
@@ -16,6 +16,9 @@ from torchrecon.physics.likelihood import NEGLIGIBLE, em_correction, safe_ratio
 from torchrecon.physics.models import scales
 from torchrecon.physics.models.body import find_body
 from torchrecon.physics.models.scales import frame_sum
+
+if TYPE_CHECKING:
+    from torchrecon.ranks.team import Team
 
 T = TypeVar("T")
 
@@ -34,11 +37,13 @@ class PoissonModel(ABC):
         anatomy: In a study's own `model`, its anatomical image on the grid, if it has one.
         mu_map: The same for its attenuation map.
         is_volume: Whether the slices are measured together, as in 3D PET and SPECT.
+        team: The processes that share its work, if several do. A penalty may use them too.
     """
 
     anatomy: Tensor | None = None
     mu_map: Tensor | None = None
     is_volume: bool = False
+    team: Team | None = None
 
     def __init__(self, voxel_size: tuple[float, ...]) -> None:
         self.voxel_size = voxel_size

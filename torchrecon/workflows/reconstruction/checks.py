@@ -10,7 +10,6 @@ from typing import Any, Self
 
 from torchrecon.errors import InputError, check_count
 from torchrecon.io.files import naming
-from torchrecon.io.limits import check_memory
 from torchrecon.learning.recipes import plain
 from torchrecon.metrics.without_truth import (
     RESAMPLES,
@@ -22,6 +21,7 @@ from torchrecon.physics import Study
 from torchrecon.solvers import Comparison, Result, Solver, Uncertainty
 from torchrecon.solvers.memory import frame_bytes
 from torchrecon.solvers.methods import REGISTRY, defaults
+from torchrecon.workflows.hardware import Hardware
 from torchrecon.workflows.reconstruction.choice import Choice, choose
 from torchrecon.workflows.reconstruction.watcher import Watcher
 
@@ -65,7 +65,7 @@ class Checks:
         asked = self.rivals or self.resamples
         return f"{run} {sha256(repr(self.settings).encode()).hexdigest()}" if asked else run
 
-    def refuse(self, choice: Choice, study: Study) -> None:
+    def refuse(self, choice: Choice, study: Study, hardware: Hardware) -> None:
         """Refuse now what would otherwise fail after the reconstruction."""
         if not self.rivals and not self.resamples:
             return
@@ -76,7 +76,9 @@ class Checks:
         series = len(study.frame_start) * frame_bytes(study)
         kept = (_COPIES_KEPT + len(self.rivals)) * series + study.parts.memory()
         most = max(each.memory(study) for each in (choice, *self.rivals.values()))
-        check_memory(most + kept, "Reconstructing parts of the counts beside the whole")
+        hardware.check_room(
+            most + kept, study, "Reconstructing parts of the counts beside the whole"
+        )
 
     def added_to(self, result: Result, choice: Choice, study: Study, watcher: Watcher) -> Result:
         """Return the result of `choice` with its comparison and its uncertainty."""

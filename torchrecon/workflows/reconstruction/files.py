@@ -19,6 +19,7 @@ from torchrecon.physics.spect import as_imaged
 from torchrecon.report import TensorBoard, reconstruction_report, summarize
 from torchrecon.solvers import Result, Solver
 from torchrecon.solvers.base import Callback
+from torchrecon.stops import is_from_outside
 from torchrecon.workflows.output import OutputFolder, holds_run
 from torchrecon.workflows.reconstruction.checks import Checks
 from torchrecon.workflows.reconstruction.choice import Choice
@@ -66,8 +67,12 @@ class RunFolder:
         self._output = None if self._may_be_done else self._opened()
 
     def continued(self, choice: Choice, study: Study, watcher: Watcher) -> Choice:
-        """Return `choice`, as release 0.1.0 took it if the run here began that way."""
+        """Return `choice`, as release 0.1.0 took it if the run here began that way.
+
+        It also takes the run's digest for `run`, whose study may no longer hold all its data.
+        """
         choice = self._as_begun(choice, study, watcher)
+        self._run_digest = self._digest(study, choice.decisive())
         if self._may_be_done:
             self._extension = Extension.of(self.path, choice, partial(self._digest, study))
         return choice
@@ -85,7 +90,7 @@ class RunFolder:
         self, solver: Solver, choice: Choice, checks: Checks, study: Study, watcher: Watcher
     ) -> Result:
         """Solve from the saved state if there is one, save as it goes, and write the files."""
-        digest = self._digest(study, choice.decisive())
+        digest = self._run_digest
         finished = checks.marked(f"{digest} {solver.iterations}")
         self._export.prepare(study)
         if self._may_be_done and self._holds(finished):
@@ -115,8 +120,9 @@ class RunFolder:
             result = checks.added_to(result, choice, study, watcher)
             started += time.perf_counter() - solved  # the run's seconds are the method's own
             result, metrics = self._publish(output, study, choice, result, finished, started)
-        except (KeyboardInterrupt, InputError) as reason:
-            saver.rescue(reason)
+        except BaseException as reason:
+            if isinstance(reason, InputError) or is_from_outside(reason):
+                saver.rescue(reason)
             raise
         saver.path.unlink(missing_ok=True)
         watcher.written(result, metrics, self.path)

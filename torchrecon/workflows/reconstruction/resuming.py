@@ -11,6 +11,7 @@ from torchrecon.io.stored.saved_state import load_state, save_state
 from torchrecon.physics import Study
 from torchrecon.solvers import Progress, Result, Solver
 from torchrecon.solvers.base import Callback
+from torchrecon.stops import is_from_outside
 from torchrecon.workflows.reconstruction.watcher import Watcher
 
 STATE_FILE = "state.h5"
@@ -38,18 +39,25 @@ class StateSaver:
 
     def rescue(self, reason: BaseException) -> None:
         """Save what can be saved of a run that has stopped, and say so in its exception."""
-        message = str(reason) or "Interrupted."
         if isinstance(reason, InputError) and not self._has_run:
             return
+        notes = []
         try:
             self.save()
         except InputError as error:
-            message = message if isinstance(reason, InputError) else f"{message} {error}"
+            notes += [] if isinstance(reason, InputError) else [str(error)]
+        except (RuntimeError, MemoryError) as error:
+            # Part of the state is out of reach. That which was saved before stays.
+            if not is_from_outside(error):
+                raise
         if self.path.exists():
-            message += (
-                f" The state is in {self.path}: run again with resume=true and the same out=."
+            notes.append(
+                f"The state is in {self.path}: run again with resume=true and the same out=."
             )
-        reason.args = (message,)
+        if isinstance(reason, InputError | KeyboardInterrupt):
+            reason.args = (" ".join([str(reason) or "Interrupted.", *notes]),)
+        elif notes:
+            reason.add_note(" ".join(notes))
 
 
 def solve(

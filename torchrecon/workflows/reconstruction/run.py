@@ -1,5 +1,6 @@
 """From a scan to its image, in one call."""
 
+import gc
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import date
@@ -13,18 +14,22 @@ import yaml
 from torchrecon.corrections.choice import Corrections
 from torchrecon.errors import InputError, check_choice, check_flag
 from torchrecon.io.files import naming, user_path
-from torchrecon.io.limits import check_memory, memory_limit
+from torchrecon.io.limits import memory_limit
 from torchrecon.io.scans.fields import GIVEN_FIELDS
 from torchrecon.io.scans.scan import LOAD_OPTIONS, load, override
+from torchrecon.kernels.heap import release_freed_memory
 from torchrecon.learning import Unrolled
 from torchrecon.learning.recipes import plain
 from torchrecon.physics import Study
+from torchrecon.physics.sharing.study import SharedStudy
+from torchrecon.ranks.team import Team
 from torchrecon.solvers import Result, Solver
 from torchrecon.solvers.base import Callback
 from torchrecon.workflows.hardware import Hardware
 from torchrecon.workflows.reconstruction.checks import Checks
 from torchrecon.workflows.reconstruction.choice import Choice, choose
 from torchrecon.workflows.reconstruction.files import Account, RunFolder
+from torchrecon.workflows.reconstruction.processes import on_processes, refuse_unshareable
 from torchrecon.workflows.reconstruction.review import review
 from torchrecon.workflows.reconstruction.watcher import Watcher
 
@@ -40,6 +45,7 @@ def reconstruct(
     uncertainty: bool | int = False,
     device: str | torch.device = "auto",
     projector: str = "builtin",
+    processes: int = 1,
     max_memory_gb: float | None = None,
     out: str | Path | None = None,
     dicom: bool = False,
@@ -67,7 +73,10 @@ def reconstruct(
         uncertainty: The number of resamples for `result.uncertainty`; true is 50.
         device: Where to work, and where the image is. `auto` is CUDA where there is one.
         projector: `builtin` or `torch_radon`.
-        max_memory_gb: Refuse work that needs more; by default 80% of the machine's memory.
+        processes: Share the work among so many. They are started here, unless torchrun or Slurm
+            has started that many: then each makes this call, and each gets the image.
+        max_memory_gb: Refuse work that needs more; by default 80% of the machine's memory, and on
+            a GPU what it has free.
         out: A folder for the command's files and its saved state. Without it nothing is written.
         dicom: Also write the image as a DICOM series, in `out`/image_dicom.
         exam: For DICOM and the sidecar, what the scan's file does not say: `patient_name`,
@@ -91,8 +100,9 @@ def reconstruct(
     reading = dict(reading or {})
     for name in reading:
         check_choice("reading option", name, (*GIVEN_FIELDS, *LOAD_OPTIONS))
-    with memory_limit(max_memory_gb):
-        hardware, choice = Hardware(device, projector), choose(method, checkpoint, options)
+
+    def lead(team: Team | None) -> Result:
+        hardware, choice = Hardware(device, projector, team), choose(method, checkpoint, options)
         wanted, folder = Corrections.of(corrections), None
         checks = Checks.of(choice, compare, uncertainty)
         if out is not None:
@@ -104,6 +114,11 @@ def reconstruct(
             )
         read = partial(read_scan, scan, reading)
         return run(read, str(scan), wanted, choice, checks, hardware, folder, Watcher(callbacks))
+
+    with memory_limit(max_memory_gb):
+        result = on_processes(lead, processes, device)
+    assert result is not None
+    return result
 
 
 def run(
@@ -123,9 +138,12 @@ def run(
     study = read(allow_negative=choice.solver.accepts_precorrected)
     with naming(subject):
         series = len(study.frame_start), *study.grid_shape
-        check_memory(choice.memory(study), f"Reconstructing an image of shape {series}")
+        needed = choice.memory(study)
+        hardware.check_room(needed, study, f"Reconstructing an image of shape {series}")
         choice.solver.check(study)
-        checks.refuse(choice, study)
+        checks.refuse(choice, study, hardware)
+        if hardware.team is not None:
+            refuse_unshareable(study, [choice, *checks.rivals.values()])
     watcher.started(choice.name, study)
     told, study = study.notices, hardware.place(corrections.apply(study))
     for notice in study.notices:
@@ -133,6 +151,11 @@ def run(
             watcher.notice(notice)
 
     choice = choice if folder is None else folder.continued(choice, study, watcher)
+    if hardware.team is not None:
+        study = SharedStudy(study, hardware.team)
+        gc.collect()  # the whole scan refers to itself
+        release_freed_memory()
+        watcher.shared(hardware.team.size)
     solver = choice.solver_on(hardware.device)
     if folder is None:
         with watcher.iterations(choice.name) as callbacks:

@@ -22,6 +22,9 @@ class Watcher:
     def started(self, method: str, study: Study) -> None:
         """The scan has been read and accepted."""
 
+    def shared(self, processes: int) -> None:
+        """Each process has its share of the scan."""
+
     def resumed(self, iteration: int) -> None:
         """The run goes on after this iteration."""
 
