@@ -87,12 +87,12 @@ def test_training_keeps_its_last_validation(folder, capsys):
     command = [*TRAIN.split(), "out=out", "resume=true"]
     for call, (failure, what, cure) in ((3, SHORTAGES[0]), (1, SHORTAGES[-1])):
         with pytest.MonkeyPatch.context() as patch:
-            fail_in(patch, Fitting, "training_step", call, failure)
+            fail_in(patch, Fitting, "on_before_optimizer_step", call, failure)
             assert main(command) == 1
         error = capsys.readouterr().err
         assert what in error and cure in error and "The run is saved" in error
     with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit, match="144"):
-        fail_in(patch, Fitting, "training_step", 1, lambda: sys.exit(144))
+        fail_in(patch, Fitting, "on_before_optimizer_step", 1, lambda: sys.exit(144))
         main(command)
     assert main(command) == 0
     weights = (load_network(f"{name}/last.ckpt").state_dict() for name in ("out", "unbroken"))

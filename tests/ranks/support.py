@@ -20,7 +20,7 @@ def sinogram():
     """Its factors differ between the views, so a rank that took another's would show."""
     study = bin_events(events(), span=3, tof_bins=3, tof_bin_width=150.0)
     by_view = torch.linspace(400, 600, study.layout.views, dtype=torch.float64)
-    return study.replace(factors=by_view[:, None])
+    return study.replace(factors=by_view[:, None], efficiency=torch.ones(48))
 
 
 def difference(image, expected):

@@ -58,8 +58,8 @@ def assert_same(ours, theirs, name=""):
 
 @pytest.mark.parametrize("make", IN_3D.values(), ids=IN_3D)
 def test_every_method_gives_the_same_3d_image_or_is_refused(team, make):
-    study = make().replace(anatomy=make().truth[0].cumsum(-1))
-    shared = SharedStudy(study.replace(mu_map=study.mu_map), team)  # with a sensitivity of its own
+    study, twin = (make().replace(anatomy=make().truth[0].cumsum(-1)) for _ in range(2))
+    shared = SharedStudy(twin, team)
     for name in methods_for(study):
         if name == "fbp" or REGISTRY[name].needs_bins:
             with pytest.raises(tr.InputError, match=f"{name} needs all the bins.*processes=1"):
@@ -72,6 +72,20 @@ def test_every_method_gives_the_same_3d_image_or_is_refused(team, make):
         reconstructed(team, make, "dct", start="fbp")
     with pytest.raises(tr.InputError, match="pwls needs"):
         reconstructed(team, make, "osem", compare="pwls")
+
+
+@pytest.mark.parametrize("method", ["dct", "tnn"])
+def test_slabs_stay_with_the_ranks_and_a_state_serves_any_number_of_them(team, method):
+    study = events().replace(slices=7, slice_thickness=3.5, mu_map=None, truth=None)
+    shared = SharedStudy(study, team)
+    first, rest = (tr.solvers.create(method, slices=2, iterations=n) for n in (1, 2))
+    ours, theirs, unbroken = first(shared).state, first(study).state, rest(study)
+    (dual,), (whole,) = ours.duals.values, theirs.duals.values
+    assert team.collected(len, dual.pieces) == pytest.approx([len(whole) / 3] * 3, rel=0.5)
+    torch.testing.assert_close(ours.flatten(), theirs.flatten())
+    assert_same(rest(shared, state=ours), unbroken)
+    assert_same(rest(shared, state=rest.init(shared).restore(theirs.flatten())), unbroken)
+    assert_same(rest(study, state=ours.gathered()), unbroken)
 
 
 def test_slices_and_cameras_take_the_methods_that_need_bins_too(team):

@@ -69,7 +69,7 @@ class Post:
         head = tensor((_HEAD,), torch.uint8, True).numpy().tobytes()
         missing = max(_LENGTH + int.from_bytes(head[:_LENGTH]) - _HEAD, 0)
         text = head[_LENGTH:] + tensor((missing,), torch.uint8, True).numpy().tobytes()
-        return _Unpacker(io.BytesIO(text), tensor, kept or {}).load()
+        return _Unpacker(io.BytesIO(text), tensor, kept or {}, self.device).load()
 
     def summed(self, term: Tensor, *, some_idle: bool) -> Tensor:
         """Return on rank 0 the sum of every rank's `term`, which it overwrites.
@@ -104,6 +104,8 @@ class _Packer(pickle.Pickler):
     def persistent_id(self, value: Any) -> Any:
         if isinstance(value, Spread):
             return value.key
+        if isinstance(value, torch.device) and value.type != "cpu":
+            return "the receiver's device"
         if not isinstance(value, Tensor) or value.layout != torch.strided or value.is_meta:
             return None
         if id(value) in self._numbers:
@@ -118,15 +120,21 @@ class _Packer(pickle.Pickler):
 
 class _Unpacker(pickle.Unpickler):
     def __init__(
-        self, file: io.BytesIO, receive: Callable[..., Tensor], kept: Mapping[int, Any]
+        self,
+        file: io.BytesIO,
+        receive: Callable[..., Tensor],
+        kept: Mapping[int, Any],
+        device: torch.device,
     ) -> None:
         super().__init__(file)
-        self._receive, self._kept = receive, kept
+        self._receive, self._kept, self._device = receive, kept, device
         self._tensors: list[Tensor] = []
 
     def persistent_load(self, name: Any) -> Any:
         if isinstance(name, int):
             return self._kept[name]
+        if isinstance(name, str):
+            return self._device
         number, *description = name
         if description:
             self._tensors.append(self._receive(*description))

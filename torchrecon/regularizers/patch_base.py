@@ -13,12 +13,14 @@ from torchrecon.kernels.modes import is_tracked
 from torchrecon.operators.base import LinearOperator
 from torchrecon.operators.transforms.patches import check_patch
 from torchrecon.physics.models.poisson import PoissonModel
+from torchrecon.ranks.team import Team
 from torchrecon.regularizers.base import NormRegularizer
 from torchrecon.regularizers.norms import Norm
 from torchrecon.regularizers.patch_cuts import Cuts
 from torchrecon.regularizers.patch_layout import PatchLayout
 from torchrecon.regularizers.patch_penalty import PatchPenalty, PlanarPenalty
 from torchrecon.regularizers.pooling import LARGEST_EMPHASIS, pooled_emphasis
+from torchrecon.regularizers.shared_slabs import SharedSlabs
 from torchrecon.regularizers.slabs import SlabPenalty
 
 # A float32 dual of more numbers than this is kept in half precision, where patches span slices.
@@ -54,6 +56,7 @@ class PatchRegularizer(NormRegularizer):
         self._emphasis: Tensor | None = None
         self._support: Tensor | None = None
         self._overwrites = False
+        self._team: Team | None = None
 
     @abstractmethod
     def _planar(self, layout: PatchLayout, like: Tensor) -> PlanarPenalty:
@@ -66,7 +69,7 @@ class PatchRegularizer(NormRegularizer):
             slices = max(2 * round(side / 2), 1)
         pools = self.pooled and self.keep_constant and self.patch[0] > 1
         emphasis = pooled_emphasis(model, slices) if pools else None
-        return self.replace(_scale=scale, slices=slices, _emphasis=emphasis)
+        return self.replace(_scale=scale, slices=slices, _emphasis=emphasis, _team=model.team)
 
     def within(self, support: Tensor) -> Self:
         return self.replace(_support=support)
@@ -88,7 +91,10 @@ class PatchRegularizer(NormRegularizer):
         shape = torch.Size(self.operator(image).output_shape)
         is_large = self._cuts(image).layout is None and shape.numel() > _MOST_IN_FULL
         halved = is_large and image.dtype == torch.float32
-        return image.new_zeros(shape, dtype=torch.float16 if halved else image.dtype)
+        dtype, penalty = torch.float16 if halved else image.dtype, self._penalty(image)
+        if isinstance(penalty, SharedSlabs):
+            return penalty.zero_dual(dtype)
+        return image.new_zeros(shape, dtype=dtype)
 
     def dual_step_size(self, load: Tensor, local: bool) -> Tensor:
         """Return one step for each patch."""
@@ -115,6 +121,18 @@ class PatchRegularizer(NormRegularizer):
         cuts = self._cuts(image)
         if cuts.layout is not None:
             return self._planar(cuts.layout, image)
+        if (team := self._team) is None:
+            return self._of_slabs(cuts, image)
+        # Sent to the ranks once for each set of tensors. The entry holds them, and so their ids.
+        made_of = [
+            getattr(self, name) for name in ("_scale", "_emphasis", *self.learnable_tensors())
+        ]
+        key = cuts, team, self.keep_mean, *map(id, made_of)
+        return self._cache.get(
+            key, lambda: (SharedSlabs(self._of_slabs(cuts, image), team), made_of)
+        )[0]
+
+    def _of_slabs(self, cuts: Cuts, image: Tensor) -> SlabPenalty:
         parts = [self._planar(slab.layout, image) for slab in cuts.slabs]
         return SlabPenalty(cuts.slabs, parts, image, self.squared_norm_bound(image), self._emphasis)
 

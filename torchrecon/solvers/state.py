@@ -47,10 +47,12 @@ class State:
     def restore(self, saved: Mapping[str, Leaf]) -> Self:
         """Return a state of this one's structure, device and dtypes, with the saved values."""
 
-        def pick(name: str, leaf: Leaf) -> Leaf:
-            value = saved.get(name)
+        def pick(name: str, leaf: Leaf | SpreadTensor) -> Leaf | SpreadTensor:
+            value: Any = saved.get(name)
             if value is None or getattr(value, "shape", ()) != getattr(leaf, "shape", ()):
                 raise InputError(f"The saved state does not fit this solver and scan: {name}.")
+            if isinstance(leaf, SpreadTensor):
+                return leaf.holding(value)
             if isinstance(leaf, Tensor):
                 return (
                     Tensor.to(value, leaf) if isinstance(value, Tensor) else leaf.new_tensor(value)
@@ -61,7 +63,7 @@ class State:
 
 
 def _map(node: Any, visit: Callable[[str, Any], Any], path: str = "") -> Any:
-    if is_dataclass(node) and not isinstance(node, type):
+    if is_dataclass(node) and not isinstance(node, type | SpreadTensor):
         names = [each.name for each in fields(node)]
         return replace(node, **{n: _map(getattr(node, n), visit, f"{path}{n}.") for n in names})
     if isinstance(node, tuple):

@@ -1,0 +1,122 @@
+"""Two one-thread processes against one, and from their work and traffic a total-body estimate.
+
+A run is timed from the checked scan to its image: sharing, sorting, the sensitivity and the
+iterations. Starting the second process, which takes as long as `import torch`, is given apart.
+"""
+
+import math
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+import torchrecon as tr
+from torchrecon.physics.sharing.study import SharedStudy
+from torchrecon.ranks.meeting import team_of
+from torchrecon.ranks.team import Team
+
+RINGS = tr.geometry.RingScanner.cylinder(24, 256, 300.0, 8.0)
+METHODS = {"osem": {"iterations": 3}, "dct": {"iterations": 3, "tolerance": 0}}
+
+# One hour on a scanner 2 m long: events, and 24 frames of 3 mm voxels. A link of 100 Gbit/s.
+EVENTS, VOXELS, BYTES_A_SECOND = 1e10, 24 * 640 * 200 * 200, 12.5e9
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Of a run or an iteration: seconds on the clock, those of each rank's CPU, and bytes."""
+
+    wall: float
+    ranks: list[float]
+    traffic: float
+
+    @classmethod
+    def so_far(cls, team: Team | None) -> "Cost":
+        if team is None:
+            return cls(time.perf_counter(), [time.process_time()], 0)
+        return cls(time.perf_counter(), team.collected(time.process_time), team.post.traffic)
+
+    def since(self, start: "Cost", times: int = 1) -> "Cost":
+        ranks = [(now - then) / times for now, then in zip(self.ranks, start.ranks, strict=True)]
+        return Cost((self.wall - start.wall) / times, ranks, (self.traffic - start.traffic) / times)
+
+
+def measured(study: tr.Study, method: str, team: Team | None) -> tuple[Any, Cost, Cost]:
+    """Return the image, the cost of the run, and that of its second iteration."""
+    study, marks = tr.Study(**study.fields()), []  # without the tables of an earlier run
+    start = Cost.so_far(team)
+    study = study if team is None else SharedStudy(study, team)
+    solver = tr.solvers.create(method, **METHODS[method])
+    image = solver(study, callbacks=[lambda _: marks.append(Cost.so_far(team))]).image
+    return image, Cost.so_far(team).since(start), marks[1].since(marks[0])
+
+
+def held(study: tr.Study, team: Team) -> str:
+    """Return each rank's share of the events that the model traces."""
+    events = SharedStudy(study, team).model.frames[0].lists[0][0]
+    counts = [sum(each) for each in team.collected(list, team.kept(map, len, events.lists))]
+    return " and ".join(f"{each / sum(counts):.1%}" for each in counts)
+
+
+def scan(counts: float, **options: Any) -> tr.Study:
+    common = {"size": 64, "frames": 2, "randoms_fraction": 0.2, "oversampling": 1}
+    return tr.simulate("thorax", "mmr", geometry=RINGS, counts=counts, **common | options)
+
+
+def estimate(study: tr.Study, iterations: dict[str, tuple[Cost, Cost]]) -> None:
+    """Scale an iteration's three parts: the shared one, rank 0's own, and the traffic."""
+    voxels = len(study.frame_start) * math.prod(study.grid_shape)
+    tracing = iterations["osem"][1].ranks[1] * 2
+    print(f"\nTracing an event both ways takes {1e9 * tracing / study.data.size:.0f} ns.\n")
+    print("| Method | A voxel: shared | On rank 0 | Traffic | 1 rank | 8 ranks | 64 ranks |")
+    for method, (_, two) in iterations.items():
+        slabs, alone = 2 * two.ranks[1] - tracing, max(two.ranks[0] - two.ranks[1], 0)
+        slabs, alone, traffic = (each / voxels for each in (slabs, alone, two.traffic))
+        shared = tracing / study.data.size * EVENTS + slabs * VOXELS
+        # A broadcast or a sum is taken to pass through a tree, one level after another.
+        seconds = [
+            shared / ranks + (alone + math.log2(ranks) * traffic / BYTES_A_SECOND) * VOXELS
+            for ranks in (1, 8, 64)
+        ]
+        rates = f"{1e9 * slabs:.0f} ns", f"{1e9 * alone:.0f} ns", f"{traffic:.0f} bytes"
+        show(method, *rates, *(f"{each:.0f} s" for each in seconds))
+
+
+def show(*cells: str) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def main() -> None:
+    torch.set_num_threads(1)
+    scans = {"events": scan(4e6, tof_resolution=400), "sinogram": scan(2e7, sinogram=True, span=3)}
+    began, iterations = time.perf_counter(), {}
+    with team_of(2, torch.device("cpu")) as team:
+        assert team is not None
+        team.collected(exec, "import torchrecon.regularizers")
+        print(f"The second process is ready after {time.perf_counter() - began:.1f} s.")
+        for options in ({"tof_resolution": 400}, {"sinogram": True, "span": 3}):
+            measured(scan(1e4, size=16, **options), "dct", team)  # loads the compiled kernels
+        print(f"The ranks hold {held(scans['events'], team)} of the events.\n")
+        show("Scan", "Method", "One", "Two", "Ratio", "CPU of each", "Ratio by CPU", "Difference")
+        for name, study in scans.items():
+            for method in METHODS:
+                (expected, one, step), (image, two, shared_step) = (
+                    measured(study, method, each) for each in (None, team)
+                )
+                iterations.setdefault(method, (step, shared_step))
+                show(
+                    f"{study.data.describe()}" if name == "events" else name,
+                    method,
+                    *(f"{each.wall:.1f} s" for each in (one, two)),
+                    f"{one.wall / two.wall:.2f}",
+                    " and ".join(f"{each:.1f} s" for each in two.ranks),
+                    f"{one.ranks[0] / max(two.ranks):.2f}",
+                    f"{(image - expected).norm() / expected.norm():.0e}",
+                )
+        team.dismiss()
+    estimate(scans["events"], iterations)
+
+
+if __name__ == "__main__":
+    main()
