@@ -22,8 +22,16 @@ def test_a_killed_rank_stops_the_run_which_one_process_resumes(tmp_path, monkeyp
 
     monkeypatch.chdir(tmp_path)
     tr.save(events(), "scan.h5")
-    options = "scan=scan.h5", "method=dct", "method.iterations=6", "corrections.scatter=none"
-    unbroken = tr.reconstruct("scan.h5", "dct", iterations=6, corrections={"scatter": "none"})
+    options = (
+        "scan=scan.h5",
+        "method=dct",
+        "method.iterations=6",
+        "method.slices=2",
+        "corrections.scatter=none",
+    )
+    unbroken = tr.reconstruct(
+        "scan.h5", "dct", iterations=6, slices=2, corrections={"scatter": "none"}
+    )
     with monkeypatch.context() as patch:
         patch.setattr(TensorBoard, "__call__", kill_at_third)
         assert reconstruct(*options, "processes=2", "save_every=0") == 1
