@@ -10,13 +10,16 @@ import shlex
 import sys
 from pathlib import Path
 
+import torch
+
 import torchrecon as tr
 from torchrecon import cli
 from torchrecon.geometry import RingScanner
 from torchrecon.io.atomic import write_text
 from torchrecon.io.tables.table import write_table
+from torchrecon.kinetics.result import PARAMETER_UNITS
 from torchrecon.report.page import Section, render_page, table
-from torchrecon.report.viewer import image_viewer
+from torchrecon.report.viewer import study_viewer
 from torchrecon.simulation import Brain, Grid, PETScanner3D
 
 HEAD_SCANNER = PETScanner3D(
@@ -28,13 +31,25 @@ HEAD_SCANNER = PETScanner3D(
     counts=1e6,
 )
 PHANTOM = Brain(field_of_view=224)
-METHODS = {"osem": ["method.iterations=3", "method.fwhm=6"], "dct": []}
+METHODS = {"osem": ["method.iterations=3", "method.fwhm=10"], "dct": []}
+
+
+def with_uneven_crystals(study: tr.Study) -> tr.Study:
+    """Let each crystal miss some photons, so that the scan needs its normalisation."""
+    random = torch.Generator().manual_seed(0)
+    efficiency = 1 - 0.2 * torch.rand(len(study.geometry.detectors.number), generator=random)
+    kept = {}
+    for names in (("events", "event_time", "event_tof"), ("delayed", "delayed_time")):
+        chance = efficiency[getattr(study, names[0]).long()].prod(1)
+        is_seen = torch.rand(len(chance), generator=random) < chance
+        kept |= {name: getattr(study, name)[is_seen] for name in names}
+    return study.replace(efficiency=efficiency, **kept)
 
 
 def simulate(folder: Path, scanner: PETScanner3D) -> tr.Study:
     """Write scan.h5 and blood.tsv."""
     # The phantom's slices run to the head, as those of a patient who lies feet first do.
-    study = scanner.acquire(PHANTOM).replace(patient_position="FFS")
+    study = with_uneven_crystals(scanner.acquire(PHANTOM)).replace(patient_position="FFS")
     folder.mkdir(parents=True, exist_ok=True)
     tr.save(study, folder / "scan.h5")
     header = ["time [s]", f"parent_plasma [{study.units}]", f"whole_blood [{study.units}]"]
@@ -61,10 +76,10 @@ def overview(folder: Path, study: tr.Study) -> str:
         "Ki from dct": tr.io.read_image(folder / "fit" / "Ki.nii.gz").data,
         "True Ki": PHANTOM.parameter_maps(Grid.of(study))["Ki"],
     }
-    series = image_viewer(
-        images | {"Truth": study.truth}, study.voxel_size, units=study.units, linked=True
-    )
-    maps = image_viewer(ki, study.voxel_size, units="1/min", linked=True)
+    options = {"linked": True, "region_names": {str(v): k for k, v in PHANTOM.regions.items()}}
+    last = len(study.frame_start) - 1
+    series = study_viewer(study, images | {"Truth": study.truth}, first_frame=last, **options)
+    maps = study_viewer(study, ki, units=PARAMETER_UNITS["Ki"], **options)
     errors = table(["Method", "Relative error", "SSIM", "Iterations", "Seconds"], rows)
     sections = [Section("OSEM beside dct", [series, errors]), Section("Patlak's Ki", [maps])]
     return render_page("The demo", "A simulated FDG scan of a head", sections)

@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import torchrecon as tr
@@ -53,6 +54,7 @@ def test_launchers_run_jobs_in_other_processes(folder, launcher):
     assert done.returncode == 1
     assert "1 of 2 jobs failed" in done.stderr
     assert "at least 1" in done.stderr
+    assert summary_in(folder / "out")[0]["status"].tolist() == ["failed", "done"]
     expected = tr.solvers.OSEM(2)(tr.load("scan.npz")).image
     np.testing.assert_allclose(image_in(folder / "out/1"), expected, rtol=1e-5, atol=1e-7)
 
@@ -74,3 +76,36 @@ def test_a_sweep_may_mix_methods_with_and_without_a_weight(folder, capsys):
     assert "method.weight has no effect on mlem" in said
     assert "no effect on pwls" not in said
     assert json.loads((folder / "out/1/metrics.json").read_text())["iterations"] == 2
+
+
+def summary_in(folder):
+    table = pd.read_csv(folder / "summary.tsv", sep="\t", na_values="n/a")
+    return table, (folder / "summary.html").read_text("utf-8")
+
+
+def test_a_sweep_ends_with_a_table_and_a_page_of_all_its_jobs(folder):
+    assert reconstruct("--multirun", "method.iterations=1,2,3") == 0
+    sweep = "scan=scan.npz,<blink>.npz", "method.iterations=2,5", "overwrite=true"
+    assert reconstruct("--multirun", *sweep) == 1
+    table, page = summary_in(folder / "out")
+    assert table["scan"].tolist() == ["scan.npz"] * 2 + ["<blink>.npz"] * 2
+    assert table["status"].tolist() == ["done", "done", "failed", "failed"]
+    assert table["iterations"].tolist()[:2] == table["method.iterations"].tolist()[:2] == [2, 5]
+    own = json.loads((folder / "out/1/metrics.json").read_text())["relative_l2_error"]
+    assert table["relative_l2_error"][1] == pytest.approx(own)
+    assert table["ssim"][2:].isna().all()  # though job 2 has a result of the first sweep
+    assert "no such file" in table["error"][3]
+    assert (page.count("<img"), page.count("no such file"), page.count("<blink")) == (2, 2, 0)
+    assert 'href="./1/report.html"' in page
+
+
+def test_sweeps_of_simulations_and_of_fits_have_summaries_too(folder):
+    assert main(["simulate", "--multirun", "scanner.size=12", "seed=1,2", "out=scans"]) == 0
+    assert summary_in(folder / "scans")[1].count("<img") == 2
+    tr.reconstruct("scans/0/scan.h5", "osem", out="run")
+    models = "model=patlak,logan", "image=run/result.h5"
+    assert main(["fit", "--multirun", *models, "out=fits"]) == 0
+    table, page = summary_in(folder / "fits")
+    ki = tr.io.read_image("fits/0/Ki.nii.gz").data
+    assert table["median_Ki"][0] == pytest.approx(np.median(ki[ki != 0]))
+    assert page.count("<img") == 2

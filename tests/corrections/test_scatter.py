@@ -96,6 +96,22 @@ def test_sinograms_give_the_scatter_too(timing):
     assert totals(binned) == pytest.approx(scattered.sum(), rel=0.05)
 
 
+@pytest.mark.parametrize("in_bins", [False, True])
+def test_the_profiles_of_scatter_and_randoms_add_up_to_their_totals(in_bins):
+    study = bin_events(estimated(), span=3, mashing=2) if in_bins else estimated()
+    singles = torch.full((1, len(study.geometry.detectors.number)), 0.05)
+    study = study.replace(singles=singles, coincidence_window=4000).replace(
+        scatter=estimated().scatter
+    )
+    fit = study.count_fit(torch.zeros(1, *study.grid_shape))
+    parts = fit.background_sinograms
+    for name in ("randoms", "scatter"):
+        assert float(parts[name].sum()) == pytest.approx(float(fit.backgrounds[name]), rel=0.02)
+    torch.testing.assert_close(
+        parts["randoms"] + parts["scatter"], fit.sinogram[1], rtol=1e-4, atol=1e-3
+    )
+
+
 def test_crystals_in_no_rings_and_without_times():
     study, scattered = scan()
     crystals = SMALL.crystals() + np.random.default_rng(0).normal(0, 1, SMALL.crystals().shape)

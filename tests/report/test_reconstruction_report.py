@@ -1,5 +1,6 @@
 import json
 import re
+import zlib
 from base64 import b64decode
 from dataclasses import replace
 from html.parser import HTMLParser
@@ -14,8 +15,13 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tests.io.scans import GRID, scan
 from tests.support import randn
 from torchrecon import Result, Study
-from torchrecon.report import TensorBoard, reconstruction_report, summarize
+from torchrecon.physics.count_fit import CountFit
+from torchrecon.report import TensorBoard, packing, reconstruction_report, summarize
 from torchrecon.report.charts import Series, line_chart
+from torchrecon.report.counts import counts_section
+from torchrecon.report.montage import Montage
+from torchrecon.report.packing import Packing
+from torchrecon.report.planes import Plane
 from torchrecon.report.viewer import image_viewer
 from torchrecon.solvers import MLEM, WeightSearch
 
@@ -78,14 +84,53 @@ def test_an_empty_scan_of_any_shape_has_a_clean_page(shape):
     assert not re.search("nan|inf", "".join(page.values("d") + page.values("data-viewer")).lower())
 
 
-def test_the_viewer_holds_each_frame_and_slice():
-    series = randn(3, 2, 5, 4).abs().numpy() * np.array([1, 10, 100]).reshape(3, 1, 1, 1)
-    page = Page(image_viewer({"a": series}, (1, 1, 1)))
-    panel = json.loads(page.values("data-viewer")[0])["panels"][0]
-    sprite = np.array(Image.open(BytesIO(b64decode(page.values("src")[0].split(",")[1]))))
-    row, column = divmod(2 * 2 + 1, sprite.shape[1] // 4)
-    tile = sprite[5 * row : 5 * row + 5, 4 * column : 4 * column + 4]
-    np.testing.assert_allclose(tile / 255 * panel["high"][2], series[2, 1], atol=series.max() / 500)
+def pictures_in(page):
+    sources = (each for each in page.values("src") + page.values("href") if "," in each[:-1])
+    return [np.array(Image.open(BytesIO(b64decode(each.split(",")[1])))) for each in sources]
+
+
+@pytest.mark.parametrize("depth", [1, 2])
+def test_a_packed_frame_is_within_half_a_level_and_a_wild_voxel_spoils_no_other(depth):
+    series = randn(2, 20, 30, 40).numpy() * np.array([1e-3, 1e5]).reshape(2, 1, 1, 1)
+    series[:, 0, 0, :3] = 1e30, np.nan, 0
+    packed = Packing(depth=depth).image(series)
+    for frame, text, scale in zip(series, packed["texts"], packed["scales"], strict=True):
+        levels = np.frombuffer(zlib.decompress(b64decode(text)), f"<u{depth}").astype(float)
+        roots, values = (levels - scale["zero"]) * scale["step"], frame.ravel()[3:]
+        assert (
+            np.abs(roots[3:] - np.sign(values) * np.abs(values) ** 0.5).max() < 0.51 * scale["step"]
+        )
+        # No sound value is beyond 5 deviations, and the levels reach to 16 times that.
+        assert scale["step"] < (5**0.5 + 80**0.5) / 254 * values.std() ** 0.5
+        assert (levels[0], *roots[1:3]) == (256**depth - 1, 0, 0)
+
+
+def test_a_large_series_is_averaged_until_it_fits(monkeypatch):
+    monkeypatch.setattr(packing, "_MOST_BYTES", 2e5)
+    page = image_viewer({"a": randn(4, 31, 100, 100)}, (2.0, 2.0, 2.0))
+    data = json.loads(Page(page).values("data-viewer")[0])
+    assert (data["blocks"], data["shape"]) == ([2, 2, 2], [16, 50, 50])
+    assert len(page) < 2e5 * 4 / 3
+
+
+def test_the_slices_of_a_frame_have_one_scale_and_their_numbers():
+    volume = np.zeros((3, 2, 2))
+    volume[:, 0, 0] = 1, 2, 4
+    page = Page(Montage(Plane.of("Transverse", "HFP"), (1, 1, 1), "Bq/mL").of_slices(volume))
+    # Lying prone turns the picture by half a turn.
+    assert [int(each[1, 1]) for each in pictures_in(page)] == pytest.approx([64, 128, 255], abs=1)
+    assert page.values("alt") == ["Slice 0", "Slice 1", "Slice 2"]
+
+
+def test_the_residual_sinogram_shows_the_bin_that_misses():
+    sinogram = torch.full((2, 4, 6), 100.0).double()
+    sinogram[0, 1, 2], sinogram[0, 3, 5] = 130, 0
+    beneath = {"scatter": sinogram[1] / 5}
+    parts = {"sinogram": sinogram, "background_sinograms": beneath, "positions": torch.arange(6)}
+    page = Page("".join(counts_section(CountFit(frames=torch.ones(2, 1), **parts), {}).blocks))
+    deviations = pictures_in(page)[-1] / 25.5 - 5
+    assert deviations[[0, 1, 3], [0, 2, 5]] == pytest.approx([0, 3, -5], abs=0.04)
+    assert "Scatter" in page.text
 
 
 @pytest.mark.parametrize(("values", "log"), [([0, 20, 40], False), ([1, 100, 10000], True)])

@@ -20,6 +20,7 @@ from torchrecon.cli.common_options import allowed
 from torchrecon.cli.job import Job
 from torchrecon.cli.quoting import quoted
 from torchrecon.cli.settings import flag
+from torchrecon.cli.sweep import SUMMARY_FILES, summarise
 from torchrecon.cli.usage import choices
 from torchrecon.errors import InputError, nearest_names
 from torchrecon.ranks.launchers import launched
@@ -136,7 +137,7 @@ def _explained(error: Exception) -> str:
 
 
 def _sweep(hydra: Hydra, config: DictConfig, command: str, name: str, overrides: list[str]) -> int:
-    from torchrecon.io.atomic import check_writable
+    from torchrecon.io.atomic import check_writable, write_errors
 
     if flag(config, "join") and launched() is not None:
         raise InputError(
@@ -152,6 +153,9 @@ def _sweep(hydra: Hydra, config: DictConfig, command: str, name: str, overrides:
             f"{folder} already holds a sweep. Choose another folder with out=, or replace it with "
             "overwrite=true." + " To finish it, add resume=true." * ("resume" in config)
         )
+    with write_errors(folder):
+        for earlier in SUMMARY_FILES:
+            (folder / earlier).unlink(missing_ok=True)
     job = Job(command, swept=True)
     try:
         batches = hydra.multirun(name, job.run, [*overrides, "hydra.mode=MULTIRUN"], False)
@@ -163,7 +167,10 @@ def _sweep(hydra: Hydra, config: DictConfig, command: str, name: str, overrides:
             f"log is in {folder / '.submitit'}, and any saved state is kept. Add resume=true, and "
             "raise hydra.launcher.timeout_min or hydra.launcher.mem_gb."
         ) from None
-    statuses = [each.return_value for batch in batches or () for each in batch]
+    returns = [each for batch in batches or () for each in batch]
+    statuses = [each.return_value for each in returns]
+    if returns:
+        summarise(command, folder, returns)
     failed = [number for number, status in enumerate(statuses) if status]
     if failed:
         # A job on a cluster has told only its own log.

@@ -23,7 +23,8 @@ def as_tensor(name: str, value: Any, like: Tensor | None = None) -> Tensor:
         raise InputError(f"{name} is empty: its shape is {tuple(tensor.shape)}.")
     in_bins = name in ("counts", "factors", "background")
     cure = "Replace them; factors=0 marks a dead bin." if in_bins else "Replace or remove them."
-    refuse_where(name, ~tensor.isfinite(), "NaN or infinite", cure)
+    if not tensor.detach().sum().isfinite():  # a sum is many times as quick as a look at each
+        refuse_where(name, ~tensor.isfinite(), "NaN or infinite", cure)
     return tensor
 
 

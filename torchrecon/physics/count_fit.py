@@ -30,6 +30,7 @@ class CountFit:
         bins: `(2, some)`: single bins; None for events.
         deviance_per_bin: About 1 for a good fit to high counts; None for events.
         backgrounds: The fitted `randoms` and `scatter` of each frame, where they are modelled.
+        background_sinograms: Their part of the fitted `sinogram`, or that of a given `background`.
         cut_off: The axes along which the activity seems to go on beyond a 3D image.
     """
 
@@ -39,6 +40,7 @@ class CountFit:
     bins: Tensor | None = None
     deviance_per_bin: float | None = None
     backgrounds: dict[str, Tensor] = field(default_factory=dict)
+    background_sinograms: dict[str, Tensor] = field(default_factory=dict)
     cut_off: list[str] = field(default_factory=list)
 
     def notices(self) -> list[str]:
@@ -95,10 +97,13 @@ class CountFit:
 
 def sum_of_bins(measured: Tensor, fitted: Tensor, view_axis: int) -> Tensor:
     """Return the `sinogram` of a `CountFit`."""
-    sums = (
-        each.detach().movedim(view_axis, -2).flatten(0, -3).sum(0) for each in (measured, fitted)
-    )
-    return torch.stack([each.cpu().double() for each in sums])
+    return torch.stack([as_sinogram(each, view_axis) for each in (measured, fitted)])
+
+
+def as_sinogram(counts: Tensor, view_axis: int = -2) -> Tensor:
+    """Return `(views, bins)`, summed over the other axes."""
+    by_view = counts.detach().movedim(view_axis, -2)
+    return by_view.sum(tuple(range(counts.ndim - 2))).cpu().double()
 
 
 def some_bins(measured: Tensor, fitted: Tensor, share: float = 1.0) -> Tensor:

@@ -75,6 +75,11 @@ def line_chart(
     )
 
 
+def time_axis(seconds: Any) -> tuple[Any, str]:
+    """Return rising times in the unit that suits them, and the title of their axis."""
+    return (seconds / 60, "Time (min)") if seconds[-1] > 300 else (seconds, "Time (s)")
+
+
 @dataclass(frozen=True)
 class _Axis:
     """Maps values from `low` to `high`, logarithms if `log`, to pixels from `start` to `end`."""
@@ -105,7 +110,9 @@ class _Axis:
     def ticks(self) -> list[tuple[float, str]]:
         values = self._log_ticks() if self.log else self._even_ticks()
         labels = [readable(value) for value in values]
-        if len(set(labels)) < len(labels):
+        if 1e6 <= max(abs(values), default=0) < 1e10 and not self.log:
+            labels = [f"{value / 1e6:.8g}M" if value else "0" for value in values]
+        elif len(set(labels)) < len(labels):
             labels = [f"{value:.8g}" for value in values]
         return list(zip(self.place(values), labels, strict=True))
 

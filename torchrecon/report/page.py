@@ -42,9 +42,9 @@ def render_page(
     )
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Markup:
-    """Return a table whose first column names the rows."""
-    return render("table.html", header=header, rows=rows)
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]], *, wide: bool = False) -> Markup:
+    """Return a table whose first column names the rows. A `wide` one spans the page."""
+    return render("table.html", header=header, rows=rows, wide=wide)
 
 
 def settings_list(values: Mapping[str, Any]) -> Markup:

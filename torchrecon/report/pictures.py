@@ -1,6 +1,7 @@
 """Arrays as PNG pictures."""
 
 import math
+from base64 import b64encode
 from io import BytesIO
 
 import numpy as np
@@ -8,11 +9,21 @@ from PIL import Image
 
 # From black through violet and orange to pale yellow, evenly rising in lightness.
 _HEAT = ("000004", "2a0b55", "65156e", "a02a62", "d54841", "f57d15", "fac127", "fdfdb0")
+_SIGNED = ("1f4e9c", "86b0dc", "f7f7f7", "ee9f83", "a81529")
 
 
 def heat_palette() -> np.ndarray:
     """Return 256 colours, `(256, 3)`."""
-    stops = np.array([list(bytes.fromhex(color)) for color in _HEAT])
+    return _palette(_HEAT)
+
+
+def signed_palette() -> np.ndarray:
+    """Return 256 colours from blue through white to red."""
+    return _palette(_SIGNED)
+
+
+def _palette(colors: tuple[str, ...]) -> np.ndarray:
+    stops = np.array([list(bytes.fromhex(color)) for color in colors])
     places = np.linspace(0, 255, len(stops))
     channels = [np.interp(np.arange(256), places, channel) for channel in stops.T]
     return np.stack(channels, axis=1).round().astype(np.uint8)
@@ -40,6 +51,11 @@ def png(picture: np.ndarray, palette: np.ndarray | None = None) -> bytes:
     buffer = BytesIO()
     image.save(buffer, "PNG", compress_level=4)
     return buffer.getvalue()
+
+
+def address(picture: bytes) -> str:
+    """Return a PNG as the source of an `img`."""
+    return "data:image/png;base64," + b64encode(picture).decode()
 
 
 def contact_sheet(series: np.ndarray, columns: int | None = None) -> bytes:

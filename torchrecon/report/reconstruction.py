@@ -8,20 +8,23 @@ import numpy as np
 from markupsafe import Markup
 from torch import Tensor
 
+from torchrecon.io.arrays.hdf5 import as_numpy
 from torchrecon.kinetics.result import PARAMETER_UNITS
 from torchrecon.physics import Study
 from torchrecon.physics.count_fit import CountFit
 from torchrecon.physics.spect import as_imaged, time_mean
-from torchrecon.report.charts import Series, line_chart
+from torchrecon.report.charts import Series, line_chart, time_axis
 from torchrecon.report.checks import comparison_section, uncertainty_section
+from torchrecon.report.counts import counts_section
+from torchrecon.report.montage import Montage, fullest_slice
 from torchrecon.report.page import Section, render_page, settings_list, table
-from torchrecon.report.statement import statement
+from torchrecon.report.planes import known_position, planes_of
+from torchrecon.report.statement import ending, statement
 from torchrecon.report.summary import summarize
-from torchrecon.report.viewer import image_viewer, thumbnails
+from torchrecon.report.viewer import spans, study_viewer
 from torchrecon.solvers import Result
 
 _MOST_CURVES = 10
-_BACKGROUNDS = {"randoms_counts": "Randoms", "scatter_counts": "Scatter"}
 
 
 def reconstruction_report(
@@ -47,7 +50,7 @@ def reconstruction_report(
     counts = counts or study.count_fit(result.image)
     metrics = metrics or summarize(study, result, counts)
     names = {str(label): name for name, label in (regions or {}).items()}
-    run = _Run(study, result, counts, metrics, names)
+    run = _Run(study, result, metrics, names)
     sections = [
         run.images(),
         run.corrections(),
@@ -56,23 +59,12 @@ def reconstruction_report(
         run.uncertainty(),
         comparison_section(result.comparison),
         run.accuracy(),
-        run.counts(),
+        counts_section(counts, metrics),
         run.convergence(),
         run.weight_search(),
         Section("Settings", [settings_list(settings)] if settings else []),
     ]
     return render_page(title, subtitle, sections, metrics["notices"], run.facts())
-
-
-def _bin_by_bin(measured: Tensor, fitted: Tensor) -> list[Markup]:
-    """Chart the mean count of groups of bins with about the same fitted value."""
-    fitted, order = fitted.sort()
-    x, y = (
-        [float(group.mean()) for group in values.tensor_split(min(40, len(order)))]
-        for values in (fitted, measured[order])
-    )
-    series = [Series("Bins, grouped by their fit", x, y, "dots"), Series("Equal", x, x)]
-    return [line_chart("Bin by bin", series, "Fitted counts", "Measured counts")]
 
 
 @dataclass(frozen=True)
@@ -81,7 +73,6 @@ class _Run:
 
     study: Study
     result: Result
-    fit: CountFit
     metrics: Mapping[str, Any]
     region_names: Mapping[str, str]
 
@@ -92,6 +83,7 @@ class _Run:
             f"Grid, {study.pixel_size:.3g} mm": " \u00d7 ".join(map(str, study.grid_shape)),
             "Counts": metrics["measured_counts"],
             "Iterations": metrics["iterations"],
+            "The run": ending(metrics),
             "Seconds": round(metrics["seconds"], 1),
             "Chosen weight": metrics.get("weight"),
             "Relative error": metrics.get("relative_l2_error"),
@@ -100,24 +92,19 @@ class _Run:
         return {name: value for name, value in facts.items() if value is not None}
 
     def images(self) -> Section:
-        study, image = self.study, self._stack(self.result.image)
+        study, image = self.study, self.result.image
         images = {"Reconstruction": image}
         if study.truth is not None:
-            images["Truth"] = self._stack(study.truth)
+            images["Truth"] = study.truth
         elif len(image) > 1:
             images["Mean over time"] = time_mean(image, study)
-        viewer = self._viewer(images, linked=True)
-        if len(image) > 1:
-            planes = image[:, int(image.sum((0, 2, 3)).argmax())]
-            return Section("Images", [viewer, thumbnails(planes, "Frames, each on its own scale.")])
-        sheets = [thumbnails(image[0], "Slices, each on its own scale.")] * (image.shape[1] > 1)
-        return Section("Images", [viewer, *sheets])
+        return Section("Images", [self._viewer(images, linked=True), *self._montages()])
 
     def uncertainty(self) -> Section | None:
         if (uncertainty := self.result.uncertainty) is None:
             return None
         images = {"Reconstruction": self.result.image, "Standard deviation": uncertainty.image}
-        viewer = self._viewer({k: self._stack(image) for k, image in images.items()}, linked=False)
+        viewer = self._viewer(images, linked=False)
         return uncertainty_section(uncertainty, viewer, self.metrics["regions"], self._name)
 
     def corrections(self) -> Section:
@@ -131,9 +118,9 @@ class _Run:
         if self.result.labels is not None:
             single["Labels"] = self._stack(self.result.labels)
         groups = [single, *({name: stacks[name]} for name in stacks if name not in single)]
-        size = self.study.voxel_size
+        options = {"units": PARAMETER_UNITS, "regions": ["Labels"], "axis": "Component"}
         viewers = [
-            image_viewer(group, size, units=PARAMETER_UNITS, regions=["Labels"], axis="Component")
+            study_viewer(self.study, group, region_names=self.region_names, **options)
             for group in groups
             if group
         ]
@@ -173,32 +160,6 @@ class _Run:
         ]
         return Section("Against the truth", charts)
 
-    def counts(self) -> Section:
-        frames = self.metrics["frames"]
-        totals = [
-            ("Measured", frames["measured_counts"], "dots"),
-            ("Fitted", frames["fitted_counts"]),
-            *((name, frames[key]) for key, name in _BACKGROUNDS.items() if key in frames),
-        ]
-        charts = self._over_frames("Counts in each frame", totals, "Counts", log_y=True)
-        fit = self.fit
-        if fit.sinogram is not None and fit.positions is not None:
-            profiles = [
-                ("Counts along the detector", 1, fit.positions, "Position (mm)"),
-                ("Counts in each view", 2, np.arange(fit.sinogram.shape[1]), "View"),
-            ]
-            for title, summed, x, x_label in profiles:
-                measured, fitted = fit.sinogram.sum(summed)
-                series = [Series("Measured", x, measured, "dots"), Series("Fitted", x, fitted)]
-                charts.append(line_chart(title, series, x_label, "Counts"))
-        charts += [] if fit.bins is None else _bin_by_bin(*fit.bins)
-        note = "The fit is the final image projected through the model, background included."
-        if (deviance := self.metrics.get("deviance_per_bin")) is not None:
-            note += (
-                f" The deviance is {deviance:.3g} a bin; a good fit to high counts gives about 1."
-            )
-        return Section("Measured against fitted counts", charts, note)
-
     def convergence(self) -> Section:
         history = self.result.history
         steps = [record.iteration for record in history]
@@ -210,8 +171,10 @@ class _Run:
             )
             if history
         ]
-        end = "its stopping rule" if self.result.converged else "the set number of iterations"
-        return Section("Convergence", charts, f"The run ended at {end}.")
+        note = f"The run {ending(self.metrics)}, at iteration {self.metrics['iterations']}."
+        if self.metrics.get("tolerance") and not self.result.converged:
+            note += " To go on, repeat it with a higher method.iterations and resume=true."
+        return Section("Convergence", charts, note)
 
     def weight_search(self) -> Section | None:
         search = self.result.weight_search
@@ -231,16 +194,23 @@ class _Run:
         return Section("Weight search", [chart], note)
 
     def _viewer(self, images: Mapping[str, Tensor], linked: bool) -> Markup:
-        study = self.study
-        times = zip(study.frame_start.tolist(), study.frame_duration.tolist(), strict=True)
-        labels = [
-            f"{number} of {len(study.frame_start)}: {start:g} to {start + duration:g} s"
-            for number, (start, duration) in enumerate(times, 1)
-        ]
-        fullest = int(np.argmax(self.metrics["frames"]["measured_counts"]))
-        return image_viewer(
-            images, study.voxel_size, labels, study.units, linked=linked, first_frame=fullest
-        )
+        options = {"first_frame": self._fullest, "region_names": self.region_names}
+        return study_viewer(self.study, images, linked=linked, **options)
+
+    def _montages(self) -> list[Markup]:
+        study, series = self.study, as_numpy(self._stack(self.result.image))
+        plane, volume = planes_of(series.shape, known_position(study))[0], series[self._fullest]
+        montage, found = Montage(plane, study.voxel_size, study.units), []
+        if len(series) > 1:
+            found.append(montage.of_frames(series, spans(study), fullest_slice(volume, plane)))
+        if len(volume) > 1:
+            of = f" of frame {self._fullest + 1}" * (len(series) > 1)
+            found.append(montage.of_slices(volume, of))
+        return found
+
+    @property
+    def _fullest(self) -> int:
+        return int(np.argmax(self.metrics["frames"]["measured_counts"]))
 
     def _region_table(self) -> list[Markup]:
         regions, shares = self.metrics["regions"], self.study.frame_duration.numpy()
@@ -253,19 +223,14 @@ class _Run:
         return [table(["Region", "Mean", *(titles[key] for key in keys)], rows)] if rows else []
 
     def _over_time(self, title: str, lines: list[Any], y_label: str) -> list[Markup]:
-        middle = self.study.frame_start + self.study.frame_duration / 2
-        unit, seconds = ("min", 60) if middle[-1] > 300 else ("s", 1)
-        series = [Series(label, middle / seconds, *rest) for label, *rest in lines]
-        return [line_chart(title, series, f"Time ({unit})", y_label, from_zero=True)] * (
-            len(middle) > 1
-        )
+        times, x_label = time_axis(self.study.frame_start + self.study.frame_duration / 2)
+        series = [Series(label, times, *rest) for label, *rest in lines]
+        return [line_chart(title, series, x_label, y_label, from_zero=True)] * (len(times) > 1)
 
-    def _over_frames(
-        self, title: str, lines: list[Any], y_label: str, **axes: bool
-    ) -> list[Markup]:
+    def _over_frames(self, title: str, lines: list[Any], y_label: str) -> list[Markup]:
         numbers = np.arange(len(self.study.frame_start)) + 1
         series = [Series(label, numbers, *rest) for label, *rest in lines]
-        return [line_chart(title, series, "Frame", y_label, **axes)] * (len(numbers) > 1)
+        return [line_chart(title, series, "Frame", y_label)] * (len(numbers) > 1)
 
     def _stack(self, image: Tensor) -> Tensor:
         return image.reshape(-1, self.study.slices or 1, *self.study.image_shape)

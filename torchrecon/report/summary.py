@@ -38,11 +38,8 @@ def summarize(study: Study, result: Result, counts: CountFit | None = None) -> d
     if counts.deviance_per_bin is not None:
         summary["deviance_per_bin"] = counts.deviance_per_bin
     if study.truth is not None and study.truth.any():
-        summary |= truth_figures(result.image, study.truth)
-        frames["relative_l2_error"] = metrics.relative_l2_error(
-            result.image, study.truth, per_frame=True
-        )
-        frames["ssim"] = metrics.ssim(result.image, study.truth, per_frame=True)
+        whole, of_frames = truth_figures(result.image, study.truth)
+        summary, frames = summary | whole, frames | of_frames
     if result.labels is not None and study.labels is not None:
         summary["label_error"] = float(metrics.label_error(result.labels, study.labels))
     if result.weight_search is not None:
@@ -59,10 +56,17 @@ def summarize(study: Study, result: Result, counts: CountFit | None = None) -> d
     return summary | {"notices": [*study.notices, *result.notices]}
 
 
-def truth_figures(image: Tensor, truth: Tensor) -> dict[str, float]:
-    """Return the figures that compare a whole series with its truth."""
-    figures = metrics.relative_l2_error, metrics.ssim, metrics.psnr
-    return {figure.__name__: float(figure(image, truth)) for figure in figures}
+def truth_figures(
+    image: Tensor, truth: Tensor, *, with_ssim: bool = True
+) -> tuple[dict[str, float], dict[str, Tensor]]:
+    """Return the figures that compare a series with its truth: of the whole, and of each frame."""
+    frames = {"relative_l2_error": metrics.relative_l2_error(image, truth, per_frame=True)}
+    whole = {"relative_l2_error": metrics.relative_l2_error(image, truth)}
+    if with_ssim:
+        frames["ssim"] = metrics.ssim(image, truth, per_frame=True)
+        whole["ssim"] = frames["ssim"].nanmean()
+    whole["psnr"] = metrics.psnr(image, truth)
+    return {name: float(value) for name, value in whole.items()}, frames
 
 
 def _regions(study: Study, result: Result) -> dict[str, dict[str, Any]]:
@@ -70,9 +74,9 @@ def _regions(study: Study, result: Result) -> dict[str, dict[str, Any]]:
     if labels is None:
         return {}
     curves = metrics.region_curves(result.image, labels)
+    sizes = dict(zip(*(each.tolist() for each in labels.unique(return_counts=True)), strict=True))
     regions: dict[int, dict[str, Any]] = {
-        label: {"voxels": int((labels == label).sum()), "mean": curve.tolist()}
-        for label, curve in curves.items()
+        label: {"voxels": sizes[label], "mean": curve.tolist()} for label, curve in curves.items()
     }
     for label, deviation in (result.uncertainty.regions if result.uncertainty else {}).items():
         if label in regions:

@@ -21,6 +21,8 @@ from torchrecon.solvers import Progress, Result
 
 _MOST_FRAMES = 8
 _LOOKS = 10
+# Of a larger image, each look's SSIM would take seconds. metrics.json has the last one's.
+_MOST_FOR_SSIM = 2**23
 
 
 class TensorBoard:
@@ -57,7 +59,9 @@ class TensorBoard:
 
     def _look(self, step: int, image: Tensor) -> None:
         truth = as_imaged(self._study, image).truth
-        figures = truth_figures(image, truth) if truth is not None and truth.any() else {}
+        figures: dict[str, float] = {}
+        if truth is not None and truth.any():
+            figures = truth_figures(image, truth, with_ssim=image.numel() <= _MOST_FOR_SSIM)[0]
         planes = image[:, image.shape[1] // 2] if image.ndim == 4 else image
         planes = planes[:: math.ceil(len(planes) / _MOST_FRAMES)]
         picture = Summary.Image(

@@ -1,20 +1,19 @@
-"""Images on the page: side by side, with sliders for the frame and the slice."""
+"""Images on the page: one plane of a slice; three planes and a projection of a volume."""
 
-import math
-from base64 import b64encode
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import asdict
 from typing import Any
 
-import numpy as np
 from markupsafe import Markup
 
-from torchrecon.io.arrays.hdf5 import as_numpy
+from torchrecon.physics import Study
+from torchrecon.report.charts import time_axis
+from torchrecon.report.packing import Packing, as_stack
 from torchrecon.report.page import render
-from torchrecon.report.pictures import contact_sheet, heat_palette, levels, png, tiled
+from torchrecon.report.pictures import heat_palette
+from torchrecon.report.planes import known_position, planes_of
 
-# Of all the images of one viewer. Above it slices are skipped, to keep the page near 10 MB.
-_MOST_PIXELS = 16_000_000
-_MOST_THUMBNAILS = 48
+_MOST_VOLUMES_AT_ONCE = 3
 
 
 def image_viewer(
@@ -27,80 +26,85 @@ def image_viewer(
     regions: Collection[str] = (),
     first_frame: int = 0,
     axis: str = "Frame",
+    position: str | None = None,
+    overlays: Mapping[str, Any] | None = None,
+    region_names: Mapping[str, str] | None = None,
+    times: tuple[Any, str] | None = None,
 ) -> Markup:
     """Return a viewer of images `([frames,] slices, rows, cols)` on one grid.
 
     Args:
         units: Of all the images, or of each by its name.
         linked: All take the colour scale of the first, so that they can be compared.
-        regions: The names of those that are label maps.
+        regions: The names of the images and overlays that are label maps.
         axis: What the first axis is called on its slider.
+        position: How the patient lay, as `Study.patient_position`; None if that is not known.
+        overlays: Images that the reader may show the others on, such as a CT.
+        region_names: What the labels of an overlay are called.
+        times: Where each frame lies on a voxel's curve, and the title of that axis.
     """
-    stacks = {name: _stack(image) for name, image in images.items()}
-    first = next(iter(stacks.values()))
-    frames, (slices, rows, cols) = max(map(len, stacks.values())), first.shape[1:]
-    stride = math.ceil(sum(stack.size for stack in stacks.values()) / _MOST_PIXELS)
-    brightest = int(first.sum((0, 2, 3)).argmax())
-    shown = np.arange(brightest % stride, slices, stride)
-    panels = [
+    stacks = [(name, as_stack(each)) for name, each in (*images.items(), *(overlays or {}).items())]
+    frames, shape = max(len(stack) for _, stack in stacks), stacks[0][1].shape[1:]
+    size = (voxel_size[-1], *voxel_size)[-3:]
+    packing, planes = Packing.of([stack for _, stack in stacks], size), planes_of(shape, position)
+    packed = [
         {"name": name, "units": (units.get(name) if isinstance(units, Mapping) else units) or ""}
-        | _panel(stack[:, shown], name in regions)
-        for name, stack in stacks.items()
+        | (packing.labels(stack) if name in regions else packing.image(stack))
+        for name, stack in stacks
     ]
+    texts = [each.pop("texts") for each in packed]
+    places, title = times or (range(1, frames + 1), axis)
     data = {
-        "rows": rows,
-        "cols": cols,
-        "slices": shown.tolist(),
+        "shape": packing.shape(shape),
+        "whole": shape,
+        "blocks": packing.blocks,
+        "spacing": [float(mm) * block for mm, block in zip(size, packing.blocks, strict=True)],
+        "planes": [asdict(plane) for plane in planes],
         "frames": list(frame_labels or (f"{frame + 1} of {frames}" for frame in range(frames))),
+        "times": {"values": [float(each) for each in places], "title": title},
         "linked": linked,
         "heat": heat_palette().ravel().tolist(),
-        "panels": [{k: v for k, v in panel.items() if k != "source"} for panel in panels],
+        "panels": packed[: len(images)],
+        "overlays": packed[len(images) :],
+        "regions": dict(region_names or {}),
     }
-    height, width = rows * voxel_size[-2], cols * voxel_size[-1]
     return render(
-        "viewer.html",
+        "viewer/viewer.html",
         data=data,
-        panels=panels,
+        texts=texts,
         first_frame=first_frame,
         axis=axis,
-        first_slice=brightest // stride,
-        size=(width, height),
-        stride=stride if slices > 1 else 1,
+        position=position,
+        levels=256**packing.depth,
+        extent=[count * mm for count, mm in zip(shape, size, strict=True)],
+        one_at_a_time=len(planes) > 1 and len(images) > _MOST_VOLUMES_AT_ONCE,
     )
 
 
-def thumbnails(series: Any, caption: str) -> Markup:
-    """Return `(frames, rows, cols)` as one picture; of a long series, evenly chosen frames."""
-    frames = as_numpy(series)
-    stride = math.ceil(len(frames) / _MOST_THUMBNAILS)
-    frames = frames[::stride]
-    columns = math.ceil(len(frames) / math.ceil(len(frames) / 12))
-    caption += f" One in {stride} is shown." if stride > 1 else ""
-    source = _address(contact_sheet(frames, columns))
-    return render("picture.html", source=source, caption=caption, columns=columns)
+def study_viewer(study: Study, images: Mapping[str, Any], **options: Any) -> Markup:
+    """Return a viewer of images on a study's grid, with its position, frames, anatomy and regions.
+
+    The `options` are those of `image_viewer`. With an `axis`, the images' first is not time.
+    """
+    grid = -1, study.slices or 1, *study.image_shape
+    beneath = {"attenuation map": study.mu_map, "anatomy": study.anatomy, "regions": study.labels}
+    known: dict[str, Any] = {
+        "units": study.units,
+        "position": known_position(study),
+        "overlays": {
+            name: each.reshape(grid) for name, each in beneath.items() if each is not None
+        },
+        "regions": [*options.pop("regions", ()), "regions"],
+    }
+    stacks = {name: image.reshape(grid) for name, image in images.items()}
+    if "axis" not in options and max(map(len, stacks.values())) == len(study.frame_start):
+        count, middle = len(study.frame_start), study.frame_start + study.frame_duration / 2
+        known["frame_labels"] = [f"{n} of {count}: {s}" for n, s in enumerate(spans(study), 1)]
+        known["times"] = time_axis(middle)
+    return image_viewer(stacks, study.voxel_size, **known | options)
 
 
-def _stack(image: Any) -> np.ndarray:
-    array = np.nan_to_num(as_numpy(image).astype(np.float32), posinf=0, neginf=0)
-    return array.reshape((1,) * (4 - array.ndim) + array.shape)
-
-
-def _panel(stack: np.ndarray, is_labels: bool) -> dict[str, Any]:
-    """Return a sprite of 8-bit tiles, and for each frame the values of its levels 0 and 255."""
-    flat = stack.reshape(len(stack), -1)
-    if is_labels:
-        low, high = np.zeros(len(stack)), np.full(len(stack), 255.0)
-        bright, stack = high, np.where(stack > 255, (stack - 1) % 255 + 1, stack)
-    else:
-        bright = np.percentile(flat, 99.9, axis=1)
-        bright = np.where(bright > 0, bright, flat.max(1))
-        # A few wild voxels must not use up the 256 levels.
-        low, high = flat.min(1).clip(-np.abs(bright), 0), np.minimum(flat.max(1), 3 * bright)
-    tiles = levels(stack, low.reshape(-1, 1, 1, 1), high.reshape(-1, 1, 1, 1))
-    source = _address(png(tiled(tiles.reshape(-1, *stack.shape[-2:]))))
-    ranges = {"low": low.tolist(), "high": high.tolist(), "bright": bright.tolist()}
-    return {"source": source, "labels": is_labels, **ranges}
-
-
-def _address(picture: bytes) -> str:
-    return "data:image/png;base64," + b64encode(picture).decode()
+def spans(study: Study) -> list[str]:
+    """Return each frame's times in words."""
+    times = zip(study.frame_start.tolist(), study.frame_duration.tolist(), strict=True)
+    return [f"{start:g} to {start + duration:g} s" for start, duration in times]

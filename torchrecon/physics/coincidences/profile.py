@@ -26,21 +26,22 @@ def measured_profile(frames: Frames, response: Response, layout: SinogramLayout)
 
 
 def expected_profile(image: Tensor, background: Background, layout: SinogramLayout) -> Tensor:
-    """Return the mean of `measured_profile`, for an image on the CPU."""
+    """Return the mean of `measured_profile`, its randoms and its scatter: `(3, views, bins)`."""
     response, exposure = background.response, background.exposure.to(image)
     emitted = response.blurred(torch.tensordot(exposure, image, 1) * response.support)
     whole, sums = response.grid.into_bins(layout), []
     for views in chunks_of(torch.arange(layout.views), len(image) * layout.planes * layout.bins):
         projector = whole.subset(views)
         integrals = projector(emitted) * response.surviving(projector)
-        if background.scatter is not None:
-            scattered = background.scatter.at_bins(layout, views).to(image)
-            integrals += torch.tensordot(exposure, scattered, 1)
         efficiency = response.efficiency_of_bins(layout, views)
-        counts = efficiency * integrals
+        trues = (efficiency * integrals).sum(0)
+        randoms = scatter = torch.zeros_like(trues)
+        if background.scatter is not None:
+            scattered = background.scatter.at_bins(layout, views).to(trues)
+            scatter = (efficiency * torch.tensordot(exposure, scattered, 1)).sum(0)
         if background.singles is not None:
             # The frames' singles have nearly one pattern, so one product serves for their sum.
-            together = background.singles.square().sum(0).sqrt().to(counts)
-            counts += layout.sum_of_products(together, views) * (efficiency > 0)
-        sums.append(counts.sum(0))
-    return torch.cat(sums)
+            together = background.singles.square().sum(0).sqrt().to(trues)
+            randoms = (layout.sum_of_products(together, views) * (efficiency > 0)).sum(0)
+        sums.append(torch.stack([trues + randoms + scatter, randoms, scatter]))
+    return torch.cat(sums, 1)

@@ -12,7 +12,13 @@ from torchrecon.operators.projectors.camera import Camera
 from torchrecon.operators.projectors.matrix import MatrixProjector
 from torchrecon.operators.projectors.parallel_beam import ParallelBeam
 from torchrecon.operators.projectors.pinhole import Pinhole
-from torchrecon.physics.count_fit import CountFit, some_bins, sum_of_bins, total_deviance
+from torchrecon.physics.count_fit import (
+    CountFit,
+    as_sinogram,
+    some_bins,
+    sum_of_bins,
+    total_deviance,
+)
 from torchrecon.physics.kinds.base import COPIES_OF_BINS, Scan
 from torchrecon.physics.models.binned import EmissionModel
 from torchrecon.physics.models.scales import dispersion
@@ -90,6 +96,7 @@ class ViewScan(Scan):
         return CountFit(
             frames=torch.stack([self._frame_totals(each.detach().cpu()) for each in data]),
             sinogram=sum_of_bins(*data, view_axis=model.projector.view_axis),
+            background_sinograms=self._background_sinograms(model),
             positions=self.geometry.bin_positions,
             bins=some_bins(*data),
             deviance_per_bin=None if self.data.precorrected else total_deviance(*data) / live,
@@ -103,6 +110,14 @@ class ViewScan(Scan):
 
     def kept_subsets(self, count: int) -> int:
         return min(count, len(self.geometry.angles))
+
+    def _background_sinograms(self, model: EmissionModel) -> dict[str, Tensor]:
+        if not model.background.any():
+            return {}
+        name = "scatter" if self.geometry.modality == "spect" else "background"
+        return {
+            name: as_sinogram(model.background.expand_as(model.counts), model.projector.view_axis)
+        }
 
     def _frame_totals(self, counts: Tensor) -> Tensor:
         return counts.flatten(1).sum(1, dtype=torch.float64)

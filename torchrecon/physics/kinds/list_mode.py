@@ -104,9 +104,14 @@ class EventScan(ScannerScan):
         if not isinstance(self.geometry.detectors, RingDetectors):
             return fit
         layout = coarse_layout(self.geometry.detectors)
-        expected = expected_profile(image.cpu(), self.background, layout)
-        sinogram = torch.stack([self._measured_profile(layout).double(), expected.double()])
-        return replace(fit, sinogram=sinogram, positions=layout.bin_positions)
+        expected, randoms, scatter = expected_profile(image.cpu(), self.background, layout).double()
+        parts = {"randoms": randoms, "scatter": scatter}
+        return replace(
+            fit,
+            sinogram=torch.stack([self._measured_profile(layout).double(), expected]),
+            background_sinograms={name: each for name, each in parts.items() if each.any()},
+            positions=layout.bin_positions,
+        )
 
     def memory(self, *, binned: bool = False) -> float:
         longest = max(len(rows) for rows, _ in self.frames())

@@ -11,7 +11,13 @@ from torch import Tensor
 from torchrecon.errors import InputError
 from torchrecon.geometry.sinogram_layout import SinogramLayout
 from torchrecon.physics.coincidences.randoms import sums_of_sinogram
-from torchrecon.physics.count_fit import CountFit, some_bins, sum_of_bins, total_deviance
+from torchrecon.physics.count_fit import (
+    CountFit,
+    as_sinogram,
+    some_bins,
+    sum_of_bins,
+    total_deviance,
+)
 from torchrecon.physics.kinds.base import COPIES_OF_BINS, Scan
 from torchrecon.physics.kinds.scanner import WORKSPACE, ModelOfViews, ScannerScan
 from torchrecon.physics.models.binned import EmissionModel
@@ -91,14 +97,27 @@ class RingScan(ScannerScan):
 
     def _count_fit(self, model: Any, image: Tensor) -> CountFit:
         fits = model.each_chunk(partial(_fit_of_chunk, image, self.data.size))
-        frames, sinograms, bins, deviances, live = zip(*fits, strict=True)
+        frames, sinograms, backgrounds, bins, deviances, live = zip(*fits, strict=True)
         return CountFit(
             frames=torch.stack(frames).double().sum(0),
             sinogram=torch.cat(sinograms, 1),
+            background_sinograms=self._parts_of(backgrounds),
             positions=self.data.layout.bin_positions,
             bins=torch.cat(bins, 1),
             deviance_per_bin=None if self.data.precorrected else sum(deviances) / sum(live),
         )
+
+    def _parts_of(self, chunks: tuple[Tensor, ...]) -> dict[str, Tensor]:
+        """Split the sinogram of the background, given in chunks of views, by its causes."""
+        whole, singles, layout = torch.cat(chunks), self.background.singles, self.data.layout
+        name = "background" if self.background.scatter is None else "scatter"
+        if singles is None:
+            return {name: whole} if whole.any() else {}
+        if self.background.scatter is None:
+            return {"randoms": whole}
+        groups = torch.arange(layout.views).split([len(each) for each in chunks])
+        randoms = torch.cat([as_sinogram(layout.sum_of_products(singles, each)) for each in groups])
+        return {"randoms": randoms, "scatter": whole - randoms}
 
     def memory(self, *, binned: bool = False) -> float:
         static = _STATIC_COPIES * math.prod(self.data.layout.shape[-3:])
@@ -154,6 +173,7 @@ def _fit_of_chunk(image: Tensor, all_bins: int, chunk: EmissionModel) -> tuple[A
     return (
         torch.stack([each.flatten(1).sum(1).cpu() for each in data]),
         sum_of_bins(*data, view_axis=-2),
+        as_sinogram(chunk.background.expand_as(chunk.counts)),
         some_bins(*data, share=chunk.counts.numel() / all_bins),
         total_deviance(*data),
         int((chunk.gain > 0).sum()),

@@ -89,9 +89,10 @@ class StateKeeper:
             if (folder / LAST_STATE_FILE).is_file():
                 shutil.copy(folder / LAST_STATE_FILE, stage)
             return
-        size = sum(getattr(leaf, "nbytes", 0) for leaf in result.state.flatten().values())
+        state = result.state.gathered()
+        size = sum(getattr(leaf, "nbytes", 0) for leaf in state.flatten().values())
         if self.wanted is True or (self.wanted and size <= _MOST_BYTES_UNASKED):
-            last = Progress(result.state, result.state.iteration, result.history, True)
+            last = Progress(state, state.iteration, result.history, True)
             save_state(stage / LAST_STATE_FILE, last, digest)
 
 
