@@ -7,7 +7,8 @@ from experiments.speed.timing import describe_machine
 
 BENCHMARKS = (
     "projector line_projector ring_projector thresholding convergence passes spect training "
-    "startup kinetic_fit spect_sifads sdes_memory memory scaling large_study scatter ranks"
+    "startup kinetic_fit reference_fit spect_sifads sdes_memory memory scaling large_study "
+    "scatter ranks"
 )
 
 print(describe_machine())

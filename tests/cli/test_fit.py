@@ -67,12 +67,14 @@ def parameters(out="out"):
         ("patlak model.t_star=1200", "Ki"),
         ("logan", "VT"),
         ("depict", "K1 vB VT"),
+        ("ma1", "VT"),
     ],
 )
 def test_a_table_gives_the_parameters_of_its_model(files, model, columns):
     assert fit("tacs=tacs.tsv", "blood=blood.tsv", *f"model={model}".split()) == 0
     found = parameters()
-    assert (found.index.tolist(), " ".join(found)) == (["cortex", "'=<b>x</b>"], columns)
+    assert found.index.tolist() == ["cortex", "'=<b>x</b>"]
+    assert list(found) == [name + end for end in ("", "_se") for name in columns.split()]
     for name, values in {"K1": [0.3, 0.5], "VT": [3, 5]}.items():
         assert name not in found or found[name].tolist() == pytest.approx(values, rel=0.01)
     report = Path("out/report.html").read_text()

@@ -1,11 +1,21 @@
 """Options that go with any method or model, so that one command line can compare them all."""
 
+import re
 from collections.abc import Container
 from typing import Any
 
 from torchrecon.cli import console
 
-_COMMON = {"reconstruct": ("method.iterations", "method.weight"), "fit": ("model.t_star",)}
+_COMMON = {
+    "reconstruct": ("method.iterations", "method.weight"),
+    "fit": ("model.t_star", "model.t_end", "model.k2prime", "model.vB"),
+}
+
+
+def spelt_out(override: str) -> list[str]:
+    """Return the overrides that one stands for. Hydra would merge a list of models into one."""
+    several = re.fullmatch(r"model=(\[[^\[\]]*\])", override)
+    return ["model=compare", f"model.names={several[1]}"] if several else [override]
 
 
 def allowed(command: str, override: str) -> str:

@@ -1,4 +1,6 @@
-"""`torchrecon fit`: from a series or region curves, and blood, to kinetic parameters."""
+"""`torchrecon fit`: from series or region curves to kinetic parameters."""
+
+from typing import Any
 
 from omegaconf import DictConfig
 from rich.console import Console
@@ -7,19 +9,21 @@ from torchrecon.cli import console
 from torchrecon.cli.common_options import applicable
 from torchrecon.cli.output import output_of
 from torchrecon.cli.settings import plain
-from torchrecon.kinetics.fitting import options_of
+from torchrecon.kinetics.models import options_of
+from torchrecon.workflows.fitting.group import GroupFit
 from torchrecon.workflows.fitting.options import FitOptions
+from torchrecon.workflows.fitting.outcome import Comparison
 from torchrecon.workflows.fitting.run import fit
 
 
 def run(config: DictConfig) -> None:
-    """Fit one model to a table or a series, and write the results."""
+    """Fit the models to a table, a series or a data set, and write the results."""
     output = output_of(config)
     settings = plain(config)
-    options = applicable("model", settings["model"], options_of(config.model.name))
-    model = options.pop("name")
+    model, options = _model_of(settings["model"])
     options |= {name: settings[name] for name in FitOptions.names()}
-    with Console(stderr=True).status(f"Fitting {model}") as status:
+    called = model if isinstance(model, str) else ", ".join(model)
+    with Console(stderr=True).status(f"Fitting {called}") as status:
         found = fit(
             model,
             out=output,
@@ -27,6 +31,30 @@ def run(config: DictConfig) -> None:
             progress=lambda done, total: status.update(f"Fitted {done} of {total}"),
             **options,
         )
-    what = f"{len(found.flags):,} {'regions' if found.names else 'voxels'}"
-    console.say(f"Fitted {model} to {what}: {', '.join(found.parameters)}.")
+    console.say(f"Fitted {called} to {_summary(found)}.")
     console.say(f"The results are in {output.path}. Open {output.path / 'report.html'}")
+
+
+def _model_of(group: dict[str, Any]) -> tuple[str | list[str], dict[str, Any]]:
+    """Return the model, or the list of them, and the options that apply."""
+    model = group["name"]
+    if model == "compare":
+        names = group.pop("names") or []
+        model = [str(name) for name in (names if isinstance(names, list) else [names])]
+        group = {option: value for option, value in group.items() if value is not None}
+        group["name"] = " or ".join(model)
+    names = [model] if isinstance(model, str) else model
+    options = applicable("model", group, {each for name in names for each in options_of(name)})
+    del options["name"]
+    return model, options
+
+
+def _summary(found: Any) -> str:
+    if isinstance(found, GroupFit):
+        fitted, failed = len(found.notices), ", ".join(found.failures)
+        return f"{fitted} of {fitted + len(found.failures)} scans" + f"; not to {failed}" * bool(
+            failed
+        )
+    tissue = found.tissue
+    what = f"{tissue.curves.shape[1]:,} {'regions' if tissue.names else 'voxels'}"
+    return what if isinstance(found, Comparison) else f"{what}: {', '.join(found.parameters)}"

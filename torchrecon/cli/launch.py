@@ -16,7 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchrecon.cli import console
-from torchrecon.cli.common_options import allowed
+from torchrecon.cli.common_options import allowed, spelt_out
 from torchrecon.cli.job import Job
 from torchrecon.cli.quoting import quoted
 from torchrecon.cli.settings import flag
@@ -47,7 +47,7 @@ def launch(command: str, arguments: Sequence[str]) -> int:
     if unknown:
         raise InputError(f"Unknown flag {unknown[0]}. Options are written as NAME=VALUE.")
     sweep = flags.multirun or "hydra.mode=MULTIRUN" in flags.overrides
-    named = [_named(command, each) for each in flags.overrides]
+    named = [part for each in flags.overrides for part in spelt_out(_named(command, each))]
     overrides = [allowed(command, quoted(each, sweep=sweep)) for each in named]
     given = {each.partition("=")[0] for each in overrides}
     overrides += [f"{key}={value}" for key, value in _HYDRA_SETTINGS.items() if key not in given]

@@ -8,8 +8,9 @@ from hydra.core.override_parser.types import Quote, QuotedString
 
 _PATH_KEYS = frozenset(
     {"scan", "scans", "out", "image", "tacs", "blood", "checkpoint", "mask", "labels", "sidecar"}
-    | {"blood_mask", "dir", "like"}
+    | {"blood_mask", "dir", "like", "bids", "reference", "population", "label_names"}
 )
+_MAY_BE_LISTS = frozenset({"blood", "reference"})
 _NEVER_SWEPT = frozenset({"out", "axes", "dir"})
 _TEXT_KEYS = frozenset(
     {"axes", "variable", "raw_dtype", "patient_name", "patient_id", "time_zero", "radionuclide"}
@@ -34,6 +35,9 @@ def quoted(override: str, *, sweep: bool) -> str:
         return override
     if (in_study or name == "raw_shape") and not sweep and _NUMBERS.fullmatch(value):
         return f"{key}=[{value.strip('()[]').replace('x', ',')}]"
+    if name in _MAY_BE_LISTS and re.fullmatch(r"\[[^'\"]*\]", value) and not _exists(value):
+        items = [_quote(each.strip()) for each in _split(value[1:-1]) if each.strip()]
+        return override if "]" in value[:-1] else f"{key}=[{','.join(items)}]"
     if in_study:
         is_text = not _LITERAL.fullmatch(value)
     elif name in ("exam.tracer", "exam.injection"):

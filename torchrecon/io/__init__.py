@@ -9,6 +9,7 @@ from torchrecon.io.stored.results import load_result, save_result
 from torchrecon.io.tables.blood import read_blood
 from torchrecon.io.tables.curves import read_curves
 from torchrecon.io.tables.frame_files import read_frames
+from torchrecon.io.tables.label_names import read_label_names
 from torchrecon.io.volume import Volume
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "read_curves",
     "read_frames",
     "read_image",
+    "read_label_names",
     "save",
     "save_result",
     "write_nifti",

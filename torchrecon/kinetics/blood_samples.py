@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from torchrecon.errors import InputError
+from torchrecon.kinetics.blood_models import BloodFit, fit_blood_model
 from torchrecon.kinetics.input_function import InputFunction
 
 _CONTINUOUS_SPACING, _CONTINUOUS_COUNT = 10.0, 30  # an autosampler's: at most so many s apart
@@ -13,6 +16,10 @@ _MISMATCH = 0.1  # between an autosampler and manual samples, beyond which the u
 _ARRIVED = 0.1  # of the peak. Before blood reaches it, a ratio to blood is noise.
 _BOLUS = 45.0  # s. A bolus can pass unseen between samples that are further apart.
 _LATEST_BOLUS = 600.0  # s. A later peak is that of an infusion.
+_NEEDED = {
+    "parent_fraction": "the parent fraction, or of both parent and total plasma",
+    "plasma_ratio": "whole blood, and of total plasma or its ratio to that",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,40 +76,61 @@ class Samples:
 
 
 def input_of(
-    recorded: dict[str, list[Samples]], units: str | None
-) -> tuple[InputFunction, list[str]]:
-    """Return an input function, and what was assumed, as sentences that lack their subject.
+    recorded: dict[str, list[Samples]], units: str | None, models: Mapping[str, str] | None = None
+) -> tuple[InputFunction, list[str], list[BloodFit]]:
+    """Return an input function, what was assumed as sentences that lack their subject, and fits.
 
     `recorded` has the recordings of each of `plasma`, `parent_plasma`, `whole_blood`,
-    `parent_fraction` and `plasma_ratio` (to whole blood) that were measured.
+    `parent_fraction` and `plasma_ratio` (to whole blood) that were measured. `models` names
+    the curve to fit through either of the last two, in place of straight lines.
     """
+    models, fits = models or {}, []
     assumed = [note for role, parts in recorded.items() for note in _mismatch(role, parts)]
-    curves = {role: _joined(parts) for role, parts in recorded.items()}
+    curves = {role: joined(parts) for role, parts in recorded.items()}
     total, parent, whole = map(curves.get, ("plasma", "parent_plasma", "whole_blood"))
     fraction, ratio = curves.get("parent_fraction"), curves.get("plasma_ratio")
     time = np.unique(np.concatenate([curve.time for curve in curves.values()]))
+
+    def modelled(role: str, samples: Samples) -> Samples:
+        if role not in models:
+            return samples
+        known, origin = samples.known, min(float(time[0]), 0.0)
+        fits.append(fit_blood_model(role, models[role], known.time, known.values, origin))
+        return Samples(time, fits[-1](time))
+
     if ratio and (total or parent):
         assumed.append("has plasma itself, so the ratio of plasma to whole blood is not used.")
     if parent:
         # A few samples of the parent give its share, and the denser curves give the shape.
         is_sparse = any(_shows_more(curve, parent) for curve in (total, whole) if curve)
-        fraction = _ratio(parent, total) if total and is_sparse else None
+        fraction = _ratio(parent, total) if total and (is_sparse or models) else None
         parent = None if fraction else parent
     elif not fraction:
         assumed.append("has no parent fraction: all plasma counts as parent.")
+    fraction = fraction and modelled("parent_fraction", fraction)
 
     plasma = parent or total
     if plasma is None:
         assert whole is not None and ratio is not None
-        plasma = whole.scaled(ratio.at(whole.time))
-    elif whole and _shows_more(whole, plasma):
-        plasma, whole, how = _shaped_by_blood(plasma, recorded["whole_blood"], time)
+        plasma = whole.scaled(modelled("plasma_ratio", ratio).at(whole.time))
+    elif whole and (_shows_more(whole, plasma) or (not parent and "plasma_ratio" in models)):
+        ratio, how = _measured_ratio(plasma, recorded["whole_blood"])
+        if ratio and not parent and "plasma_ratio" in models:
+            ratio, how = (
+                modelled("plasma_ratio", ratio),
+                "gives plasma as whole blood times a ratio.",
+            )
+        plasma, whole = _shaped_by_blood(
+            plasma, whole, ratio or Samples(time[:1], np.ones(1)), time
+        )
         assumed.append(how)
+    for role in models.keys() - {fit.role for fit in fits}:
+        raise InputError(f"{role}={models[role]} needs samples of {_NEEDED[role]}. Leave it out.")
     whole = whole or (total if parent else None)
     if whole is None:
         assumed.insert(0, "has no whole blood: plasma stands in for it.")
     columns = (curve and _on_grid(curve, time) for curve in (plasma, whole, fraction))
-    return InputFunction.measured(time, *columns, units=units), assumed
+    return InputFunction.measured(time, *columns, units=units), assumed, fits
 
 
 def missed_peak(blood: InputFunction) -> tuple[str, ...]:
@@ -129,7 +157,7 @@ def missed_peak(blood: InputFunction) -> tuple[str, ...]:
     )
 
 
-def _joined(parts: list[Samples]) -> Samples:
+def joined(parts: list[Samples]) -> Samples:
     """Return one curve of several recordings. Where an autosampler is dense, it alone counts."""
     first, *others = sorted(parts, key=lambda part: not part.is_continuous)
     covering = [first] if first.is_continuous else []
@@ -176,29 +204,32 @@ def _ratio(above: Samples, below: Samples) -> Samples | None:
     return above.scaled(1 / below.at(above.time)) if len(above.time) else None
 
 
-def _shaped_by_blood(
-    plasma: Samples, recordings: list[Samples], time: np.ndarray
-) -> tuple[Samples, Samples, str]:
-    """Return plasma as whole blood times their ratio, and whole blood for as long as either."""
-    whole = _joined(recordings)
+def _measured_ratio(plasma: Samples, recordings: list[Samples]) -> tuple[Samples | None, str]:
+    """Return plasma over whole blood, where both were sampled, and how it will be used."""
     # Tubes that were counted with the plasma give a ratio that no second calibration enters.
     tubes = [part for part in recordings if not part.is_continuous]
-    ratio = (_ratio(plasma, _joined(tubes)) if tubes else None) or _ratio(plasma, whole)
+    ratio = (_ratio(plasma, joined(tubes)) if tubes else None) or _ratio(plasma, joined(recordings))
     if ratio is None:
-        ratio = Samples(time[:1], np.ones(1))
-        how = "has no plasma while whole blood was sampled, so whole blood stands in for it there."
-    else:
-        how = (
-            "has few plasma samples, so plasma is whole blood times their ratio, which before "
-            f"{ratio.time[0]:g} s is held at {ratio.values[0]:.3g}."
+        return None, (
+            "has no plasma while whole blood was sampled, so whole blood stands in for it there."
         )
+    return ratio, (
+        "has few plasma samples, so plasma is whole blood times their ratio, which before "
+        f"{ratio.time[0]:g} s is held at {ratio.values[0]:.3g}."
+    )
+
+
+def _shaped_by_blood(
+    plasma: Samples, whole: Samples, ratio: Samples, time: np.ndarray
+) -> tuple[Samples, Samples]:
+    """Return plasma as whole blood times their ratio, and whole blood for as long as either."""
     end = whole.known.time[-1]
     early = time[whole.spans(time)]
     shaped = Samples(early, whole.at(early) * ratio.at(early))
     rest = plasma.known[~whole.spans(plasma.known.time)]
     late = rest[rest.time > end]
     parts = [whole.known, late.scaled(1 / ratio.at(late.time))]
-    return _joined([shaped, rest]), _joined(parts), how
+    return joined([shaped, rest]), joined(parts)
 
 
 def _on_grid(curve: Samples, time: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Compartment models, averaged over frames and differentiable in every parameter."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torchrecon.kernels.devices import moved_like
 from torchrecon.kinetics.convolution import Convolution
 from torchrecon.kinetics.frames import Frames
 from torchrecon.kinetics.input_function import InputFunction
+from torchrecon.kinetics.reference import Reference
 
 Value = Tensor | float
 
@@ -49,6 +51,21 @@ def two_tissue(
     like, (influx, efflux, binding, release, volume) = _broadcast(K1, k2, k3, k4, vB)
     tissue = two_tissue_curves(convolve, convolve.span, influx, efflux, binding, release)
     return moved_like(_with_blood(tissue, volume, convolve), like)
+
+
+def reference_tissue(reference: Any, frames: Frames, R1: Value, k2: Value, BPnd: Value) -> Tensor:
+    """Return the frame means of the simplified reference tissue model,
+
+        R1 reference + (k2 - R1 k2a) (reference * e^(-k2a t)),    k2a = k2 / (1 + BPnd).
+
+    `reference` has one value a frame, and gets a gradient too. Shapes and units are those of
+    `one_tissue`.
+    """
+    region = Reference(reference, frames)
+    like, (delivery, efflux, binding) = _broadcast(R1, k2, BPnd)
+    rate = efflux / (1 + binding)
+    held = (efflux - delivery * rate)[..., None] * Convolution(region.as_input(), frames)(rate)
+    return moved_like((delivery[..., None] * region.curve + held).movedim(-1, 0), like)
 
 
 def two_tissue_curves(

@@ -9,7 +9,10 @@ from torch import Tensor
 
 from torchrecon.errors import check_positive
 from torchrecon.kinetics.dictionary import Dictionary
+from torchrecon.kinetics.noise import noise_level, unit_variance
 from torchrecon.kinetics.result import Fit, Flag
+
+_REFITS, _FEWEST_REPEATS, _MOST_REPEATS = 8192, 4, 64
 
 
 class Depict:
@@ -26,7 +29,18 @@ class Depict:
         self.dictionary, self.vB = dictionary, vB
         self.sparsity = check_positive("sparsity", sparsity, or_zero=True)
 
-    def __call__(self, curves: Tensor, weights: Tensor) -> Fit:
+    def __call__(self, curves: Tensor, weights: Tensor, errors: bool = True) -> Fit:
+        weights = weights.expand_as(curves)
+        coefficients = self._coefficients(curves, weights)
+        parameters = self.dictionary.parameters(coefficients.T)
+        trapped = coefficients[:, 1] / self.dictionary.rates[0] > parameters["VT"] / 2
+        flags = trapped * int(Flag.AT_BOUND) + parameters["VT"].isnan() * int(Flag.NOT_CONVERGED)
+        fitted = coefficients @ self.dictionary.atoms.T
+        active = (coefficients[:, int(self.vB is not None) :] > 0).sum(1)
+        spread = self._errors(curves, fitted, weights, active) if errors else None
+        return Fit.of(parameters, fitted, curves, weights, flags, errors=spread, unknowns=active)
+
+    def _coefficients(self, curves: Tensor, weights: Tensor) -> Tensor:
         atoms, first = self.dictionary.atoms, int(self.vB is not None)
         coefficients = curves.new_full((len(curves), atoms.shape[1]), self.vB or 0.0)
         rest = curves - (self.vB or 0.0) * atoms[:, 0]
@@ -34,10 +48,22 @@ class Depict:
         free = atoms[:, first:].numpy()
         solved = [self._solve(free * roots[:, None], curve * roots) for curve, roots in pairs]
         coefficients[:, first:] = torch.from_numpy(np.stack(solved))
-        parameters = self.dictionary.parameters(coefficients.T)
-        trapped = coefficients[:, 1] / self.dictionary.rates[0] > parameters["VT"] / 2
-        flags = trapped * int(Flag.AT_BOUND) + parameters["VT"].isnan() * int(Flag.NOT_CONVERGED)
-        return Fit.of(parameters, coefficients @ atoms.T, curves, weights, flags)
+        return coefficients
+
+    def _errors(
+        self, curves: Tensor, fitted: Tensor, weights: Tensor, active: Tensor
+    ) -> dict[str, Tensor]:
+        """Return the scatter over fits with new noise. Atoms come and go, so no formula holds."""
+        variance, spare = unit_variance(weights.T), 1 - active / (weights > 0).sum(1)
+        noise = (noise_level(weights.T, (curves - fitted).T, variance * spare) * variance).sqrt().T
+        known = noise.isfinite().all(1)
+        noise, fitted = noise.nan_to_num(0, 0, 0), fitted.nan_to_num(0)
+        repeats = min(max(_REFITS // len(curves), _FEWEST_REPEATS), _MOST_REPEATS)
+        generator = torch.Generator().manual_seed(0)
+        draws = torch.randn(repeats, *curves.shape, dtype=curves.dtype, generator=generator)
+        again = torch.stack([self._coefficients(fitted + noise * x, weights).T for x in draws], 1)
+        scatter = {name: each.std(0) for name, each in self.dictionary.parameters(again).items()}
+        return {name: torch.where(known, each, torch.nan) for name, each in scatter.items()}
 
     def _solve(self, atoms: np.ndarray, curve: np.ndarray) -> np.ndarray:
         norms, scale = np.sqrt((atoms**2).sum(0)) + 1e-300, np.abs(curve).max() + 1e-300

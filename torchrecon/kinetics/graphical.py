@@ -1,91 +1,73 @@
-"""The graphical methods of Patlak and of Logan."""
+"""The graphical methods of Patlak and of Logan, with plasma or with a reference region."""
+
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchrecon.errors import InputError, check_positive
-from torchrecon.kinetics.convolution import Convolution
-from torchrecon.kinetics.frames import MINUTE, Frames
+from torchrecon.kinetics.interpolation import midpoint_area_matrix
+from torchrecon.kinetics.linear import LinearModel
+from torchrecon.kinetics.regression import Regression, combined
 from torchrecon.kinetics.result import Fit
+from torchrecon.kinetics.uncertainty import Linearised, standard_errors
 
 
-class _Graphical:
-    """A straight line through the frames that start at `t_star` s or later."""
+class Patlak(LinearModel):
+    """`tissue / input = Ki area(input) / input + V`, with the weights applied to the tissue."""
 
-    unknowns = 2
+    def __call__(self, curves: Tensor, weights: Tensor, errors: bool = True) -> Fit:
+        tissue, used = self._tissue(curves), weights.T * self.late[:, None]
+        area, level = self.input_area[:, None], self.input[:, None]
+        regression = Regression([area, level], used * (level != 0))
+        line = regression.solve(tissue)
+        fitted, spread = combined(regression.columns, line), None
+        if errors:
+            noise = self._reference_noise(line[1], line[0])
+            linearised = Linearised(regression, tissue - fitted, weights.T, reference=noise)
+            spread = standard_errors(linearised, line, self._parameters)
+        shown = torch.where(self.late[:, None], fitted / level, torch.nan)
+        plot = {"x": area / level, "y": tissue / level, "line": shown}
+        return self._fit(self._parameters(line), spread, fitted, curves, used, plot)
 
-    def __init__(
-        self, frames: Frames, convolve: Convolution, vB: float | None, t_star: float | None = None
-    ) -> None:
-        if t_star is None:
-            t_star = default_t_star(frames)
-        self.late = frames.start >= check_positive("t_star", t_star, or_zero=True) - 1e-6
-        if self.late.sum() < 2:
-            raise InputError(
-                f"t_star is {t_star:g} s, which leaves {int(self.late.sum())} frames, and a line "
-                f"needs two. The last frame starts at {frames.start[-1]:g} s: give an earlier one."
-            )
-        self.frames, self.vB = frames, vB or 0.0
-        self.plasma, self.spill = convolve.plasma, self.vB * convolve.whole_blood
-        self.plasma_area = convolve(torch.zeros((), dtype=torch.float64))
-
-    def _tissue(self, curves: Tensor) -> Tensor:
-        return (curves - self.spill) / (1 - self.vB)
-
-    def _seen(self, tissue: Tensor) -> Tensor:
-        return torch.where(self.late, (1 - self.vB) * tissue + self.spill, torch.nan)
+    def _parameters(self, line: Tensor) -> dict[str, Tensor]:
+        return {"Ki" if self.reference is None else "Ki_ref": line[0]}
 
 
-class Patlak(_Graphical):
-    """`tissue / plasma = Ki area(plasma) / plasma + V`, with the weights applied to the tissue."""
+class Logan(LinearModel):
+    """`area(tissue) / tissue = slope area(plasma) / tissue + b`. Noise biases the slope downwards.
 
-    def __call__(self, curves: Tensor, weights: Tensor) -> Fit:
-        weights = weights * self.late
-        x, y = (
-            (self.plasma_area / self.plasma).expand_as(curves),
-            self._tissue(curves) / self.plasma,
-        )
-        slope, line = _straight_line(x, y, weights * self.plasma**2)
-        plot = {"x": x, "y": y, "line": torch.where(self.late, line, torch.nan)}
-        return Fit.of({"Ki": slope}, self._seen(line * self.plasma), curves, weights, plot=plot)
+    The slope is VT. It is DVR where `area(reference) + reference / k2'` stands in for the plasma's.
+    """
 
-
-class Logan(_Graphical):
-    """`area(tissue) / tissue = VT area(plasma) / tissue + b`. Noise biases VT downwards."""
-
-    def __call__(self, curves: Tensor, weights: Tensor) -> Fit:
+    def __call__(self, curves: Tensor, weights: Tensor, errors: bool = True) -> Fit:
         tissue = self._tissue(curves)
-        weights = weights * self.late * (tissue > 0)
-        area = _area(tissue, self.frames)
-        x, y = self.plasma_area / tissue, area / tissue
-        slope, line = _straight_line(x, y, weights)
-        intercept = line - slope[:, None] * x
-        fitted = self._seen((area - slope[:, None] * self.plasma_area) / intercept)
-        plot = {"x": x, "y": y, "line": torch.where(self.late, line, torch.nan)}
-        return Fit.of({"VT": slope}, fitted, curves, weights, plot=plot)
+        used = weights.T * self.late[:, None] * (tissue > 0)
+        area, plasma_area = self._own_integral @ tissue, self._plasma_area()
+        divisor = torch.where(used > 0, tissue, 1)
+        on_axes = Regression([plasma_area / divisor, torch.ones_like(plasma_area)], used)
+        slope, intercept = line = on_axes.solve(area / divisor)
+        fitted, spread = (area - slope * plasma_area) / intercept, None
+        if errors:
+            # The same regression, read as one of the curve itself.
+            columns = [-plasma_area / intercept, -tissue / intercept]
+            amount = -slope / intercept
+            linearised = Linearised(
+                Regression(columns, used / divisor.square()),
+                tissue - fitted,
+                weights.T,
+                own_area=(self._own_integral, 1 / intercept),
+                reference=self._reference_noise(amount * self._lag(), amount),
+                shared=self._by_washout(amount),
+            )
+            spread = standard_errors(
+                linearised, self._with_washout(line), lambda each: self._volumes(each[0])
+            )
+        x = plasma_area / tissue
+        shown = torch.where(self.late[:, None], slope * x + intercept, torch.nan)
+        plot = {"x": x, "y": area / tissue, "line": shown}
+        return self._fit(self._volumes(slope), spread, fitted, curves, used, plot)
 
-
-def default_t_star(frames: Frames) -> float:
-    """Return the start of the later half of the scan, or of the last three frames if earlier."""
-    return max(0.0, min(float(frames.end[-1]) / 2, float(frames.start[-3:][0])))
-
-
-def _area(curves: Tensor, frames: Frames) -> Tensor:
-    """Return the integral from time 0 to the middle of each frame, with time in min."""
-    before = torch.nn.functional.pad(curves[:, :-1], (1, 0))
-    gaps = (frames.start - torch.nn.functional.pad(frames.end[:-1], (1, 0))).clamp_min(0)
-    areas = curves * frames.duration
-    return ((areas + gaps * (before + curves) / 2).cumsum(1) - areas / 2) / MINUTE
-
-
-def _straight_line(x: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the slope of the weighted regression of each row, and the line at each `x`."""
-    weights = weights / weights.sum(1, keepdim=True)
-
-    def mean(values: Tensor) -> Tensor:
-        return torch.where(weights > 0, weights * values, 0).sum(1, keepdim=True)
-
-    offset = x - mean(x)
-    slope = mean(offset * y) / mean(offset**2)
-    slope = torch.where((weights > 0).sum(1, keepdim=True) > 1, slope, torch.nan)
-    return slope[:, 0], mean(y) + slope * offset
+    @cached_property
+    def _own_integral(self) -> Tensor:
+        """The tissue is integrated as its reference is, so that their errors cancel."""
+        return midpoint_area_matrix(self.frames) if self.reference is None else self.integral

@@ -143,6 +143,19 @@ class InputFunction:
         """Return samples that were not corrected for decay, corrected to time 0; in s."""
         return self.scaled(2 ** (self.time / check_positive("half_life", half_life)))
 
+    def undispersed(self, constant: float) -> InputFunction:
+        """Undo a convolution with `exp(-t / constant) / constant`, in s: add `constant dc/dt`."""
+        constant = check_positive("dispersion", constant, or_zero=True)
+        place = torch.arange(len(self.time))
+        before, after = (place - 1).clamp_min(0), (place + 1).clamp_max(len(place) - 1)
+        # This difference keeps the area, however uneven the samples are.
+        plasma, whole_blood = (
+            curve
+            + constant * (curve[after] - curve[before]) / (self.time[after] - self.time[before])
+            for curve in (self.plasma, self.whole_blood)
+        )
+        return replace(self, plasma=plasma, whole_blood=whole_blood)
+
     def extrapolated(self, until: float) -> InputFunction:
         """Return the curves continued to `until` s, by an exponential through their later half."""
         last = float(self.time[-1])

@@ -12,7 +12,9 @@ from torchrecon.kernels.compiler import as_array, run_in_threads
 from torchrecon.kinetics.compartments import two_tissue_curves
 from torchrecon.kinetics.convolution import Convolution
 from torchrecon.kinetics.levenberg import Problem, fit_curves
+from torchrecon.kinetics.regression import Regression
 from torchrecon.kinetics.result import Fit, Flag
+from torchrecon.kinetics.uncertainty import Linearised, standard_errors
 
 RATES = {"1tcm": ("k2",), "2tcm": ("k2", "k3", "k4"), "2tcm_irreversible": ("k2", "k3")}
 BOUNDS = {
@@ -24,6 +26,7 @@ BOUNDS = {
 }
 
 _KNOTS = 128
+_NUDGE = 1e-7  # of a parameter, for the derivative of the curve
 _TRIAL_RATES = {1: 24, 2: 12, 3: 6}  # along each axis of the grid that the starts come from
 
 
@@ -57,8 +60,9 @@ class CompartmentFitter:
         shared = map(as_array, (self.whole_blood, self.lower, self.upper))
         self._problem = Problem(cubics, self._step, self.span, *shared)
 
-    def __call__(self, curves: Tensor, weights: Tensor) -> Fit:
-        """Fit `curves` with `weights`, both `(count, frames)`."""
+    def __call__(self, curves: Tensor, weights: Tensor, errors: bool = True) -> Fit:
+        """Fit `curves`, `(count, frames)`, with `weights` for each or for all."""
+        weights = weights.expand_as(curves)
         points = self._starting_points(curves, weights)
         costs = points.new_empty(points.shape[:2])
         converged = torch.empty(costs.shape, dtype=torch.bool)
@@ -67,8 +71,35 @@ class CompartmentFitter:
         best = torch.arange(len(curves)), costs.nan_to_num(torch.inf).argmin(1)
         x = points[best]
         flags = self._at_bound(x) * int(Flag.AT_BOUND) + ~converged[best] * int(Flag.NOT_CONVERGED)
-        found = {name: each for name, each in zip(BOUNDS, x.T, strict=True) if name in self.names}
-        return Fit.of(_with_macro_parameters(found), self._curves(x), curves, weights, flags)
+        fitted = self._curves(x)
+        spread = self._errors(x, fitted, curves, weights) if errors else None
+        found = self._parameters(x.T)
+        return Fit.of(found, fitted, curves, weights, flags, errors=spread, unknowns=self.unknowns)
+
+    def _parameters(self, x: Tensor) -> dict[str, Tensor]:
+        named = {name: each for name, each in zip(BOUNDS, x, strict=True) if name in self.names}
+        return _with_macro_parameters(named)
+
+    def _errors(
+        self, x: Tensor, fitted: Tensor, curves: Tensor, weights: Tensor
+    ) -> dict[str, Tensor]:
+        """A parameter that is held has no error, and one that the curve does not show has NaN."""
+        free = (self.lower < self.upper).nonzero()[:, 0]
+        if not len(free):
+            return {name: 0 * each for name, each in self._parameters(x.T).items()}
+        steps = _NUDGE * torch.eye(len(BOUNDS), dtype=x.dtype)[free]
+        slopes = [(self._curves(x + step) - fitted).T / _NUDGE for step in steps]
+        if 3 in free:  # k4 has no effect where k3 = 0
+            slopes[free.tolist().index(3)] *= x[:, 2] > 0
+
+        def parameters(values: Tensor) -> dict[str, Tensor]:
+            held = x.T[:, None].expand(-1, *values.shape[1:])
+            return self._parameters(held.index_copy(0, free, values))
+
+        room = (x - self.lower).minimum(self.upper - x).T[free]
+        regression = Regression(slopes, weights.T)
+        linearised = Linearised(regression, (curves - fitted).T, weights.T, room=room)
+        return standard_errors(linearised, x.T[free], parameters)
 
     def _curves(self, x: Tensor) -> Tensor:
         def look_up(rates: Tensor) -> Tensor:

@@ -1,138 +1,142 @@
 """The report of a kinetic fit."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from markupsafe import Markup
-from torch import Tensor
 
-from torchrecon.kinetics import Fit, Flag, Frames, InputFunction
-from torchrecon.kinetics.frames import MINUTE
-from torchrecon.kinetics.interpolation import interpolate
+from torchrecon.kinetics import Flag
 from torchrecon.kinetics.result import PARAMETER_UNITS
-from torchrecon.report.charts import Series, line_chart
-from torchrecon.report.page import Section, render_page, settings_list, table
+from torchrecon.report.fit_charts import FitRun, fit_chart, input_section, residual_chart
+from torchrecon.report.page import Section, readable, render, render_page, settings_list, table
 from torchrecon.report.viewer import image_viewer
 
-_MOST_CHARTS = 200
-_MOST_SAMPLES = 400
+MOST_CHARTS = 200
 _SHOWN_VOXELS = (0.999, 0.9, 0.7, 0.5, 0.3, 0.1)  # quantiles of the object's activity
-_AXES = {
-    "patlak": ("Plasma area / plasma (min)", "Tissue / plasma"),
-    "logan": ("Plasma area / tissue (min)", "Tissue area / tissue (min)"),
+_USED = {"t_star": "t*, s", "t_end": "End of the window, s", "k2prime": "k2', 1/min"}
+_FLAGS = {
+    Flag.NO_DATA: "The curve has no signal or too few frames, or lies outside the mask.",
+    Flag.NOT_CONVERGED: "The fit stopped before it reached a minimum.",
+    Flag.AT_BOUND: "A parameter ended at a limit that the data would pass. Try a simpler model.",
+    Flag.IMPLAUSIBLE: "VT, Ki, DVR or SUVR is negative or not finite.",
+    Flag.BELOW_REFERENCE: "The curve binds less than the reference, by over two standard errors.",
 }
-
-
-@dataclass(frozen=True, eq=False)
-class FitRun:
-    """A fit of `curves`, `(frames, count)`: regions with `names`, or voxels with `maps`."""
-
-    model: str
-    result: Fit
-    curves: Tensor
-    frames: Frames
-    blood: InputFunction
-    units: str | None = None
-    names: Sequence[str] = ()
-    maps: Mapping[str, np.ndarray] = field(default_factory=dict)
-    voxel_size: Sequence[float] = (1.0, 1.0, 1.0)
 
 
 def fit_report(
     run: FitRun, subtitle: str, notices: Sequence[str], settings: Mapping[str, Any]
 ) -> str:
     """Return one self-contained HTML page."""
-    facts = {
+    facts: dict[str, Any] = {
         "Regions" if run.names else "Voxels": run.curves.shape[1],
         "Flagged": int((run.result.flags > 0).sum()),
         "Frames": len(run.frames),
-        "Blood samples": len(run.blood.time),
-        "Delay, s": run.blood.delay,
     }
-    results = _regions(run) if run.names else _voxels(run)
-    sections = [*results, _input_function(run), Section("Settings", [settings_list(settings)])]
+    if run.blood is not None:
+        facts |= {"Blood samples": len(run.blood.time), "Delay, s": run.blood.delay}
+    facts |= {_USED[name]: value for name, value in run.result.used.items()}
+    parameters, *results = _regions(run) if run.names else _voxels(run)
+    sections = [input_section(run), parameters, *results, flag_key([run])]
+    sections.append(Section("Settings", [settings_list(settings)]))
     return render_page(f"Kinetic fit with {run.model}", subtitle, sections, notices, facts)
 
 
+def flag_key(runs: Sequence[FitRun]) -> Section:
+    """Return what each flag means, and how many fits have it."""
+    pairs = (
+        (
+            f"{int(flag)}: {flag.describe()}",
+            f"{meaning} Raised {sum(int((run.result.flags & flag > 0).sum()) for run in runs):,} "
+            "times.",
+        )
+        for flag, meaning in _FLAGS.items()
+    )
+    note = "A fit without a flag is 'ok'. In the map of flags their numbers add up."
+    return Section("Flags", [render("key.html", pairs=pairs)], note)
+
+
+def with_error(value: float, error: float | None) -> str:
+    """Return a value with its standard error, to the two digits of that error."""
+    if error is None or not math.isfinite(value) or not 0 < error < math.inf:
+        return readable(value)
+    decimals = min(
+        1 - math.floor(math.log10(error)), 3 - math.floor(math.log10(abs(value) + error))
+    )
+    if error > 1e5:
+        return f"{readable(value)} \N{PLUS-MINUS SIGN}\N{NO-BREAK SPACE}{error:.1g}"
+    shown = (f"{round(x, max(decimals, 0)) + 0.0:.{max(decimals, 0)}f}" for x in (value, error))
+    return " \N{PLUS-MINUS SIGN}\N{NO-BREAK SPACE}".join(shown)
+
+
+def units_note(names: Iterable[str]) -> str:
+    by_unit: dict[str, list[str]] = {}
+    for name in names:
+        by_unit.setdefault(PARAMETER_UNITS[name], []).append(name)
+    parts = (
+        f"{', '.join(x)} {f'in {unit}' if unit else 'without a unit'}"
+        for unit, x in by_unit.items()
+    )
+    return f"{'; '.join(parts)}."
+
+
 def _regions(run: FitRun) -> list[Section]:
-    columns = [each.tolist() for each in (*run.result.parameters.values(), run.result.residual)]
-    flags = (Flag(each).describe() for each in run.result.flags.tolist())
-    header = ["Region", *run.result.parameters, "Residual", "Flag"]
-    listing = table(header, zip(run.names, *columns, flags, strict=True))
-    charts = [_chart(run, index, name) for index, name in enumerate(run.names[:_MOST_CHARTS])]
-    cut = f"The first {_MOST_CHARTS} regions." * (len(run.names) > _MOST_CHARTS)
-    return [Section("Parameters", [listing], _units_note(run)), Section("Fits", charts, cut)]
+    result = run.result
+    unknown = [None] * len(run.names)
+    columns: dict[str, Iterable[Any]] = {"Region": run.names}
+    for name, values in result.parameters.items():
+        errors = result.errors[name].tolist() if result.errors else unknown
+        columns[name] = map(with_error, values.tolist(), errors)
+    columns[f"Residual, {run.units or 'as the curves'}"] = result.residual.tolist()
+    columns["Residual, %"] = result.residual_percent(run.curves).round(decimals=2).tolist()
+    columns["AIC"] = unknown if result.aic is None else result.aic.round(decimals=1).tolist()
+    columns["Flag"] = (Flag(each).describe() for each in result.flags.tolist())
+    listing = table(list(columns), zip(*columns.values(), strict=True))
+    note = "Each is given with its standard error. " * bool(result.errors)
+    charts = _charts(run, dict(enumerate(run.names[:MOST_CHARTS])))
+    cut = f"The first {MOST_CHARTS} regions." * (len(run.names) > MOST_CHARTS)
+    return [
+        Section("Parameters", [listing], note + units_note(result.parameters)),
+        Section("Fits and residuals", charts, cut),
+    ]
 
 
 def _voxels(run: FitRun) -> list[Section]:
+    result = run.result
     area = run.frames.duration.to(run.curves) @ run.curves.nan_to_num(0, 0, 0)
     order = area.argsort()
     inside = order[area[order] >= 0.1 * area[order[int(0.99 * (len(order) - 1))]].clamp_min(0)]
     inside = inside if len(inside) else order
-    sound = inside[run.result.flags[inside] == 0]
-    rows, maps = [], dict(run.maps)
-    for name, values in run.result.parameters.items() if len(sound) else ():
-        low, middle, high = np.percentile(values[sound].numpy(), (5, 50, 95))
-        rows.append([name, low, middle, high])
-        maps[name] = maps[name].clip(0, max(2 * high, 1e-6))  # wild fits would take the colours
+    sound = inside[Flag.are_sound(result.flags[inside])]
+    hidden = {"AIC", *(f"{name}_se" for name in result.errors)}
+    rows, maps = [], {name: each for name, each in run.maps.items() if name not in hidden}
+    for name, values in result.parameters.items() if len(sound) else ():
+        low, middle, high = values[sound].nanquantile(values.new_tensor([0.05, 0.5, 0.95])).tolist()
+        error = result.errors[name][sound].nanmedian() if result.errors else None
+        rows.append([name, low, middle, high, error])
+        maps[name] = maps[name].clip(0, np.fmax(2 * high, 1e-6))  # wild fits would take the colours
     units = {**PARAMETER_UNITS, "residual": run.units or ""}
     viewer = image_viewer(maps, run.voxel_size, units=units, regions=["flags"])
-    key = ", ".join(f"{int(reason)} {reason.describe()}" for reason in Flag)
-    shown = {int(inside[int(share * (len(inside) - 1))]): share for share in _SHOWN_VOXELS}
-    charts = [
-        _chart(run, i, f"Brighter than {share:.1%} of the object") for i, share in shown.items()
-    ]
+    shown = {
+        int(inside[int(share * (len(inside) - 1))]): f"Brighter than {share:.1%} of the object"
+        for share in _SHOWN_VOXELS
+    }
     return [
-        Section("Maps", [viewer], f"Shown up to twice their 95th percentile. Flags add up: {key}."),
         Section(
             "Parameters",
-            [table(["Parameter", "5%", "Median", "95%"], rows)],
-            f"Over the {len(sound):,} unflagged voxels of the object. {_units_note(run)}",
+            [table(["Parameter", "5%", "Median", "95%", "Median standard error"], rows)],
+            f"Over {len(sound):,} voxels of the object with a sound fit. "
+            + units_note(result.parameters),
         ),
-        Section("Fits of single voxels", charts),
+        Section("Maps", [viewer], "Shown from 0 to twice their 95th percentile."),
+        Section("Fits and residuals of single voxels", _charts(run, shown)),
     ]
 
 
-def _chart(run: FitRun, index: int, title: str) -> Markup:
-    result = run.result
-    if reasons := Flag(int(result.flags[index])):
-        title = f"{title} ({reasons.describe()})"
-    if run.model in _AXES:
-        x, measured, fitted = (result.plot[name][:, index] for name in ("x", "y", "line"))
-        # Before the tracer arrives, the ratios are noise over nothing.
-        arrived = run.curves[:, index] > 0.05 * run.curves[:, index].nan_to_num(0, 0, 0).amax()
-        x, axes = torch.where(arrived & (x >= 0), x, torch.nan), _AXES[run.model]
-    else:
-        x, measured, fitted = (
-            run.frames.middle / MINUTE,
-            run.curves[:, index],
-            result.fitted[:, index],
-        )
-        axes = "Time (min)", run.units or "Activity"
-    return line_chart(
-        title, [Series("Measured", x, measured, "dots"), Series("Fit", x, fitted)], *axes
-    )
-
-
-def _input_function(run: FitRun) -> Section:
-    time, plasma, whole_blood = run.blood.knots()
-    early_end = min(float(time[plasma.argmax()]) + 4 * MINUTE, float(time[-1]))
-    charts = []
-    for title, end in (("The whole curves", float(time[-1])), ("Around the peak", early_end)):
-        at = time[time <= end]
-        if len(at) > _MOST_SAMPLES:
-            at = at[0] + (end - at[0]) * torch.linspace(0, 1, _MOST_SAMPLES) ** 2
-        curves = [
-            Series("Parent plasma", at / MINUTE, interpolate(at, time, plasma)),
-            Series("Whole blood", at / MINUTE, interpolate(at, time, whole_blood), "dashed"),
-        ]
-        charts.append(line_chart(title, curves, "Time (min)", run.units or "Activity"))
-    return Section("Input function", charts, "As the tissue sees it, after the delay.")
-
-
-def _units_note(run: FitRun) -> str:
-    units = ", ".join(f"{name} in {PARAMETER_UNITS[name]}" for name in run.result.parameters)
-    return f"{units}."
+def _charts(run: FitRun, titles: Mapping[int, str]) -> list[Markup]:
+    return [
+        chart
+        for index, title in titles.items()
+        for chart in (fit_chart(run, index, title), residual_chart([run], index, title))
+    ]

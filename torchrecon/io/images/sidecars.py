@@ -12,7 +12,7 @@ from torchrecon.io.tables.sidecar_times import (
     declared_decay,
     declared_frames,
 )
-from torchrecon.io.units import activity_factor, is_concentration, is_suv_by_weight
+from torchrecon.io.units import is_suv_by_weight
 from torchrecon.io.volume import Volume
 from torchrecon.kinetics import Frames
 
@@ -36,17 +36,9 @@ def with_corrections(volume: Volume, sidecar: Sidecar) -> Volume:
     """Return an image with the corrections that a sidecar lists, and what its SUV stands for."""
     volume = replace(volume, applied={**volume.applied, **sidecar.applied})
     by_weight = is_suv_by_weight(volume.units) and sidecar.get("SUVType") in (None, "BW")
-    if volume.suv_factor or not by_weight:
+    if volume.suv_factor or not by_weight or not sidecar.dose or not sidecar.body_weight:
         return volume
-    dose = sidecar.factors("InjectedRadioactivity")
-    unit = f"{sidecar.get('InjectedRadioactivityUnits')}/mL"
-    weight = np.r_[sidecar.factors("BodyWeight"), sidecar.factors("PatientWeight")]
-    if len(dose) != 1 or not len(weight) or min(dose[0], weight[0]) <= 0:
-        return volume
-    if not is_concentration(unit):
-        return volume
-    becquerels = float(dose[0]) * activity_factor(unit, "Bq/mL")
-    return replace(volume, suv_factor=becquerels / (1000 * float(weight[0])))
+    return replace(volume, suv_factor=sidecar.dose / (1000 * sidecar.body_weight))
 
 
 def _with_decay(volume: Volume, sidecar: Sidecar) -> Volume:

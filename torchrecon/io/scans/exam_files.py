@@ -45,6 +45,14 @@ def identity_in(path: Path, frame: str | None = None) -> dict[str, str]:
         return {} if plane is None else plane.identity()
 
 
+def dose_in(path: Path) -> float | None:
+    """Return the injected activity in Bq of a DICOM PET file or folder; None for any other."""
+    with reading(path) as found:
+        plane = _first_plane(found)
+        dose = math.nan if plane is None else plane.number("RadionuclideTotalDose")
+    return dose if dose > 0 else None
+
+
 def _first_plane(path: Path, frame: str | None = None) -> "Plane | None":
     """Return the first header, after a check that a folder is one patient's."""
     if not path.is_dir() and format_of(path) != "dicom":

@@ -1,7 +1,7 @@
 """The input function of a scan, from all the files that hold its blood."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from torchrecon.io.tables.blood_files import file_in, files_beside, is_arterial,
 from torchrecon.io.tables.recording import Recording, read_recording
 from torchrecon.io.tables.selection import Select, checked_roles
 from torchrecon.io.units import activity_factor
+from torchrecon.kinetics.blood_models import BloodFit
 from torchrecon.kinetics.blood_samples import Samples, input_of, missed_peak
 from torchrecon.kinetics.input_function import InputFunction
 
@@ -28,6 +29,8 @@ def read_blood(
     select: Select = None,
     decay_corrected: bool | None = None,
     half_life: float | None = None,
+    parent_fraction: str | None = None,
+    plasma_ratio: str | None = None,
 ) -> tuple[InputFunction, tuple[str, ...]]:
     """Return the input function of a scan, and what was assumed in reading it.
 
@@ -40,33 +43,85 @@ def read_blood(
         select: The scan, in a table of many, as for `read_curves`.
         decay_corrected: Whether the samples are. By default the files say, or else they are.
         half_life: In s, for samples that are not; by default that of the sidecars.
+        parent_fraction: A model to fit to its samples: `hill`, `power`, `exponential` or `auto`.
+        plasma_ratio: The same for plasma over whole blood: `constant`, `linear`, `exponential`
+            or `auto`. By default both are linear between their samples.
     """
+    samples = read_samples(
+        path, stored_units, columns, select, decay_corrected=decay_corrected, half_life=half_life
+    )
+    models = {"parent_fraction": parent_fraction, "plasma_ratio": plasma_ratio}
+    return samples.input_function(units, {k: v for k, v in models.items() if v})[:2]
+
+
+@dataclass(frozen=True, eq=False)
+class BloodSamples:
+    """The samples of a scan, before they are made into an input function.
+
+    Attributes:
+        curves: The recordings of each curve by its role, such as `plasma`, all in `units`.
+    """
+
+    curves: dict[str, list[Samples]]
+    units: str | None
+    notices: tuple[str, ...]
+    recordings: list[Recording]
+
+    @property
+    def has_plasma(self) -> bool:
+        roles = self.curves.keys()
+        return bool(roles & {"plasma", "parent_plasma"}) or roles >= {"whole_blood", "plasma_ratio"}
+
+    def input_function(
+        self, units: str | None, models: Mapping[str, str] | None = None
+    ) -> tuple[InputFunction, tuple[str, ...], list[BloodFit]]:
+        """Return the input function in `units`, what was assumed, and the fits of `models`."""
+        first = self.recordings[0].path
+        with naming(first):
+            if not self.has_plasma:
+                headings = ", ".join(self.recordings[0].headings[:8])
+                raise InputError(
+                    f"It has no plasma values: its columns are {headings}. Name the plasma column "
+                    "plasma_radioactivity, or say which it is with blood_columns.plasma=HEADING. "
+                    'If it is in another file, give "blood=[FILE,FILE]".'
+                )
+            blood, assumed, fits = input_of(self.curves, self.units, models)
+        factor, converted = self.factor_to(units)
+        subject = first if len(self.recordings) == 1 else "The blood"
+        notices = (*self.notices, *(f"{subject} {sentence}" for sentence in assumed))
+        notices += (*(fit.describe() for fit in fits), *converted, *missed_peak(blood))
+        return blood.scaled(factor, units if self.units else None), notices, fits
+
+    def factor_to(self, units: str | None) -> tuple[float, tuple[str, ...]]:
+        """Return what converts the samples to `units`, and a notice of it."""
+        first = self.recordings[0].path
+        with naming(first):
+            factor = activity_factor(self.units, units)
+        if factor != 1:
+            return factor, (f"Blood was converted from {self.units} to {units}.",)
+        if units and not self.units:
+            return factor, (f"{first} declares no unit: it is taken to be the tissue's, {units}.",)
+        return factor, ()
+
+
+def read_samples(
+    path: str | Path | Sequence[str | Path],
+    stored_units: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    select: Select = None,
+    *,
+    decay_corrected: bool | None = None,
+    half_life: float | None = None,
+    undisperse: bool = True,
+) -> BloodSamples:
+    """Read files as `read_blood` does. Without `undisperse`, their DispersionConstant is idle."""
     recordings = _recordings(path, checked_roles(columns, (TIME, *ROLES.values())), select)
     for recording in recordings:
-        apply_fields(recording, decay_corrected, half_life)
+        apply_fields(recording, decay_corrected, half_life, undisperse)
     notices = [notice for recording in recordings for notice in recording.notices]
-    first = recordings[0].path
-    with naming(first):
+    with naming(recordings[0].path):
         curves, declared = _merged(recordings, notices)
-        if not curves.keys() & {"plasma", "parent_plasma"} and (
-            not curves.keys() >= {"whole_blood", "plasma_ratio"}
-        ):
-            headings = ", ".join(recordings[0].headings[:8])
-            raise InputError(
-                f"It has no plasma values: its columns are {headings}. "
-                "Name the plasma column plasma_radioactivity, or say which it is with "
-                'blood_columns.plasma=HEADING. If it is in another file, give "blood=[FILE,FILE]".'
-            )
-        declared = stored_units or declared
-        blood, assumed = input_of(curves, declared)
-        factor = activity_factor(declared, units)
-    subject = first if len(recordings) == 1 else "The blood"
-    notices += [f"{subject} {sentence}" for sentence in assumed]
-    if factor != 1:
-        notices.append(f"Blood was converted from {declared} to {units}.")
-    elif units and not declared:
-        notices.append(f"{first} declares no unit: it is taken to be the tissue's, {units}.")
-    return blood.scaled(factor, units if declared else None), (*notices, *missed_peak(blood))
+    return BloodSamples(curves, stored_units or declared, tuple(notices), recordings)
 
 
 def _recordings(

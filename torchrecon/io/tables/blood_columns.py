@@ -12,15 +12,16 @@ from torchrecon.io.tables.sidecar import Sidecar
 from torchrecon.io.tables.table import Table
 from torchrecon.io.units import is_time, is_unit
 
-TIME = ("time", "blood_time", "sample_time", "t", "times")
+TIME = ("time", "blood_time", "sample_time", "t", "times", "abss")
 ROLES = {
     "plasma": ("plasma_radioactivity", "plasma", "plasma_activity", "total_plasma", "plasma.1"),
     "parent_plasma": (
         *("parent_plasma", "plasma_parent", "metabolite_corrected_plasma", "aif", "cp"),
-        *("parent_activity", "parent_concentration", "parent_radioactivity"),
+        *("parent_activity", "parent_concentration", "parent_radioactivity", "cpl_metabcorr"),
     ),
     "whole_blood": (
         *("whole_blood_radioactivity", "whole_blood", "blood", "whole_blood_activity", "wb"),
+        "cbl_dispcorr",
     ),
     "parent_fraction": (
         *("metabolite_parent_fraction", "parent_fraction", "plasma_parent_fraction"),

@@ -24,13 +24,16 @@ _NOT_APPLIED = {
 }
 
 
-def apply_fields(recording: Recording, corrected: bool | None, half_life: float | None) -> None:
+def apply_fields(
+    recording: Recording, corrected: bool | None, half_life: float | None, undisperse: bool = True
+) -> None:
     """Correct a recording as its sidecar asks. `corrected`, for decay, overrides the sidecar."""
     _check_available(recording)
     _drop_fillers(recording)
     _apply_density(recording)
     _correct_decay(recording, corrected, half_life)
-    _correct_dispersion(recording)
+    if undisperse:
+        _correct_dispersion(recording)
     sidecar, path = recording.sidecar, recording.path
     for key, why in _NOT_APPLIED.items():
         if sidecar.get(key) is not None:
@@ -130,5 +133,5 @@ def _correct_dispersion(recording: Recording) -> None:
     elif dense and state is False:
         recording.notices.append(
             f"{path} is not corrected for dispersion in the tubing, which widens the peak and "
-            "biases K1. Add DispersionConstant, in s, to its sidecar to have it corrected."
+            "biases K1. Add DispersionConstant, in s, to its sidecar, or give a fit dispersion=."
         )

@@ -23,7 +23,13 @@ from torchrecon.io.tables.long_tables import (
 from torchrecon.io.tables.mid_times import frames_from_middles
 from torchrecon.io.tables.numerals import is_missing, is_number
 from torchrecon.io.tables.remarks import as_sidecar, clock_notices
-from torchrecon.io.tables.selection import Select, checked_roles, keep_one_scan, names_a_scan
+from torchrecon.io.tables.selection import (
+    Select,
+    checked_roles,
+    keep_one_scan,
+    names_a_scan,
+    scans_of,
+)
 from torchrecon.io.tables.sidecar import Sidecar, find_sidecar
 from torchrecon.io.tables.table import NoHeader, Table, read_table
 from torchrecon.io.units import activity_factor, is_concentration, is_time, is_unit, same_unit
@@ -119,6 +125,14 @@ def read_curves(
         (*table.notices, *clock_notices(table.remarks, path, float(frames.start[0]))),
         as_sidecar(table.remarks, path),
     )
+
+
+def scans_in(path: str | Path, columns: Mapping[str, str] | None = None) -> list[dict[str, str]]:
+    """Return the `select` of each scan in a table of curves; one empty one if it holds just one."""
+    table = _table_of(path, checked_roles(columns, _ROLES))
+    clock = table.find(START) or table.find(MIDDLE)
+    assert clock is not None
+    return scans_of(table, [clock, *long_columns(table, clock)[:1]])
 
 
 def _table_of(path: str | Path, columns: dict[str, str]) -> Table:

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from torchrecon.errors import InputError, nearest_names
-from torchrecon.io.tables.cells import Row
 from torchrecon.io.tables.headings import Column, as_key
 from torchrecon.io.tables.numerals import is_number, parse_all
 from torchrecon.io.tables.table import Table
@@ -64,6 +63,22 @@ def keep_one_scan(table: Table, select: Select, unique: list[Column]) -> list[Co
     return used
 
 
+def scans_of(table: Table, unique: list[Column]) -> list[dict[str, str]]:
+    """Return each scan of a table, by its values in the columns that tell the scans apart."""
+    labels = sorted(_label_columns(table, unique), key=lambda column: not names_a_scan(column))
+    telling: list[Column] = []
+    for column in labels:
+        before, after = (_distinct(table, [*unique, *telling, *more]) for more in ([], [column]))
+        if after > before and _distinct(table, [column]) <= len(table.rows) / 2:
+            telling.append(column)
+    scans = dict.fromkeys(tuple(row[column.index] for column in telling) for row in table.rows)
+    return [{c.heading: value for c, value in zip(telling, scan, strict=True)} for scan in scans]
+
+
+def _distinct(table: Table, columns: list[Column]) -> int:
+    return len({tuple(row[column.index] for column in columns) for row in table.rows})
+
+
 def _conditions(select: Select) -> list[tuple[str | None, str]]:
     """Return each column, or None for any, and the value that it must hold."""
     if isinstance(select, Mapping):
@@ -95,16 +110,13 @@ def _same(cell: str, value: str) -> bool:
 
 
 def _refuse_many(table: Table, unique: list[Column]) -> None:
-    def distinct(columns: list[Column], rows: list[Row] = table.rows) -> int:
-        return len({tuple(row[column.index] for column in columns) for row in rows})
-
-    if distinct(unique) == len(table.rows):
+    if _distinct(table, unique) == len(table.rows):
         return
-    for column in _label_columns(table, unique):
-        scans = list(dict.fromkeys(row[column.index] for row in table.rows))
-        if 1 < len(scans) <= len(table.rows) / 2 and distinct([column, *unique]) > distinct(unique):
-            raise InputError(
-                f"{table.path} holds several scans: its column {column.heading!r} has "
-                f"{', '.join(scans[:6])}{' and more' * (len(scans) > 6)}. Choose one, as in "
-                f"select={column.name}:{scans[0]}."
-            )
+    scans = scans_of(table, unique)
+    for heading in scans[0]:
+        names = list(dict.fromkeys(scan[heading] for scan in scans))
+        raise InputError(
+            f"{table.path} holds several scans: its column {heading!r} has "
+            f"{', '.join(names[:6])}{' and more' * (len(names) > 6)}. Choose one, as in "
+            f"select={table.named(heading).name}:{names[0]}, or fit each with select=all."
+        )

@@ -16,7 +16,7 @@ from torchrecon.io.files import user_path
 from torchrecon.io.tables.headings import Column, as_key
 from torchrecon.io.tables.numerals import is_missing, parse_all
 from torchrecon.io.text import read_text
-from torchrecon.io.units import same_unit
+from torchrecon.io.units import activity_factor, is_concentration, same_unit
 
 _NO_UNIT = ("arbitrary", "arbitraryunits", "au", "unknown")
 _SPACED = {as_key("dead time"): "dead time"}
@@ -84,6 +84,21 @@ class Sidecar:
         return None if unit is None or as_key(unit) in _NO_UNIT else unit
 
     @property
+    def dose(self) -> float | None:
+        """InjectedRadioactivity in Bq, if it is given with its unit."""
+        dose = self.factors("InjectedRadioactivity")
+        unit = f"{self.get('InjectedRadioactivityUnits')}/mL"
+        if len(dose) != 1 or dose[0] <= 0 or not is_concentration(unit):
+            return None
+        return float(dose[0]) * activity_factor(unit, "Bq/mL")
+
+    @property
+    def body_weight(self) -> float | None:
+        """In kg."""
+        weight = np.r_[self.factors("BodyWeight"), self.factors("PatientWeight")]
+        return float(weight[0]) if len(weight) and weight[0] > 0 else None
+
+    @property
     def applied(self) -> dict[str, str]:
         """The corrections that are declared, as in `Volume.applied`."""
         none = str(self.get("AttenuationCorrection") or "").lower() in ("none", "no", "nac")
@@ -143,21 +158,26 @@ def find_sidecar(path: str | Path, inherit: str = "pet") -> Sidecar:
     The file's own sidecar has its name and the suffix `.json`. It overrides those that BIDS lets
     it inherit: each `*_pet.json` (or other `inherit`) whose entities, like `sub-01`, are all its.
     """
+    merged = Sidecar()
+    for file in inherited_files(path, inherit, ".json"):
+        merged |= read_sidecar(file)
+    return merged
+
+
+def inherited_files(path: str | Path, inherit: str, extension: str) -> list[Path]:
+    """Return the files with this extension that describe a data file, the nearest last."""
     path = user_path(path).absolute()
     stem = Path(path.name.removesuffix(".gz")).stem.lower()
     entities = set(stem.split("_"))
     found = []
     for height, folder in enumerate(_bids_folders(path.parent)):
-        for file in folder.glob("*.[jJ][sS][oO][nN]"):
+        for file in (each for each in folder.glob("*.*") if each.suffix.lower() == extension):
             *own, suffix = file.stem.lower().split("_")
             is_own = height == 0 and file.stem.lower() == stem
             in_bids = bool(own) or height > 0
             if is_own or (in_bids and suffix == inherit and entities.issuperset(own)):
                 found.append((is_own, -height, len(own), file))
-    merged = Sidecar()
-    for *_, file in sorted(found):
-        merged |= read_sidecar(file)
-    return merged
+    return [file for *_, file in sorted(found)]
 
 
 def _bids_folders(folder: Path) -> list[Path]:

@@ -9,7 +9,8 @@ from torchrecon.errors import InputError, check_positive
 from torchrecon.kernels.devices import moved_like
 from torchrecon.kinetics import Dictionary
 from torchrecon.kinetics.convolution import Convolution
-from torchrecon.kinetics.graphical import Patlak, default_t_star
+from torchrecon.kinetics.graphical import Patlak
+from torchrecon.kinetics.linear import default_t_star
 from torchrecon.physics.models.poisson import mixed
 from torchrecon.physics.study import Study
 from torchrecon.regularizers.joint_variation import JointVariation
@@ -53,7 +54,7 @@ class DirectPatlak(BasisSolver):
 
     def basis(self, study: Study) -> Tensor:
         plot = self._plot(study)
-        line = torch.stack([plot.plasma_area, plot.plasma], 1)[plot.late] @ _extreme_lines(plot)
+        line = torch.stack([plot.input_area, plot.input], 1)[plot.late] @ _extreme_lines(plot)
         early = int((~plot.late).sum())
         if early <= _EARLY_CURVES:
             return torch.block_diag(torch.eye(early, dtype=line.dtype), line)
@@ -89,12 +90,12 @@ def _extreme_lines(plot: Patlak) -> Tensor:
 
     Their sums with positive weights are all the lines that are nowhere negative on it.
     """
-    plasma = plot.plasma[plot.late]
+    plasma = plot.input[plot.late]
     if not (plasma > 0).all():
         start = plot.frames.start[plot.late][plasma <= 0][0]
         raise InputError(
             f"The plasma is not above zero in the frame at {start:g} s, so the frame has no place "
             "in a Patlak plot. Check the blood data and t_star."
         )
-    stretched, one = plot.plasma_area[plot.late] / plasma, plasma.new_ones(())
+    stretched, one = plot.input_area[plot.late] / plasma, plasma.new_ones(())
     return torch.stack([one, -one, -stretched.min(), stretched.max()]).view(2, 2)

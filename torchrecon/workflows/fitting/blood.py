@@ -1,6 +1,7 @@
 """The input function of a fit, in the tissue's unit and decay state."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -8,24 +9,44 @@ from torchrecon.errors import InputError
 from torchrecon.io.arrays.containers import format_of
 from torchrecon.io.files import user_path
 from torchrecon.io.stored.results import read_result_blood, result_in
-from torchrecon.io.tables.blood import read_blood
 from torchrecon.io.units import activity_factor
 from torchrecon.kinetics import InputFunction
+from torchrecon.kinetics.blood_models import BloodFit
 from torchrecon.kinetics.blood_samples import missed_peak
 from torchrecon.kinetics.convolution import Convolution
 from torchrecon.kinetics.input_function import LIKELY_UPTAKE
 from torchrecon.workflows.fitting.calibration import CURES, is_uncalibrated, may_be_uncalibrated
 from torchrecon.workflows.fitting.options import FitOptions, about
+from torchrecon.workflows.fitting.population import FENG, samples_of, scaled_population
 from torchrecon.workflows.fitting.tissue import Tissue
 
 _SHORTEST_SCAN = 200.0  # s. Below it, times may well be minutes.
 
 
-def read_input(options: FitOptions, tissue: Tissue) -> tuple[InputFunction, tuple[str, ...]]:
-    """Return the blood of `blood=`, of `blood_mask=` or of a result.h5, and what was assumed."""
-    with about(tissue.file if options.blood is None else options.blood):
-        blood, notices = _blood_of(options, tissue)
-        if tissue.blood_pool is None:
+@dataclass(frozen=True, eq=False)
+class Input:
+    """An input function, what was assumed for it, and the models of its fractions."""
+
+    blood: InputFunction
+    notices: tuple[str, ...] = ()
+    fits: Sequence[BloodFit] = ()
+
+
+def read_input(options: FitOptions, tissue: Tissue) -> Input:
+    """Return the blood of `population=`, of `blood=`, of `blood_mask=` or of a result.h5."""
+    source = options.blood if options.population is None else options.population
+    if options.blood_models and (not isinstance(source, str | list) or source == FENG):
+        raise InputError(
+            f"{next(iter(options.blood_models))}= fits the samples in a blood file, and the "
+            "input is none. Leave it out."
+        )
+    with about(tissue.file if source is None or source == FENG else source):
+        if options.population is None:
+            found = _blood_of(options, tissue)
+        else:
+            found = Input(*scaled_population(options, tissue))
+        blood, notices = found.blood, found.notices
+        if tissue.blood_pool is None and options.population is None:
             corrected = options.blood_decay_corrected is not False
             blood, of_clock = tissue.clock.blood(blood, corrected, tissue.units)
             notices += of_clock
@@ -36,40 +57,35 @@ def read_input(options: FitOptions, tissue: Tissue) -> tuple[InputFunction, tupl
     if last < 0.999 * end:
         how = "continued by an exponential" if options.extrapolate else "held at its last value"
         notices += (f"The blood ends at {last:g} s, and is {how} to the scan's end at {end:g} s.",)
-    if not isinstance(options.blood, str | list):  # the reader of files has looked already
+    if not isinstance(source, str | list):  # the reader of files has looked already
         notices += missed_peak(blood)
     notices += (*_check_times(blood, tissue), *_check_levels(blood, tissue, options))
-    return blood, notices
+    return Input(blood, notices, found.fits)
 
 
-def _blood_of(options: FitOptions, tissue: Tissue) -> tuple[InputFunction, tuple[str, ...]]:
+def _blood_of(options: FitOptions, tissue: Tissue) -> Input:
     if tissue.blood_pool is not None:
         pool, frames = tissue.blood_pool
         blood = InputFunction.from_region(pool[:, None], torch.ones(1), frames, units=tissue.units)
-        return blood, ("The input is a blood pool of the image, not corrected for metabolites.",)
+        return Input(
+            blood, ("The input is a blood pool of the image, not corrected for metabolites.",)
+        )
     if options.blood is None:
-        return _stored_blood(tissue), ()
+        return Input(_stored_blood(tissue))
     notices: tuple[str, ...] = ()
+    fits: list[BloodFit] = []
     if isinstance(options.blood, InputFunction):
         blood = _converted(options.blood, options.blood_units, tissue.units)
     elif isinstance(options.blood, str | list):
-        blood, notices = read_blood(
-            options.blood,
-            tissue.units,
-            options.blood_units or None,
-            columns=options.blood_columns,
-            select=options.select,
-            # What the option says overrides the files, and is applied on the injection's clock.
-            decay_corrected=None if options.blood_decay_corrected is None else True,
-            half_life=tissue.clock.decay.half_life,
-        )
+        samples = samples_of(options, tissue)
+        blood, notices, fits = samples.input_function(tissue.units, options.blood_models)
     else:
         raise InputError(
             "blood must be a file, a list of files or a torchrecon.kinetics.InputFunction."
         )
     if tissue.units is None:
         notices += (f"{tissue.source} declares no unit: it is taken to be the blood's.",)
-    return blood, notices
+    return Input(blood, notices, fits)
 
 
 def _converted(blood: InputFunction, declared: str | None, target: str | None) -> InputFunction:
@@ -89,8 +105,9 @@ def _stored_blood(tissue: Tissue) -> InputFunction:
     if blood is not None:
         return replace(blood, units=tissue.units)
     raise InputError(
-        "No blood data were given, and every model needs a plasma input function. Give "
-        "blood=FILE, a table with the columns time and plasma_radioactivity."
+        "No blood data were given, and this model needs a plasma input function. Give "
+        "blood=FILE, a table with the columns time and plasma_radioactivity. Without blood, use a "
+        "reference region, as in model=srtm2 reference=cerebellum."
     )
 
 

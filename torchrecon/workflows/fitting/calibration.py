@@ -4,7 +4,8 @@ from contextlib import suppress
 from dataclasses import replace
 
 from torchrecon.errors import InputError, check_positive
-from torchrecon.io import Volume, read_blood
+from torchrecon.io import Volume
+from torchrecon.io.tables.blood import read_samples
 from torchrecon.io.units import is_concentration
 from torchrecon.kinetics import InputFunction
 from torchrecon.workflows.fitting.options import FitOptions
@@ -45,7 +46,7 @@ def calibration_of(volume: Volume, options: FitOptions) -> tuple[Volume, float, 
     if volume.suv_factor and not options.units and _blood_is_concentration(options):
         notices += (f"The series is in SUV. By its dose, 1 is {volume.suv_factor:.5g} Bq/mL.",)
         return replace(volume, units="Bq/mL"), volume.suv_factor, notices
-    if is_uncalibrated(volume) and options.blood_mask is None:
+    if is_uncalibrated(volume) and options.blood_mask is None and options.reference is None:
         if volume.units and not options.units and _blood_is_concentration(options):
             raise InputError(f"The series is not calibrated: it is in {volume.units}. {CURES}")
         notices += (
@@ -61,10 +62,6 @@ def _blood_is_concentration(options: FitOptions) -> bool:
         unit = options.blood.units
     if not unit and isinstance(options.blood, str | list):
         with suppress(InputError):  # the blood's own step reports it
-            unit = read_blood(
-                options.blood,
-                columns=options.blood_columns,
-                select=options.select,
-                decay_corrected=True,
-            )[0].units
+            choice = options.blood_columns, options.select
+            unit = read_samples(options.blood, None, *choice, decay_corrected=True).units
     return is_concentration(unit or "")

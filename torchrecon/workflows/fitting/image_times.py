@@ -22,8 +22,8 @@ from torchrecon.workflows.fitting.options import FitOptions
 from torchrecon.workflows.fitting.tissue import given_frames
 
 _TAKEN_AS_CORRECTED = (
-    "The series does not say whether it is corrected for decay, and is taken to be, as the blood "
-    "is. If it is not, give decay_corrected=false."
+    "The series does not say whether it is corrected for decay, and is taken to be. "
+    "If it is not, give decay_corrected=false."
 )
 _LEFT_TO_DECAY = (
     "The reconstruction did not correct for decay, and the half-life is not known. The series is "

@@ -36,7 +36,8 @@ def regions_of(options: FitOptions, option: str, volume: Volume) -> np.ndarray:
             "lies elsewhere in space. Resample it to the series."
         )
     if not (values > 0).any():
-        raise InputError(f"{name} marks no voxel. Check that it is the right file.")
+        role = ", the reference region, is empty: it" * (option == "reference")
+        raise InputError(f"{name}{role} marks no voxel. Check that it is the right file.")
     return np.nan_to_num(values[0])
 
 

@@ -1,6 +1,6 @@
 """The tissue curves of a fit, whether they come from a table or from a series."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +13,27 @@ from torchrecon.io.tables.frame_files import frames_beside, read_frames, sif_sid
 from torchrecon.io.tables.sidecar import Sidecar, find_sidecar, read_sidecar
 from torchrecon.io.units import same_unit
 from torchrecon.kinetics import Frames
+from torchrecon.kinetics.convolution import Convolution
+from torchrecon.kinetics.reference import Reference
 from torchrecon.workflows.fitting.beds import Bed
 from torchrecon.workflows.fitting.clock import Clock
 from torchrecon.workflows.fitting.options import File, FitOptions
+
+
+@dataclass(frozen=True, eq=False)
+class ReferenceRegion:
+    """The curve that a reference model is fitted against, corrected as the tissue is."""
+
+    name: str
+    curve: Tensor
+    frames: Frames
+
+    def during(self, frames: Frames) -> Tensor:
+        """Return its means in these frames, which in a whole-body scan may be another bed's."""
+        if frames.start.allclose(self.frames.start) and frames.end.allclose(self.frames.end):
+            return self.curve
+        continuous = Reference(self.curve, self.frames).as_input()
+        return Convolution(continuous.extrapolated(float(frames.end[-1])), frames).plasma
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,6 +48,9 @@ class Tissue:
         frames: From the injection. With several `beds`, they are those of the latest.
         beds: The curves again, split by their times, where not all slices have the same.
         blood_pool: The mean curve within `blood_mask=` and its frames, if that was given.
+        reference: The region of `reference=`, if that was given.
+        aliases: A second column for the regions, as its heading and its values.
+        sidecar: All that the sidecars say.
     """
 
     source: str
@@ -45,6 +66,9 @@ class Tissue:
     mask: np.ndarray | None = None
     beds: tuple[Bed, ...] = ()
     blood_pool: tuple[Tensor, Frames] | None = None
+    reference: ReferenceRegion | None = None
+    aliases: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    sidecar: Sidecar = field(default_factory=Sidecar)
 
     def on_grid(self, values: Tensor) -> np.ndarray:
         """Return a value a voxel as an image, with 0 outside the mask and for failed fits."""
@@ -67,7 +91,7 @@ def sidecars_of(file: str | None, options: FitOptions) -> tuple[Sidecar, Sidecar
     if options.sidecar is not None:
         with reading(str(options.sidecar)) as path:
             named = read_sidecar(path)
-    return found | named, named
+    return (options.inherited or Sidecar()) | found | named, named
 
 
 def given_frames(frames: File | Frames | None, notices: list[str]) -> Frames | None:
