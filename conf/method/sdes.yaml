@@ -1,4 +1,4 @@
-# Direct estimation of kinetics with segmentation; the scan needs blood
+# Direct estimation of kinetics with segmentation; it needs blood or a reference region
 name: sdes
 weight: 1.0  # of total variation; a number, or auto
 iterations: 150
@@ -16,3 +16,5 @@ seed: 0  # of the clustering
 coupling_step: dual  # or primal, which has the same minimiser and is slower
 cluster_until: 40  # the last iteration that may change the clusters; null never stops
 lift_faint: true  # cluster faint curves by the root of their activity
+reference: null  # in place of blood: a label of study.labels, or a list of them
+k2prime: null  # that region's k2 in 1/min; null fits it

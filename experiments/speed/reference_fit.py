@@ -44,7 +44,9 @@ def srtm2_by_scipy() -> Callable[[np.ndarray], Solution]:
     spline = CubicSpline(rates, shapes.T)
 
     def solve(curve: np.ndarray) -> Solution:
-        found = least_squares(lambda x: ROOTS * (x[0] * spline(x[1]) - curve), [1, 0.05], method="lm")
+        found = least_squares(
+            lambda x: ROOTS * (x[0] * spline(x[1]) - curve), [1, 0.05], method="lm"
+        )
         volume = K2PRIME * found.x[0] / found.x[1]
         return found.fun, found.jac, volume - 1, volume / found.x * [1, -1]
 
@@ -95,7 +97,9 @@ def main() -> None:
     for model, (name, solve) in baselines.items():
         ours = partial(fit, model, blood=REFERENCE, frames=FRAMES)
         theirs = partial(loop, solve, sample.T.contiguous().numpy())
-        apart = np.median(np.abs(ours(sample, k2prime=K2PRIME)["BPnd"].numpy() - theirs(True)[:, 0]))
+        apart = np.median(
+            np.abs(ours(sample, k2prime=K2PRIME)["BPnd"].numpy() - theirs(True)[:, 0])
+        )
         for errors in (False, True):
             report(
                 f"{model} {'with' if errors else 'without'} errors, {options.voxels} voxels",

@@ -69,7 +69,7 @@ def fitted_washout(reference: Reference, curves: Tensor, weights: Tensor) -> Was
             return Washout(fit["k2prime"][sound].quantile(0.5), float(error.nan_to_num(0)))
     raise InputError(
         "k2' cannot be fitted: no curve differs from the reference region as SRTM expects. Fit a "
-        "region with specific binding too, or give model.k2prime in 1/min."
+        "region with specific binding too, or give k2prime in 1/min."
     )
 
 

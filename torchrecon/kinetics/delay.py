@@ -81,6 +81,8 @@ def fit_dispersion(
     return float(found.x[0]), delay_of(found.x)
 
 
-def _misfit(model: str, curve: Any, blood: InputFunction, frames: Frames, vB: float | None = None) -> float:
+def _misfit(
+    model: str, curve: Any, blood: InputFunction, frames: Frames, vB: float | None = None
+) -> float:
     found = fit(model, curve, blood, frames, weights=torch.ones(len(frames)), vB=vB, errors=False)
     return float(found.residual.mean())

@@ -9,6 +9,7 @@ from torchrecon.errors import InputError, check_count, check_positive
 from torchrecon.kinetics.convolution import Convolution
 from torchrecon.kinetics.frames import Frames
 from torchrecon.kinetics.input_function import InputFunction
+from torchrecon.kinetics.reference import Reference
 
 # A scan cannot tell slower washout, in units of 1 / its length, from none at all.
 _SLOWEST = 0.25
@@ -58,3 +59,23 @@ class Dictionary:
         tissue = (1 - volume).clamp_min(0.5)
         area = torch.tensordot(1 / self.rates.to(coefficients), amplitudes, dims=1)
         return {"K1": amplitudes.sum(0) / tissue, "vB": volume, "VT": area / tissue}
+
+
+class ReferenceDictionary(Dictionary):
+    """A reference region's curve, then the curves of SRTM2 with R1 = 1 and each of `size` rates.
+
+    If the reference is one compartment, these are the plasma's atoms without the plasma. So any
+    tissue is again a sum of a few, with coefficients that are not negative.
+    """
+
+    def __init__(
+        self, reference: Reference, k2prime: float, size: int, slowest: float | None, fastest: float
+    ) -> None:
+        super().__init__(reference.as_input(), reference.frames, size, slowest, fastest)
+        curve, self.k2prime = reference.curve[:, None], k2prime
+        self.atoms = torch.cat([curve, curve + (k2prime - self.rates) * self.atoms[:, 1:]], 1)
+
+    def parameters(self, coefficients: Tensor) -> dict[str, Tensor]:
+        """Return R1, the sum of the coefficients, and DVR, that of each times k2' over its rate."""
+        volumes = torch.cat([self.rates.new_ones(1), self.k2prime / self.rates]).to(coefficients)
+        return {"R1": coefficients.sum(0), "DVR": torch.tensordot(volumes, coefficients, dims=1)}

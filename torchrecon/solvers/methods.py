@@ -174,8 +174,11 @@ REGISTRY = {
     "learned": Method(
         "A trained network that ships with the package", Learned, copies=12, copies_of_a_frame=300
     ),
-    "de": _kinetic("Direct estimation of kinetics; the scan needs blood", DE),
-    "sdes": _kinetic("Direct estimation of kinetics with segmentation; the scan needs blood", SDES),
+    "de": _kinetic("Direct estimation of kinetics; it needs blood or a reference region", DE),
+    "sdes": _kinetic(
+        "Direct estimation of kinetics with segmentation; it needs blood or a reference region",
+        SDES,
+    ),
     "basis": _kinetic("A few curves in time, with one total variation for all", TemporalBasis),
     "patlak": _kinetic("Direct Patlak: Ki from the counts; the scan needs blood", DirectPatlak),
     "spline": _factors("Dynamic SPECT on fixed B-splines (Abdalah et al. 2015)", Spline),

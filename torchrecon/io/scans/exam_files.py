@@ -48,9 +48,11 @@ def identity_in(path: Path, frame: str | None = None) -> dict[str, str]:
 def dose_in(path: Path) -> float | None:
     """Return the injected activity in Bq of a DICOM PET file or folder; None for any other."""
     with reading(path) as found:
-        plane = _first_plane(found)
-        dose = math.nan if plane is None else plane.number("RadionuclideTotalDose")
-    return dose if dose > 0 else None
+        if not found.is_dir() and format_of(found) != "dicom":
+            return None
+        with parsing():
+            doses = (plane.number("RadionuclideTotalDose") for plane in _planes(found, "Modality"))
+            return next((dose for dose in doses if dose > 0), None)
 
 
 def _first_plane(path: Path, frame: str | None = None) -> "Plane | None":
@@ -66,12 +68,12 @@ def _first_plane(path: Path, frame: str | None = None) -> "Plane | None":
     return next(iter(in_frame or identities), None)
 
 
-def _planes(path: Path) -> "Iterator[Plane]":
+def _planes(path: Path, having: str = "StudyInstanceUID") -> "Iterator[Plane]":
     from torchrecon.io.dicom.planes import Plane, read_header  # pydicom is slow to import
 
     files = sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]
     headers = map(read_header, files)
-    return (Plane(each) for each in headers if each is not None and "StudyInstanceUID" in each)
+    return (Plane(each) for each in headers if each is not None and having in each)
 
 
 def _of_camera(plane: "Plane", study: Study) -> Exam:

@@ -1,6 +1,6 @@
 """Direct estimation of kinetics (DE), after Cui et al."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -9,12 +9,14 @@ from torch import Tensor
 from torchrecon.errors import InputError, check_choice, check_count, check_positive
 from torchrecon.kernels.modes import varies
 from torchrecon.kinetics import Dictionary
+from torchrecon.kinetics.dictionary import ReferenceDictionary
 from torchrecon.kinetics.sparse_coding import Codes, refine_codes
 from torchrecon.operators.tunable import Scalar
 from torchrecon.physics.study import Study
 from torchrecon.regularizers.base import Regularizer
 from torchrecon.regularizers.total_variation import TotalVariation
 from torchrecon.solvers.kinetic.blood import blood_and_frames, blood_notices
+from torchrecon.solvers.kinetic.reference import ReferenceRegion
 from torchrecon.solvers.kinetic.terms import ScanDictionary
 from torchrecon.solvers.penalised.base import PenalisedSolver, Weight
 from torchrecon.solvers.penalised.fppg import FPPG, FPPGState
@@ -57,6 +59,9 @@ class DE(PenalisedSolver[KineticState]):
         size, slowest, fastest: The exponentials: see `kinetics.Dictionary`.
         coupling_step: `dual` gives the coupling a dual variable, so that it converges as fast at
             any strength. `primal` takes turns in `x` and `c`, and crawls where they are tied.
+        reference: The label of a reference region in `study.labels`, or a list, in place of the
+            blood. The maps are then BPnd, R1 and DVR.
+        k2prime: That region's k2 in 1/min; by default it is fitted.
     """
 
     learnable: ClassVar[Mapping[str, str]] = {
@@ -78,12 +83,17 @@ class DE(PenalisedSolver[KineticState]):
         fastest: float = 1.0,
         tolerance: float = 1e-4,
         coupling_step: str = "dual",
+        reference: int | Sequence[int] | None = None,
+        k2prime: float | None = None,
     ) -> None:
         super().__init__(TotalVariation(_SMOOTHING), weight, iterations, tolerance)
         self.coupling: Scalar = check_positive("coupling", coupling)
         self.sparsity: Scalar = check_positive("sparsity", sparsity, or_zero=True)
         self.exponentials = check_count("size", size, 2), slowest, fastest
         self.coupling_step = check_choice("coupling_step", coupling_step, ("dual", "primal"))
+        if reference is None and k2prime is not None:
+            raise InputError("k2prime goes with a reference region. Give reference=LABEL too.")
+        self.reference = None if reference is None else ReferenceRegion(reference, k2prime)
 
     def check(self, study: Study) -> None:
         super().check(study)
@@ -118,8 +128,14 @@ class DE(PenalisedSolver[KineticState]):
 
     def finish(self, state: KineticState, study: Study) -> Result:
         labels = None if state.labels is None else state.labels.view(state.image.shape[1:])
-        maps = self._dictionary(study).maps(state.codes.coefficients)
-        notices = blood_notices(study, state.image)
+        dictionary = self._dictionary(study)
+        maps = dictionary.maps(state.codes.coefficients)
+        if self.reference is None:
+            notices = blood_notices(study, state.image)
+        else:
+            assert isinstance(dictionary.kinetics, ReferenceDictionary)
+            maps = self.reference.relative(maps, study)
+            notices = self.reference.notices(study, dictionary.kinetics.k2prime)
         return Result(image=state.image, maps=maps, labels=labels, notices=notices)
 
     def _stiffness(self, dictionary: ScanDictionary) -> Scalar:
@@ -155,6 +171,11 @@ class DE(PenalisedSolver[KineticState]):
         name = type(self).__name__
         if study.modality != "pet":
             raise InputError(f"{name} needs PET frames. For dynamic SPECT use sifads.")
+        if (region := self.reference) is not None:
+            return study.model.constant(
+                ("dictionary", self.exponentials, region.labels, region.k2prime),
+                lambda: ScanDictionary(region.dictionary(study, *self.exponentials), study.model),
+            )
         blood, frames = blood_and_frames(study, name)
 
         def build() -> ScanDictionary:

@@ -1,6 +1,6 @@
 """Direct estimation of kinetics with segmentation (SDES), after Cui et al."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -72,6 +72,8 @@ class SDES(DE):
         coupling_step: str = "dual",
         cluster_until: int | None = 40,
         lift_faint: bool = True,
+        reference: int | Sequence[int] | None = None,
+        k2prime: float | None = None,
     ) -> None:
         super().__init__(
             weight,
@@ -83,6 +85,8 @@ class SDES(DE):
             fastest=fastest,
             tolerance=tolerance,
             coupling_step=coupling_step,
+            reference=reference,
+            k2prime=k2prime,
         )
         self.cohesion: Scalar = check_positive("cohesion", cohesion, or_zero=True)
         self.clustering = check_choice("clustering", clustering, ("dirichlet", "spectral"))

@@ -17,12 +17,13 @@ class ScanDictionary:
     """A dictionary in units of each frame's noise, with atoms of norm 1.
 
     Attributes:
+        kinetics: The dictionary as it was given.
         atoms: `(frames, atoms)`, on the scan's device.
         curvature: The EM surrogate's in a typical voxel, in the same units.
     """
 
     def __init__(self, dictionary: Dictionary, model: PoissonModel) -> None:
-        self._dictionary, self._shape = dictionary, model.sensitivity.shape
+        self.kinetics, self._shape = dictionary, model.sensitivity.shape
         self._scale, self._penalty_scale = model.noise_scale(), model.penalty_scale()
         plain = moved_like(dictionary.atoms, self._scale)
         self._lengths = (self._scale.view(-1, 1) * plain).norm(dim=0)
@@ -48,9 +49,9 @@ class ScanDictionary:
         return Pull(ratio * dual.view(self._shape), curvature * ratio.square())
 
     def maps(self, coefficients: Tensor) -> dict[str, Tensor]:
-        """Return K1, VT, vB, and the coefficients of the atoms before they were normalised."""
+        """Return the parameters, and the coefficients of the atoms before they were normalised."""
         plain = safe_ratio(coefficients, self._lengths[:, None]).view(-1, *self._shape[1:])
-        return {**self._dictionary.parameters(plain), "coefficients": plain}
+        return {**self.kinetics.parameters(plain), "coefficients": plain}
 
 
 class Tether(SmoothRegularizer):

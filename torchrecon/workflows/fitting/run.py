@@ -71,7 +71,7 @@ def _with_their_options(model: str | Sequence[str], options: Mapping[str, Any]) 
     """Give each model the options that it knows. Every option must be known to one."""
     names = [model] if isinstance(model, str) else list(map(str, model or ()))
     if not names:
-        raise InputError("The list of models is empty. Name them as in model=[1tcm,2tcm,logan].")
+        raise InputError('The list of models is empty. Name them as in "model=[1tcm,logan]".')
     known = {option for name in names for option in options_of(name)}
     for option in options:
         check_choice(f"option of a {' or '.join(names)} fit", option, {*FitOptions.names(), *known})
