@@ -181,7 +181,7 @@ def test_one_scan_of_many_is_fitted_with_options(saved, tmp_path, capsys):
         assert message in " ".join(capsys.readouterr().err.split())
     assert main([*words, "select=z"]) == 0
     _, row = (tmp_path / "out/parameters.tsv").read_text().splitlines()
-    assert float(row.split()[-1]) == pytest.approx(1.5, rel=1e-3)
+    assert float(row.split()[4]) == pytest.approx(1.5, rel=1e-3)
 
 
 def test_a_scan_is_chosen_by_two_columns_or_by_a_number(saved):

@@ -21,7 +21,7 @@ MAIN_OPTIONS = {
         "bids=FOLDER": "or all the scans of a PET-BIDS data set",
         "blood=FILE": "a table of blood samples",
         "reference=REGION": "or a reference region: its name, its label or a mask",
-        "model=NAME": "one of the models below, or a list of them to compare",
+        "model=NAME": 'one of the models below, or several to compare, as in "model=[1tcm,logan]"',
         "labels=FILE": "a region map: fit each region's mean curve, not each voxel",
         **_OUT,
     },
@@ -51,7 +51,7 @@ EXAMPLES = {
     "fit": {
         "A map of Ki": "torchrecon fit image=run/result.h5 blood=blood.tsv model=patlak out=maps",
         "BPnd without blood": "torchrecon fit tacs=tacs.tsv reference=cerebellum model=srtm2",
-        "Two models for a whole study": 'torchrecon fit bids=study "model=[2tcm,ma1]" out=group',
+        "A whole study": "torchrecon fit bids=study model=ma1 out=group",
     },
     "simulate": {"Events of a head in 3D": "torchrecon simulate scanner=small out=head"},
     "train": {"On your own scan": "torchrecon train scan=scan.h5 out=network"},

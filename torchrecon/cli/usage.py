@@ -15,7 +15,7 @@ COMMANDS = {
     "simulate": ("Simulate a scan of a phantom", "[phantom=NAME] [seed=N] [out=DIR]"),
     "fit": (
         "Fit kinetic models to an image series, to region curves or to a whole data set",
-        "image=FILE|tacs=FILE|bids=DIR blood=FILE|reference=REGION model=NAME|[NAME,...] [out=DIR]",
+        "image=FILE|tacs=FILE|bids=DIR blood=FILE|reference=REGION model=NAME [out=DIR]",
     ),
     "train": ("Train an unrolled solver", "[method=NAME] [scan=FILE] [out=DIR]"),
     "convert": ("Store a scan in a file that opens at once", "FILE [out=FILE.h5|DIR]"),
