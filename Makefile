@@ -1,9 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
+TRITON ?= .triton
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
 
-.PHONY: demo test lint docs notebooks studies bench
+.PHONY: demo test test-triton lint docs notebooks studies bench
 
 demo: $(VENV)/.package
 	@$(BIN)/python -m experiments.demo outputs/demo
@@ -11,7 +13,12 @@ demo: $(VENV)/.package
 	@echo "    source $(BIN)/activate"
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+	$(PYTEST)
+
+# Triton chooses its interpreter when it is imported, so the two files need a process each.
+test-triton: $(VENV)/.dev $(TRITON)/triton
+	PYTHONPATH="$(TRITON)" TRITON_INTERPRET=1 $(PYTEST) tests/triton_kernels/test_interpreted.py
+	PYTHONPATH="$(TRITON)" TRITON_INTERPRET=0 $(PYTEST) tests/triton_kernels/test_compiled.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -37,6 +44,10 @@ bench: $(VENV)/.bench
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+# Its version is not in constraints.txt, since each of torch's GPU builds requires its own.
+$(TRITON)/triton: | $(BIN)/python
+	$(INSTALL) --no-compile --target "$(TRITON)" triton==3.9.0
 
 $(VENV)/.package: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable .

@@ -10,3 +10,6 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers already fill the cores, and so do the commands that they start.
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
+
+# These need Triton, in two processes of their own: `make test-triton` runs them.
+collect_ignore = ["triton_kernels"]

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from torchrecon.physics import Study
     from torchrecon.simulation import simulate
     from torchrecon.solvers import Result
+    from torchrecon.workflows.doctor.run import doctor
     from torchrecon.workflows.fitting.run import fit
     from torchrecon.workflows.reconstruction.run import reconstruct
 
@@ -39,6 +40,7 @@ __all__ = [
     "Study",
     "convert",
     "corrections",
+    "doctor",
     "fit",
     "geometry",
     "io",
@@ -64,6 +66,7 @@ _HOMES = {
     "Result": "solvers",
     "Study": "physics",
     "convert": "io",
+    "doctor": "workflows.doctor.run",
     "fit": "workflows.fitting.run",
     "load": "io",
     "reconstruct": "workflows.reconstruction.run",

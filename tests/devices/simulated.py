@@ -13,13 +13,13 @@ import yaml
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from tests.devices.ledger import INDEXING, Ledger
 from torchrecon.kernels.modes import lazy_conjugates
 
 DEVICE = torch.device("meta")
 BACKENDS = ("cuda", "mps")
 
 _WIDE = (torch.float64, torch.complex128)
-_INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")
 # Torch's MPS backend hands these to the CPU by itself.
 _MPS_FALLBACKS = ("aten::_linalg_svd",)
 
@@ -29,9 +29,9 @@ class DeviceRuleError(RuntimeError):
 
 
 @contextmanager
-def simulated(backend):
-    """Yield a device that has the rules of `cuda` or of `mps`."""
-    with _Literals(), _Rules(backend):
+def simulated(backend, ledger=None):
+    """Yield a device that has the rules of `cuda` or of `mps`, and that reports to a `Ledger`."""
+    with _Literals(), _Rules(backend, ledger or Ledger()):
         yield DEVICE
 
 
@@ -59,23 +59,23 @@ class _Resident(torch.Tensor):
         return f"on the device: {self.held}"
 
     def __format__(self, spec):
-        return format(self.held, spec)
+        return format(self.detach().cpu(), spec)
 
     def tolist(self):
-        return self.held.tolist()
+        return self.detach().cpu().tolist()
 
     def numpy(self, *, force=False):
         if not force:
             raise TypeError("A tensor on a GPU has no numpy array. Move it to the CPU first.")
-        return self.held.numpy(force=True).copy()
+        return self.detach().cpu().numpy(force=True)
 
 
 class _Rules(TorchDispatchMode):
     """Checks each op that touches the device, and runs it on the CPU."""
 
-    def __init__(self, backend):
+    def __init__(self, backend, ledger):
         super().__init__()
-        self.backend = backend
+        self.backend, self.ledger = backend, ledger
 
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
         kwargs, given = kwargs or {}, []
@@ -93,6 +93,7 @@ class _Rules(TorchDispatchMode):
 
         if from_device:
             _check_placement(op, args, given)
+        self.ledger.note_op(op, args, to_device)
         if target is not None:
             held_kwargs["device"] = "cpu"
         with lazy_conjugates():
@@ -100,7 +101,7 @@ class _Rules(TorchDispatchMode):
         if self.backend == "mps":
             _check_mps(op, result)
         written = {id(_unwrapped(each, [])): each for each in given if op._schema.is_mutable}
-        return _wrapped(result, written) if to_device else result
+        return _wrapped(result, written, self.ledger) if to_device else result
 
 
 class _Literals(TorchFunctionMode):
@@ -129,7 +130,7 @@ class _Literals(TorchFunctionMode):
 def _numbers(data):
     if isinstance(data, list | tuple):
         return [_numbers(each) for each in data]
-    return data.held if type(data) is _Resident else data
+    return data.detach().cpu() if type(data) is _Resident else data
 
 
 def _unwrapped(value, tensors):
@@ -141,11 +142,12 @@ def _unwrapped(value, tensors):
     return value.held if type(value) is _Resident else value
 
 
-def _wrapped(value, written):
+def _wrapped(value, written, ledger):
     if isinstance(value, list | tuple):
-        return type(value)(_wrapped(each, written) for each in value)
+        return type(value)(_wrapped(each, written, ledger) for each in value)
     if not isinstance(value, torch.Tensor):
         return value
+    ledger.note_memory(value)
     return written[id(value)] if id(value) in written else _Resident(value)
 
 
@@ -166,7 +168,7 @@ def _check_placement(op, args, given):
     name = op.overloadpacket.__name__
     if name == "copy_":
         return
-    if name in _INDEXING:
+    if name in INDEXING:
         given = [args[0], *args[2:3]]
     elif torch.Tag.pointwise not in op.tags and name not in (
         "fill_",

@@ -3,9 +3,10 @@
 import pytest
 import torch
 
+from tests.devices.ledger import Ledger
 from tests.devices.simulated import BACKENDS, DeviceRuleError, simulated
 from torchrecon.kernels.compiler import can_compile
-from torchrecon.kernels.singular_values import _values
+from torchrecon.kernels.transpose import _copy
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -29,7 +30,7 @@ def test_numpy_and_the_cpu_kernels_are_out_of_reach(backend):
     with simulated(backend) as device:
         planes = torch.ones(1, 2, 2, 1, device=device)
         assert not can_compile(planes)
-        for call in (planes.numpy, lambda: _values(planes)):
+        for call in (planes.numpy, lambda: _copy(planes[0, 0], planes[0, 1].T)):
             with pytest.raises(TypeError, match="no numpy array"):
                 call()
 
@@ -48,3 +49,34 @@ def test_mps_lacks_float64_and_some_ops(call):
         torch.testing.assert_close(call(torch.eye(2, device=device)).cpu(), call(torch.eye(2)))
     with simulated("mps") as device, pytest.raises(DeviceRuleError, match="MPS"):
         call(torch.eye(2, device=device))
+
+
+@pytest.mark.parametrize(
+    ("call", "uploads", "downloads"),
+    [
+        (lambda x: (2 * x + torch.tensor(1.0))[1:].fill_(3), 0, 0),
+        (lambda x: x[x.long()], 0, 0),
+        (lambda x: torch.ones(3).to(x), 1, 0),
+        (lambda x: x.new_tensor(2.0), 1, 0),
+        (lambda x: x.copy_(torch.ones(3)), 1, 0),
+        (lambda x: x[[0, 2]], 1, 0),
+        (lambda x: x.cpu(), 0, 1),
+        (lambda x: x.tolist(), 0, 1),
+        (lambda x: bool(x.any()), 0, 1),
+        (lambda x: x[x > 0], 0, 1),
+        (lambda x: x.long().bincount(), 0, 1),
+        (lambda x: torch.linalg.svdvals(x[None]), 0, 1),
+    ],
+)
+def test_transfers_are_counted(call, uploads, downloads):
+    with simulated("cuda", ledger := Ledger()) as device:
+        call(torch.ones(3, device=device))
+    assert (ledger.uploads.total(), ledger.downloads.total()) == (uploads, downloads)
+
+
+def test_memory_is_counted_while_any_view_holds_it():
+    with simulated("cuda", ledger := Ledger()) as device:
+        view = (torch.ones(100, device=device) + 1)[:10]
+        assert (ledger.held, ledger.peak) == (400, 800)
+        del view
+        assert ledger.held == 0

@@ -16,6 +16,7 @@ from torchrecon.kernels import (
     pairs,
     patch_dual,
     patch_max,
+    ray_projection,
     rows,
     separable,
     sheet_projection,
@@ -32,13 +33,17 @@ DUAL, TABLE = randn(1, *INDEX.shape, 16) / 2, randn(20, 16, seed=1)
 STEP, LIMIT = 0.1 + randn(len(INDEX), 16).abs(), 1 + randn(4, 3, 16).abs()
 PLANES, LEVELS = randn(5, 4, 3, 2).permute(3, 1, 2, 0), randn(5).abs()
 BLOCKS = layered_rays.to_blocks(randn(4, 5, 3).abs())
-RAYS = randn(2), 9 + randn(2), randn(6), torch.tensor([5.0, 9.0, 13.0]).double()
+RAYS = (
+    layered_rays.view_table(randn(2), 9 + randn(2)),
+    randn(6),
+    torch.tensor([5.0, 9.0, 13.0]).double(),
+)
 SHEETS = RingProjector((3, 4, 5), 20.0, "small", 15, bins=5).subset([7])._sheets(randn(1))
 LINES = LineProjector((2, 3, 4), 2.0, *3 * randn(2, 5, 3), 9 * randn(5), 40.0)._lines
 
 EXAMPLES = [
-    (layered_rays._sums, (BLOCKS, BLOCKS / 9, *RAYS)),
-    (layered_rays._spread, (BLOCKS, randn(3, 6, 2, 16), None, *RAYS)),
+    (ray_projection._sums, (BLOCKS, BLOCKS / 9, *RAYS)),
+    (ray_projection._spread, (BLOCKS, randn(3, 6, 2, 16), None, *RAYS)),
     (line_projection._trace, (randn(2, 2, 3, 4), None, 0.0, *LINES)),
     (line_projection._trace, (None, randn(2, 5), 0.0, *LINES)),
     (line_projection._trace, (randn(2, 2, 3, 4), randn(2, 5), 0.1, *LINES)),

@@ -9,6 +9,7 @@ import torch
 from tests.support import randn, relative_error
 from torchrecon import InputError
 from torchrecon.geometry.grid import centred_positions
+from torchrecon.kernels import line_projection
 from torchrecon.kernels import lines as plain
 from torchrecon.operators import GaussianBlur, LineProjector
 from torchrecon.operators.projectors import lines as module
@@ -33,10 +34,15 @@ def awkward(timed, shape=SHAPE, count=600, **options):
     return LineProjector(shape, VOXEL, *awkward_ends(count), *timing, offset=OFFSET, **options)
 
 
+def use_the_torch_version(monkeypatch):
+    for each in (module, line_projection):
+        monkeypatch.setattr(each, "can_compile", lambda _: False)
+
+
 @pytest.fixture(params=["kernel", "torch"])
 def either_version(request, monkeypatch):
     if request.param == "torch":
-        monkeypatch.setattr(module, "can_compile", lambda _: False)
+        use_the_torch_version(monkeypatch)
 
 
 @timed_or_not
@@ -108,7 +114,7 @@ def test_the_kernel_equals_the_torch_version(timed, shape, dtype, tolerance, mon
     projector = awkward(timed, shape)
     x, y = randn(2, *shape, dtype=dtype), randn(2, 600, dtype=dtype)
     forward, backward = projector(x), projector.adjoint(y)
-    monkeypatch.setattr(module, "can_compile", lambda _: False)
+    use_the_torch_version(monkeypatch)
     monkeypatch.setattr(plain, "_SAMPLES_AT_ONCE", 5000)
     assert relative_error(forward, projector(x)) < tolerance
     assert relative_error(backward, projector.adjoint(y)) < tolerance

@@ -20,6 +20,7 @@ COMMANDS = {
     "train": ("Train an unrolled solver", "[method=NAME] [scan=FILE] [out=DIR]"),
     "convert": ("Store a scan in a file that opens at once", "FILE [out=FILE.h5|DIR]"),
     "info": ("Print what is read from a file, and what is assumed", "FILE [OPTION=VALUE ...]"),
+    "doctor": ("Check and time the kernels on the CPU and on each GPU", "[device=NAME]"),
 }
 _FLAGS = """\
   --cfg job     print the settings, and do not run

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -16,6 +17,7 @@ from torchrecon.geometry.grid import check_indices
 from torchrecon.geometry.named_scanners import named_scanner
 from torchrecon.geometry.ring_scanner import RingScanner, on_circle
 from torchrecon.geometry.segments import check_segments, plane_table, segments_of_span
+from torchrecon.kernels.devices import exact_dtype, indices_on
 
 Views = Tensor | Sequence[int] | None
 
@@ -92,7 +94,7 @@ class SinogramLayout:
         """The largest ring difference of any segment, either way."""
         return max(max(-least, most) for least, most in self.segments)
 
-    @property
+    @cached_property
     def tof_centres(self) -> Tensor:
         """`(tof bins,)`: the middle of each time bin in ps; empty without time bins."""
         count = self.tof_bins or 0
@@ -259,6 +261,19 @@ class SinogramLayout:
     def __repr__(self) -> str:
         return f"SinogramLayout({self.scanner.name!r}, {' x '.join(map(str, self.shape))})"
 
+    def _beside(self, like: Tensor) -> SinogramLayout:
+        """Return a layout only for expanding corrections, with those tables on `like`'s device."""
+        if like.is_cpu:
+            return self
+        moved = copy.copy(self)
+        for name in ("line_xy", "plane_z", "tof_centres"):
+            setattr(moved, name, getattr(self, name).to(exact_dtype(like)).to(like.device))
+        pairs, planes = self.ring_pairs
+        moved.ring_pairs = pairs.to(like.device), planes.to(like.device)
+        if not self.bin_size:
+            moved.detector_pairs = self.detector_pairs.to(like.device)
+        return moved
+
     def _check_width(self) -> None:
         if self.bin_size is None and self.bins >= self.scanner.detectors:
             raise InputError(
@@ -301,12 +316,13 @@ class SinogramLayout:
         pairs, planes = self.ring_pairs
         step, total = max(_PAIRS_AT_ONCE // (len(views) * self.bins), 1), None
         for part in range(self.mashing):
-            unmashed = views * self.mashing + part
+            unmashed = indices_on(pairs.device, views) * self.mashing + part
+            all_exist = (views * self.mashing + part < len(self.detector_pairs)).all()
             exists = unmashed < len(self.detector_pairs)
             ends = self.detector_pairs[unmashed * exists].movedim(-1, 0)
             for rings, plane in zip(pairs.split(step), planes.split(step), strict=True):
                 values = function(rings, ends)
-                if not exists.all():
+                if not all_exist:
                     values = values * exists[:, None].to(values.device)
                 if total is None:
                     total = values.new_zeros(*values.shape[:-3], self.planes, *ends.shape[1:])

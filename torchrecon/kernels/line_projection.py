@@ -1,4 +1,4 @@
-"""Projection along any lines on the CPU: the op, the image's layout, and each thread's share."""
+"""Projection along any lines: the op, and the CPU's layout of the image and share of a thread."""
 
 import math
 from collections.abc import Sequence
@@ -8,11 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrecon.kernels.compiler import as_array, kernel, new_array, run_in_threads
+from torchrecon.kernels.compiler import as_array, can_compile, kernel, new_array, run_in_threads
+from torchrecon.kernels.gpu.catalog import LINES
 from torchrecon.kernels.lane_rows import SQUARE, transpose_square
 from torchrecon.kernels.line_plans import MARGIN
 from torchrecon.kernels.line_tracing import RUN, gaussian_series, trace_lines
-from torchrecon.kernels.lines import Lines, most_steps
+from torchrecon.kernels.lines import (
+    Lines,
+    back_project_ratio_reference,
+    back_project_reference,
+    most_steps,
+    project_reference,
+)
 from torchrecon.kernels.torch_op import torch_op
 
 
@@ -58,6 +65,8 @@ def _trace(
     corner: Sequence[float],
 ) -> Tensor:
     lines = Lines(points, pairs, tof, sigma, tuple(shape), tuple(voxel), tuple(corner))
+    if not all(can_compile(each) for each in (images, values) if each is not None):
+        return _trace_off_the_cpu(images, values, smallest, lines)
     sources: Any = None if images is None else as_array(images)
     if values is None:
         results = new_array((len(sources), len(pairs)), sources)
@@ -69,6 +78,14 @@ def _trace(
         for item, (row, target) in enumerate(zip(rows, results, strict=True)):
             _trace_one(lines, None if sources is None else sources[item], row, target, smallest)
     return torch.from_numpy(results)
+
+
+def _trace_off_the_cpu(images: Any, values: Any, smallest: float, lines: Lines) -> Tensor:
+    if values is None:
+        return LINES.run(project_reference, images, lines)
+    if images is None:
+        return LINES.run(back_project_reference, values, lines)
+    return LINES.run(back_project_ratio_reference, images, values, smallest, lines)
 
 
 def _trace_one(

@@ -57,6 +57,19 @@ def back_project_reference(values: Tensor, lines: Lines) -> Tensor:
     return flat.unflatten(1, lines.shape)
 
 
+def back_project_ratio_reference(
+    images: Tensor, background: Tensor, smallest: float, lines: Lines
+) -> Tensor:
+    """Back-project `1 / max(projection + background, smallest)`, sampling each line once."""
+    flat = images.flatten(1)
+    sums = flat.new_zeros(flat.shape)
+    for chunk, voxels, weights in _matrix_rows(lines, images):
+        for image, row, total in zip(flat, background, sums, strict=True):
+            means = ((image[voxels] * weights).sum(1) + row[chunk]).clamp_min(smallest)
+            total.index_add_(0, voxels.flatten(), (weights / means[:, None]).flatten())
+    return sums.unflatten(1, lines.shape)
+
+
 def most_steps(lines: Lines) -> int:
     """Return a bound on the number of samples of a line."""
     if not lines.sigma:

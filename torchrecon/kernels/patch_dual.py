@@ -1,13 +1,8 @@
 """The dual step of a patch transform, in one pass over each patch.
 
 Extract, transform, add to the dual, clip, invert and accumulate would each be a trip through
-memory. Fused, a patch stays in the first-level cache from start to end. The shapes are:
-
-    table   (pixels, channels), with channels in whole blocks of lanes
-    index   (patches, rows, cols): the pixels of each patch
-    dual    (blocks, patches, rows, cols, lanes)
-    step    (patches, channels)
-    limit   (rows, cols, channels)
+memory. Fused, a patch stays in the first-level cache from start to end. `patches` has the shapes,
+and what is computed.
 """
 
 from typing import Any
@@ -16,7 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrecon.kernels import patches
 from torchrecon.kernels.compiler import as_array, can_compile, kernel, new_array, run_in_threads
+from torchrecon.kernels.gpu.catalog import PATCHES
 from torchrecon.kernels.lanes import (
     LANES,
     filled,
@@ -28,55 +25,33 @@ from torchrecon.kernels.lanes import (
     store,
     transform_line,
 )
-from torchrecon.kernels.modes import full_precision, is_tracked
+from torchrecon.kernels.modes import is_tracked
+from torchrecon.kernels.patches import Bases
 from torchrecon.kernels.torch_op import torch_op
-
-Bases = tuple[Tensor, Tensor]
-
-
-@full_precision
-def analyse(table: Tensor, index: Tensor, bases: Bases) -> Tensor:
-    """Return `rows_basis @ patch @ cols_basis^T` for each patch, in the layout of the dual."""
-    patches = by_block(table)[:, index]
-    return torch.einsum("ur,vc,bprcl->bpuvl", *bases, patches)
-
-
-@full_precision
-def synthesise(dual: Tensor, index: Tensor, bases: Bases, pixels: int) -> Tensor:
-    """Return the adjoint of `analyse`."""
-    patches = torch.einsum("ur,vc,bpuvl->prcbl", *bases, dual).reshape(index.numel(), -1)
-    return patches.new_zeros(pixels, patches.shape[1]).index_add(0, index.flatten(), patches)
 
 
 def dual_step_reference(
     dual: Tensor, table: Tensor, step: Tensor, limit: Tensor, index: Tensor, bases: Bases
 ) -> tuple[Tensor, Tensor]:
     """Return `new = clip(dual + step * analyse(table), -limit, limit)` and `synthesise(new)`."""
-    step, limit = by_block(step), by_block(limit)
-    moved = torch.addcmul(dual, step[:, :, None, None], analyse(table, index, bases))
-    new = torch.where(moved.abs() < limit[:, None], moved, limit[:, None] * moved.sign())
-    return new, synthesise(new, index, bases, len(table))
+    new = patches.ascend(dual, table, step, limit, index, bases)
+    return new, patches.synthesise(new, index, bases, len(table))
 
 
 def dual_step(
     dual: Tensor, table: Tensor, step: Tensor, limit: Tensor, index: Tensor, bases: Bases
 ) -> tuple[Tensor, Tensor]:
-    """`dual_step_reference`, compiled unless the bases are being learned."""
-    if is_tracked(*bases) or not can_compile(table):
+    """`dual_step_reference`, fused unless the bases are being learned."""
+    if is_tracked(*bases):
         return dual_step_reference(dual, table, step, limit, index, bases)
     return _fused(dual, table, step, limit, index, *bases)
 
 
 def weighted_sum(table: Tensor, limit: Tensor, index: Tensor, bases: Bases) -> Tensor:
-    """Return `sum(limit * |analyse(table)|)`, compiled unless it needs a gradient."""
-    if is_tracked(table, limit, *bases) or not can_compile(table):
-        return (by_block(limit)[:, None] * analyse(table, index, bases).abs()).sum()
+    """Return `sum(limit * |analyse(table)|)`, fused unless it needs a gradient."""
+    if is_tracked(table, limit, *bases):
+        return patches.magnitude(table, limit, index, bases)
     return _total(table, limit, index, *bases)
-
-
-def by_block(channels: Tensor) -> Tensor:
-    """Turn `(..., channels)` into `(blocks, ..., lanes)`."""
-    return channels.unflatten(-1, (-1, LANES)).movedim(-2, 0)
 
 
 def _empty(*tensors: Tensor) -> tuple[Tensor, ...]:
@@ -93,6 +68,9 @@ def _fused(
     rows: Tensor,
     cols: Tensor,
 ) -> tuple[Tensor, Tensor]:
+    if not can_compile(table):
+        inputs = dual, table, step, limit, index, (rows, cols)
+        return PATCHES.run(patches.fused_step_reference, *inputs)
     arrays = [as_array(each) for each in (dual, table, step, limit)]
     new, back = (new_array(each.shape, each) for each in arrays[:2])
     run_in_threads(_step, len(dual), _patching(index, rows, cols), *arrays, new, back)
@@ -113,6 +91,9 @@ def _fused_backward(
     rows: Tensor,
     cols: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    if not can_compile(new):
+        inputs = to_new, to_back, new, dual, step, limit, index, (rows, cols)
+        return PATCHES.run(patches.fused_backward_reference, *inputs)
     saved = tuple(map(as_array, (new, dual, step, limit)))
     out = tuple(new_array(each.shape, saved[0]) for each in (dual, to_back, step, limit))
     arguments = _patching(index, rows, cols), saved, as_array(to_new), as_array(to_back), out
@@ -129,6 +110,10 @@ _fused.register_autograd(
 
 @torch_op(fake=lambda table, *_: table.new_empty(()))
 def _total(table: Tensor, limit: Tensor, index: Tensor, rows: Tensor, cols: Tensor) -> Tensor:
+    if not can_compile(table):
+        chunks = patches.chunks(index, table.shape[1])
+        parts = (patches.magnitude(table, limit, index[some], (rows, cols)) for some in chunks)
+        return sum(parts, table.new_zeros(()))
     source, patching = as_array(table), _patching(index, rows, cols)
     sums = new_array((len(index), table.shape[1]), source)
     run_in_threads(_sum, table.shape[1] // LANES, patching, source, as_array(limit), sums)
@@ -154,15 +139,15 @@ def _step(
     new: np.ndarray,
     back: np.ndarray,
 ) -> None:
-    patches, channels, size = len(step), table.shape[1], patching[0].shape[1]
+    count, channels, size = len(step), table.shape[1], patching[0].shape[1]
     work = scratch(table, size)
     for block in range(first, last):
         lane = block * LANES
-        for patch in range(patches):
+        for patch in range(count):
             _analyse(work, patching, patch, table, lane)
             length = load(step, patch * channels + lane)
             for k in range(size):
-                at = ((block * patches + patch) * size + k) * LANES
+                at = ((block * count + patch) * size + k) * LANES
                 bound = load(limit, k * channels + lane)
                 moved = maximum(load(dual, at) + length * load(work, k * LANES), 0 - bound)
                 clipped = if_greater(moved, bound, bound, moved)
@@ -177,15 +162,15 @@ def _step_backward(
 ) -> None:
     new, dual, step, limit = saved
     to_dual, to_table, to_step, to_limit = out
-    patches, channels, size = len(step), to_back.shape[1], patching[0].shape[1]
+    count, channels, size = len(step), to_back.shape[1], patching[0].shape[1]
     work = scratch(new, size)
     for block in range(first, last):
         lane = block * LANES
-        for patch in range(patches):
+        for patch in range(count):
             _analyse(work, patching, patch, to_back, lane)
             length, along = load(step, patch * channels + lane), filled(new, 0)
             for k in range(size):
-                at, place = ((block * patches + patch) * size + k) * LANES, k * channels + lane
+                at, place = ((block * count + patch) * size + k) * LANES, k * channels + lane
                 value, gradient = load(new, at), load(to_new, at) + load(work, k * LANES)
                 free = if_greater(load(limit, place), magnitude(value), gradient, 0)
                 held = if_greater(value, 0, gradient - free, free - gradient)

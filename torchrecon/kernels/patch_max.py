@@ -7,6 +7,7 @@ from torch.nn.functional import pad
 
 from torchrecon.kernels.compiler import as_array, can_compile, kernel, new_array, run_in_threads
 from torchrecon.kernels.lanes import LANES, filled, if_greater, load, maximum, store
+from torchrecon.kernels.patches import chunks
 from torchrecon.kernels.torch_op import torch_op
 
 
@@ -16,15 +17,17 @@ def patch_max_reference(table: Tensor, index: Tensor) -> Tensor:
 
 
 def patch_max(table: Tensor, index: Tensor) -> Tensor:
-    """`patch_max_reference`, compiled. Only the search is, so gradients flow as they do there."""
-    if not can_compile(table):
-        return patch_max_reference(table, index)
+    """`patch_max_reference`, as an op. Only the search is, so gradients flow as they do there."""
     return table.gather(0, _pixels(table.detach(), index))
 
 
 @torch_op(fake=lambda table, index: index.new_empty(index.shape[0], table.shape[1]))
 def _pixels(table: Tensor, index: Tensor) -> Tensor:
     channels = table.shape[1]
+    if not can_compile(table):
+        parts = (index[some] for some in chunks(index, channels))
+        found = [part.gather(1, table[part].argmax(1)) for part in parts]
+        return torch.cat([index.new_empty(0, channels), *found])
     source = as_array(pad(table, (0, -channels % LANES)) if channels % LANES else table)
     places = new_array((len(index), source.shape[1]), source)
     run_in_threads(_find, len(index), source, as_array(index), places)

@@ -1,4 +1,4 @@
-"""A ring scanner's projection on the CPU: the torch op, and the work of each thread."""
+"""A ring scanner's projection: the torch op, and the work of each of the CPU's threads."""
 
 import math
 from typing import Any
@@ -7,14 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrecon.kernels.compiler import as_array, new_array, run_in_threads
+from torchrecon.kernels.compiler import as_array, can_compile, new_array, run_in_threads
+from torchrecon.kernels.gpu.catalog import SHEETS
 from torchrecon.kernels.lane_rows import SQUARE
 from torchrecon.kernels.lanes import LANES
 from torchrecon.kernels.sheet_blocks import BLOCK
 from torchrecon.kernels.sheet_columns import from_columns, to_columns
 from torchrecon.kernels.sheet_runs import GROUP, MARGIN, WIDTHS, Plan, Work
 from torchrecon.kernels.sheet_tracing import trace_blocks
-from torchrecon.kernels.sheets import Sheets, sinogram_shape
+from torchrecon.kernels.sheets import (
+    Sheets,
+    back_project_reference,
+    project_reference,
+    sinogram_shape,
+)
 from torchrecon.kernels.torch_op import torch_op
 
 # A tile is to stay in the first-level cache.
@@ -55,8 +61,11 @@ def _apply(
     cols: int,
 ) -> Tensor:
     tables = rays, planes, levels, phases, pieces, slots, response, knot_spacing
+    sheets = Sheets(*tables, slices, rows, cols)
+    if not can_compile(source):
+        return SHEETS.run(back_project_reference if adjoint else project_reference, source, sheets)
     sources = as_array(source)
-    tracer = _Tracer(Sheets(*tables, slices, rows, cols), sources.dtype, adjoint)
+    tracer = _Tracer(sheets, sources.dtype, adjoint)
     return torch.from_numpy(tracer.back_project(sources) if adjoint else tracer.project(sources))
 
 

@@ -12,19 +12,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrecon.kernels import jacobi
+from torchrecon.kernels import batched_svd, jacobi
 from torchrecon.kernels.compiler import as_array, can_compile, new_array, run_in_threads
+from torchrecon.kernels.devices import number_like
 from torchrecon.kernels.lanes import LANES
 from torchrecon.kernels.modes import is_tracked, lazy_conjugates
 from torchrecon.kernels.torch_op import torch_op
+
+_NUMBERS_AT_ONCE = 2**22
 
 
 def threshold_planes(planes: Tensor, level: Tensor | float, *, compiled: bool = True) -> Tensor:
     """Return `U max(S - level, 0) V^H` for each matrix. `level` broadcasts to the batch."""
     if planes.shape[1] < planes.shape[2]:
         return threshold_planes(planes.transpose(1, 2), level, compiled=compiled).transpose(1, 2)
-    levels = torch.as_tensor(level, dtype=planes.dtype, device=planes.device)
-    levels = levels.expand(planes.shape[3:]).flatten()
+    levels = number_like(level, planes).expand(planes.shape[3:]).flatten()
     flat = planes.reshape(*planes.shape[:3], -1)
     return _threshold(flat, levels, compiled and can_compile(planes)).reshape(planes.shape)
 
@@ -32,7 +34,7 @@ def threshold_planes(planes: Tensor, level: Tensor | float, *, compiled: bool = 
 def singular_values(planes: Tensor) -> Tensor:
     """Return the singular values, `(min(rows, cols), *batch)`, in no particular order."""
     planes = planes.transpose(1, 2) if planes.shape[1] < planes.shape[2] else planes
-    if is_tracked(planes) or not can_compile(planes):
+    if is_tracked(planes):
         return torch.linalg.svdvals(to_matrices(planes)).movedim(-1, 0)
     return _values(planes.reshape(*planes.shape[:3], -1)).reshape(planes.shape[2:])
 
@@ -52,17 +54,25 @@ def to_matrices(planes: Tensor) -> Tensor:
 
 @torch_op(fake=lambda planes: planes.new_empty(planes.shape[2:]))
 def _values(planes: Tensor) -> Tensor:
+    if not can_compile(planes):
+        out = planes.new_empty(planes.shape[2:])
+        for some in _chunks(planes):
+            out[:, some] = _decompose(planes[..., some])[1].T
+        return out
     source, (count, batch) = planes.detach().numpy(), planes.shape[2:]
     blocks = -(-batch // LANES)
-    out = new_array((count, blocks * LANES), source)
-    run_in_threads(jacobi.singular_values, blocks, source, out)
-    return torch.from_numpy(out[:, :batch].copy())
+    values = new_array((count, blocks * LANES), source)
+    run_in_threads(jacobi.singular_values, blocks, source, values)
+    return torch.from_numpy(values[:, :batch].copy())
 
 
 @torch_op(fake=lambda planes, *_: _empty_laid_out_like(planes))
 def _threshold(planes: Tensor, levels: Tensor, compiled: bool) -> Tensor:
     if not compiled:
-        return _empty_laid_out_like(planes).copy_(_forward(planes, levels))
+        shrunk = _empty_laid_out_like(planes)
+        for some in _chunks(planes):
+            shrunk[..., some] = _forward(planes[..., some], levels[some])
+        return shrunk
     source, padded = planes.detach().numpy(), _in_whole_blocks(levels)
     out = _zeros_laid_out_like(planes)
     run_in_threads(jacobi.threshold, len(padded) // LANES, source, padded, out)
@@ -76,8 +86,11 @@ def _threshold_backward(
     planes: Tensor, levels: Tensor, gradient: Tensor, compiled: bool
 ) -> tuple[Tensor, Tensor]:
     if not compiled:
-        to_matrix, to_levels = _backward(planes, levels, gradient)
-        return _empty_laid_out_like(planes).copy_(to_matrix), to_levels
+        to_matrix, to_levels = _empty_laid_out_like(planes), levels.new_empty(levels.shape)
+        for some in _chunks(planes):
+            parts = planes[..., some], levels[some], gradient[..., some]
+            to_matrix[..., some], to_levels[some] = _backward(*parts)
+        return to_matrix, to_levels
     source, padded = planes.detach().numpy(), _in_whole_blocks(levels)
     out, slopes = _zeros_laid_out_like(planes), np.zeros_like(padded)
     arguments = source, padded, gradient.detach().numpy(), out, slopes
@@ -96,10 +109,25 @@ _threshold.register_autograd(
 )
 
 
+def _chunks(planes: Tensor) -> list[slice]:
+    at_once = max(_NUMBERS_AT_ONCE // planes.shape[:3].numel(), 1)
+    return [slice(first, first + at_once) for first in range(0, planes.shape[3], at_once)]
+
+
+@lazy_conjugates()
+def _decompose(planes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return `U S`, `S` and `V^H`."""
+    if not planes.is_cpu:
+        return batched_svd.decompose(to_matrices(planes))
+    left, values, right = torch.linalg.svd(to_matrices(planes), full_matrices=False)
+    return left * values[:, None], values, right
+
+
 @lazy_conjugates()
 def _forward(planes: Tensor, levels: Tensor) -> Tensor:
-    left, values, right = torch.linalg.svd(to_matrices(planes), full_matrices=False)
-    return to_planes(left * (values - levels[:, None]).clamp_min(0)[:, None] @ right)
+    columns, values, right = _decompose(planes)
+    gain = torch.where(values > levels[:, None], 1 - levels[:, None] / values, 0)
+    return to_planes(columns * gain[:, None] @ right)
 
 
 @lazy_conjugates()
@@ -109,10 +137,9 @@ def _backward(planes: Tensor, levels: Tensor, gradient: Tensor) -> tuple[Tensor,
     So its Jacobian is symmetric, and takes `E` to `(E V diag(h) + G N) V^H`, where `G = A V`,
     `K = G^H E V`, and `N` is `K + K^H` times the divided differences of `h`.
     """
-    left, values, right = torch.linalg.svd(to_matrices(planes), full_matrices=False)
-    level = levels[:, None, None]
-    values = values[:, None]
-    columns, turned = left * values, to_matrices(gradient) @ right.mH
+    columns, values, right = _decompose(planes)
+    level, values = levels[:, None, None], values[:, None]
+    turned = to_matrices(gradient) @ right.mH
     inner = columns.mH @ turned
     high, low = torch.maximum(values, values.mT), torch.minimum(values, values.mT)
     share = torch.where(low > level, level / low, (high - level) / (high - low))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.linalg import inv_ex
 
 from torchrecon.operators.tunable import Scalar
 
@@ -27,6 +28,7 @@ def refine_codes(
     iterations: int,
     cohesion: Scalar = 0.0,
     labels: Tensor | None = None,
+    clusters: int = 0,
 ) -> Codes:
     """Take ADMM steps towards the `c >= 0` that minimises
 
@@ -34,26 +36,27 @@ def refine_codes(
 
     `atoms` is `(frames, atoms)` with columns of norm 1, and `curves` is `(frames, curves)`. The
     atoms are nearly parallel, so gradient steps would crawl. ADMM inverts their Gram matrix, once
-    for the clusters' means and once for the departures from them.
+    for the clusters' means and once for the departures from them. `labels` are below `clusters`.
     """
     identity = torch.eye(atoms.shape[1], dtype=atoms.dtype, device=atoms.device)
     stiffness = _STIFFNESS * len(identity)
     gram = atoms.T @ atoms + stiffness * identity
-    for_means, for_departures = gram.inverse(), (gram + cohesion * identity).inverse()
+    # Both are positive definite, and a check of that would make the host wait for a GPU.
+    for_means, for_departures = (inv_ex(each)[0] for each in (gram, gram + cohesion * identity))
     projected = atoms.T @ curves - sparsity
     coefficients, multiplier = codes.coefficients, codes.multiplier
     for _ in range(iterations):
         drive = projected.add(coefficients - multiplier, alpha=stiffness)
         free = torch.addmm(multiplier, for_departures, drive)
         if labels is not None:
-            shifts = (for_means - for_departures) @ cluster_means(drive, labels)
+            shifts = (for_means - for_departures) @ cluster_means(drive, labels, clusters)
             free = shifts.index_select(1, labels).add_(free)
         coefficients, multiplier = free.clamp_min(0), free.clamp_max(0)
     return Codes(coefficients=coefficients, multiplier=multiplier)
 
 
-def cluster_means(values: Tensor, labels: Tensor) -> Tensor:
+def cluster_means(values: Tensor, labels: Tensor, clusters: int) -> Tensor:
     """Return the mean of the columns of `values` in each cluster, `(rows, clusters)`."""
-    sizes = labels.bincount()
-    sums = values.new_zeros(len(values), len(sizes)).index_add(1, labels, values)
+    sizes = values.new_zeros(clusters).index_add(0, labels, values.new_ones(len(labels)))
+    sums = values.new_zeros(len(values), clusters).index_add(1, labels, values)
     return sums / sizes.clamp_min(1)

@@ -138,7 +138,7 @@ def _inputs(
 
 def _running_means(clarity: Tensor) -> Tensor:
     """Return `(scales, frames, frames)`: Gaussian windows times each frame's precision."""
-    frame = torch.arange(len(clarity)).to(clarity)
-    lag = (frame[:, None] - frame) / clarity.new_tensor(_TIME_SCALES).view(-1, 1, 1)
+    frame = torch.arange(len(clarity), dtype=clarity.dtype, device=clarity.device)
+    lag = torch.stack([(frame[:, None] - frame) / scale for scale in _TIME_SCALES])
     weights = (-lag.square() / 2).exp() * (lag.abs() < 4) * clarity.square()
     return safe_ratio(weights, weights.sum(-1, keepdim=True), smallest=1e-12)

@@ -145,7 +145,7 @@ class NonlocalLowRank(SmoothRegularizer):
     def _spectrum(self, image: Tensor) -> tuple[Tensor, NuclearNorm]:
         """Return the transform along time, and the norm that makes its planes' the TNN."""
         frames = series_shape(image)[0]
-        one_window = torch.eye(frames).to(image)[None]
+        one_window = torch.eye(frames, dtype=image.dtype, device=image.device)[None]
         in_time = spectra(one_window, self._scale, constant_share(self._emphasis))
         return in_time, NuclearNorm(half_spectrum(frames, image)[1])
 

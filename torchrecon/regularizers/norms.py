@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchrecon.kernels.devices import number_like
 from torchrecon.kernels.singular_values import (
     singular_values,
     threshold_planes,
@@ -41,8 +42,7 @@ class L1Norm(Norm):
         return (self.weights * coefficients.abs()).sum()
 
     def project(self, coefficients: Tensor, radius: Scalar = 1.0) -> Tensor:
-        limit = torch.as_tensor(radius * self.weights, dtype=coefficients.dtype)
-        limit = limit.to(coefficients.device)
+        limit = number_like(radius * self.weights, coefficients)
         return coefficients.clamp(-limit, limit)
 
 

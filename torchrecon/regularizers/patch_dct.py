@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchrecon.kernels import patch_dual
+from torchrecon.kernels import patch_dual, patches
 from torchrecon.kernels.lanes import LANES
 from torchrecon.kernels.modes import full_precision
 from torchrecon.operators.base import FunctionOperator, LinearOperator
@@ -22,6 +22,7 @@ from torchrecon.regularizers.windows import levelled
 
 # The tables of a taller stack would take half as much memory again as its dual.
 _MOST_PLANES_AT_ONCE = 16
+_SQUARINGS = 8
 
 
 class PatchDCT(PatchRegularizer):
@@ -77,18 +78,17 @@ class PatchDCT(PatchRegularizer):
     @full_precision
     def _planar(self, layout: PatchLayout, like: Tensor) -> PlanarPenalty:
         sizes = layout.windows.shape[1], *layout.index.shape[1:]
-        time, rows, cols = (self._basis(axis, size, like) for axis, size in enumerate(sizes))
+        time, rows, cols = (self._basis(layout, axis, size) for axis, size in enumerate(sizes))
         windows = levelled(layout.windows, self._scale, constant_share(self._emphasis))
         in_time = (time @ windows).flatten(0, 1)
         return _PlanarDCT(layout, in_time, (rows, cols), self._limits(layout, like))
 
-    def _basis(self, axis: int, size: int, like: Tensor) -> Tensor:
-        basis = dct_matrix(size, like)
+    def _basis(self, layout: PatchLayout, axis: int, size: int) -> Tensor:
+        basis = layout.tables.get(("dct", size), lambda: dct_matrix(size, layout.windows))
         if self.mixing is None:
             return basis
-        generator = pad(self.mixing[axis].to(like), (1, 0, 1, 0))[:size, :size]
-        # Apple's GPUs have no matrix exponential, and the matrix is tiny.
-        return torch.matrix_exp((generator - generator.T).cpu()).to(like) @ basis
+        generator = pad(self.mixing[axis].to(basis), (1, 0, 1, 0))[:size, :size]
+        return _exponential(generator - generator.T) @ basis
 
     def _limits(self, layout: PatchLayout, like: Tensor) -> Tensor:
         """Return each coefficient's weight, `(rows, cols, planes, windows * length)`."""
@@ -105,7 +105,7 @@ class _PlanarDCT(PlanarPenalty):
     """`in_time` is the windowed transform along time, and `bases` are those of rows and columns."""
 
     def __init__(
-        self, layout: PatchLayout, in_time: Tensor, bases: patch_dual.Bases, limits: Tensor
+        self, layout: PatchLayout, in_time: Tensor, bases: patches.Bases, limits: Tensor
     ) -> None:
         super().__init__(layout)
         self._in_time, self._patching, self._limits = in_time, (layout.index, bases), limits
@@ -115,10 +115,10 @@ class _PlanarDCT(PlanarPenalty):
         layout = self.layout
 
         def analyse(image: Tensor) -> Tensor:
-            return patch_dual.analyse(self._table(image), *self._patching)
+            return patches.analyse(self._table(image), *self._patching)
 
         def synthesise(dual: Tensor) -> Tensor:
-            table = patch_dual.synthesise(dual, *self._patching, layout.copies.host.shape[0])
+            table = patches.synthesise(dual, *self._patching, layout.copies.host.shape[0])
             return self._image(table, layout.shape)
 
         dual_shape = -(-layout.planes * len(self._in_time) // LANES), *layout.index.shape, LANES
@@ -127,7 +127,7 @@ class _PlanarDCT(PlanarPenalty):
 
     @property
     def norm(self) -> Norm:
-        return L1Norm(patch_dual.by_block(self._limits_of())[:, None])
+        return L1Norm(patches.by_block(self._limits_of())[:, None])
 
     def value(self, image: Tensor) -> Tensor:
         return patch_dual.weighted_sum(self._table(image), self._limits_of(), *self._patching)
@@ -169,6 +169,18 @@ class _PlanarDCT(PlanarPenalty):
         channels = shape[1] if len(shape) == 4 else 1, len(self._in_time)
         table = (self.layout.copies.T @ table)[:, : math.prod(channels)]
         return from_table(table.unflatten(1, channels), self._in_time, shape)
+
+
+def _exponential(matrix: Tensor) -> Tensor:
+    """Apple's GPUs have no `matrix_exp`, and CUDA's waits for the host: they scale and square."""
+    if matrix.is_cpu:
+        return torch.matrix_exp(matrix)
+    excess = small = matrix / 2**_SQUARINGS  # over the identity, which would swamp its digits
+    for order in range(8, 1, -1):
+        excess = small + small @ excess / order
+    for _ in range(_SQUARINGS):
+        excess = 2 * excess + excess @ excess
+    return excess + torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
 
 
 def _in_whole_blocks(channels: Tensor) -> Tensor:

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from torchrecon.kernels.modes import full_precision, is_tracked
+from torchrecon.kernels.modes import build_constant, full_precision, is_tracked
 from torchrecon.kernels.rows import add_rows
 from torchrecon.regularizers.matching import Matches
 
@@ -15,6 +16,8 @@ from torchrecon.regularizers.matching import Matches
 _BLOCK = 2**19
 # The blocks of a slab, whose voxels are transformed along time together.
 _SLAB = 64
+# A GPU takes this many blocks at once, to be kept busy.
+_BLOCKS_OF_A_GPU = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,14 +77,22 @@ class PatchGroups:
         """Yield a slab's voxels, their spectra as rows, and the rows that make each block."""
         parts, frequencies, _ = in_time.shape
         size = max(_BLOCK // (parts * frequencies * len(self.offsets) * self.corners.shape[1]), 1)
-        for corners in self.corners.split(size * _SLAB):
-            first, last = int(corners.min()), int(corners.max() + self.offsets[-1])
+        at_once = size if series.is_cpu else size * _BLOCKS_OF_A_GPU
+        slabs = (each.split(size * _SLAB) for each in (self.corners, *self._extents))
+        for corners, lowest, highest in zip(*slabs, strict=True):
+            first, last = int(lowest.min()), int(highest.max())
             table = (series[:, first : last + 1].T @ in_time.mT).flatten(0, 1)
             starts = torch.arange(parts, device=corners.device) * (last + 1 - first) - first
             offsets = (starts[:, None] + self.offsets)[..., None, None]
             # Each gathering has a gradient as large as the table, so autograd gets only one.
-            blocks = [corners] if is_tracked(table) else corners.split(size)
+            blocks = [corners] if is_tracked(table) else corners.split(at_once)
             yield slice(first, last + 1), table, (offsets + each.T.contiguous() for each in blocks)
+
+    @cached_property
+    def _extents(self) -> tuple[Tensor, Tensor]:
+        """The first and the last voxel of each group, on the host."""
+        corners, last = self.corners, self.offsets[-1]
+        return build_constant(lambda: (corners.amin(1).cpu(), (corners.amax(1) + last).cpu()))
 
     def _gather(self, table: Tensor, index: Tensor) -> Tensor:
         return self._centred(table.index_select(0, index.flatten()).view(*index.shape, -1))

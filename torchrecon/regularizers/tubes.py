@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.errors import InputError
+from torchrecon.kernels.devices import exact_dtype
 from torchrecon.kernels.modes import full_precision
 
 
@@ -43,8 +44,9 @@ def half_spectrum(length: int, like: Tensor) -> tuple[Tensor, Tensor]:
     too is scaled by the root of 2; the second tensor is that scale. It is also the frequency's
     weight in the tensor nuclear norm. One sample has no imaginary part.
     """
-    spectrum = torch.fft.rfft(torch.eye(length, dtype=torch.float64), dim=0, norm="ortho")
-    weights = torch.ones(len(spectrum), dtype=torch.float64)
+    identity = torch.eye(length, dtype=exact_dtype(like), device=like.device)
+    spectrum = torch.fft.rfft(identity, dim=0, norm="ortho")
+    weights = identity.new_ones(len(spectrum))
     weights[1 : (length + 1) // 2] = math.sqrt(2)
     parts = torch.view_as_real(weights[:, None] * spectrum).transpose(1, 2)
     return parts[:, : min(length, 2)].to(like), weights.to(like)

@@ -15,9 +15,11 @@ from torch import Tensor
 from torchrecon.errors import InputError
 from torchrecon.geometry.sinogram_layout import SinogramLayout
 from torchrecon.kernels.compiler import as_array, run_in_threads
+from torchrecon.kernels.devices import indices_on
 from torchrecon.kernels.lines import MM_PER_PS
 from torchrecon.kernels.modes import build_constant
 from torchrecon.kernels.scatter import interpolate_pairs
+from torchrecon.operators.cache import Cache
 from torchrecon.physics.coincidences.terms import Scatter
 
 _VERSION = 1
@@ -66,11 +68,15 @@ class ScatterTable(Scatter):
         return build_constant(look_up).to(first)
 
     def at_bins(self, layout: SinogramLayout, views: Tensor) -> Tensor:
-        shapes = (self._timed if layout.tof_bins else self._timeless).permute(1, 3, 0, 2, 4, 5)
+        device, timed = layout.plane_z.device, bool(layout.tof_bins)
+        tables = self._timed if timed else self._timeless, self.weights.float()
+        shapes, weights = self._cache.get((device, timed), lambda: [x.to(device) for x in tables])
+        shapes = shapes.permute(1, 3, 0, 2, 4, 5)
         if len(views) > 1 and len(views) * layout.bins * shapes[0, 0].numel() > _AT_ONCE:
             return torch.cat([self.at_bins(layout, half) for half in views.chunk(2)], -2)
         # The table is separable, so it is read once for all planes.
-        xy, z = layout.line_xy[views].flatten(0, 1).float(), layout.plane_z.float()
+        xy = layout.line_xy[indices_on(device, views)].flatten(0, 1).float()
+        z = layout.plane_z.float()
         one, other, middle, across = self._chords(*xy.permute(1, 2, 0))
         by_line = sum(
             (a_share * b_share).view(-1, 1, 1, 1, 1) * shapes[a, b]
@@ -80,8 +86,8 @@ class ScatterTable(Scatter):
         assert isinstance(by_line, Tensor)
         if layout.tof_bins:
             by_line = torch.einsum("lsijt,lbt->lsijb", by_line, self._time_bins(layout, middle))
-        by_frame = torch.einsum("fs,lsijb->fbijl", self.weights.float(), by_line).clamp_min(0)
-        levels = torch.arange(self.shapes.shape[2])
+        by_frame = torch.einsum("fs,lsijb->fbijl", weights, by_line).clamp_min(0)
+        levels = torch.arange(self.shapes.shape[2], device=device)
         lower, upper = (1 - (self._level(z.T)[..., None] - levels).abs()).clamp_min(0)
         values = (lower[:, :, None] * upper[:, None]).flatten(1) @ by_frame.flatten(2, 3)
         values *= _obliquity(z.diff(), across)
@@ -116,6 +122,10 @@ class ScatterTable(Scatter):
 
     def __repr__(self) -> str:
         return f"ScatterTable({self.frames} frames, {len(self.shapes)} shapes)"
+
+    @cached_property
+    def _cache(self) -> Cache:
+        return Cache()
 
     @cached_property
     def _timeless(self) -> Tensor:
@@ -165,8 +175,9 @@ class ScatterTable(Scatter):
         """Return `(lines, bins, times)`: the share of each time's triangle that lies in a bin."""
         times, centres = self.shapes.shape[-1], layout.tof_centres.float()
         edges = (centres[1:] + centres[:-1]) / 2 * MM_PER_PS + middle[:, None]
-        past = (edges[..., None] / self.step - (torch.arange(times) - (times - 1) / 2)).clamp(-1, 1)
-        below, none = 0.5 + past - past * past.abs() / 2, torch.zeros(len(middle), 1, times)
+        peaks = torch.arange(times, device=middle.device) - (times - 1) / 2
+        past = (edges[..., None] / self.step - peaks).clamp(-1, 1)
+        below, none = 0.5 + past - past * past.abs() / 2, middle.new_zeros(len(middle), 1, times)
         return below.diff(dim=1, prepend=none, append=none + 1)
 
 

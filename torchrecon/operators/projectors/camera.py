@@ -63,6 +63,7 @@ class Camera(Projector):
         views = torch.stack([angles, *columns], dim=1)
         self.poses, self._pose_of_view = build_constant(lambda: _distinct_poses(views))
         self._cache = Cache(size=8 + 4 * len(self.poses))
+        self._own_cache = Cache()  # of these views alone: no subset shares it
 
     @property
     def requires_grad(self) -> bool:
@@ -81,17 +82,21 @@ class Camera(Projector):
         kept, pose_of_view = chosen.unique(return_inverse=True)
         camera = copy.copy(self)
         camera.poses, camera._pose_of_view = self.poses[kept], pose_of_view
+        camera._own_cache = Cache()
         camera.output_shape = (len(chosen), *self.output_shape[1:])
         return camera
 
     def _forward(self, x: Tensor) -> Tensor:
         projections = self._project(x.permute(2, 3, 0, 1)).permute(2, 0, 3, 1).contiguous()
-        return projections.index_select(1, self._pose_of_view.to(x.device))
+        return projections.index_select(1, self._poses_on(x.device))
 
     def _adjoint(self, y: Tensor) -> Tensor:
         projections = y.new_zeros(len(y), len(self.poses), *self.output_shape[1:])
-        projections = projections.index_add(1, self._pose_of_view.to(y.device), y)
+        projections = projections.index_add(1, self._poses_on(y.device), y)
         return self._back_project(projections.permute(1, 3, 0, 2)).permute(2, 3, 0, 1).contiguous()
+
+    def _poses_on(self, device: torch.device) -> Tensor:
+        return self._own_cache.get(device, lambda: self._pose_of_view.to(device))
 
     def _with_autograd(self, x: Tensor, transposed: bool) -> Tensor:
         if self._tracks_attenuation():

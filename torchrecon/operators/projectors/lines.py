@@ -11,7 +11,7 @@ from torchrecon.errors import InputError, check_flag, check_positive
 from torchrecon.kernels import line_projection
 from torchrecon.kernels.compiler import can_compile
 from torchrecon.kernels.line_order import cache_order
-from torchrecon.kernels.lines import Lines, back_project_reference, project_reference
+from torchrecon.kernels.lines import Lines
 from torchrecon.kernels.modes import is_tracked
 from torchrecon.operators.base import Projector
 from torchrecon.operators.cache import Cache
@@ -123,7 +123,7 @@ class LineProjector(Projector):
         """Return `A.adjoint(1 / (A(image) + background).clamp_min(smallest))`, as EM needs it.
 
         `background` is one number, or one a line. A line that misses the image adds nothing. Where
-        no gradient is needed, the CPU traces each line once for both directions.
+        no gradient is needed, each line is traced once for both directions.
         """
         self._leading_axes(image, self.input_shape)
         if not torch.finfo(image.dtype).tiny <= check_positive("smallest", smallest):
@@ -139,20 +139,20 @@ class LineProjector(Projector):
                 f"background must be one number, or one a line with shape {shape}, "
                 f"not {tuple(background.shape)}."
             ) from None
-        if not can_compile(image) or 0 in shape or is_tracked(image, background):
+        if 0 in shape or is_tracked(image, background):
             return self.adjoint(1 / (self(image) + background).clamp_min(smallest))
         images = self._blur(image.detach().reshape(-1, *self.input_shape))
         rows = self._in_traced_order(background.detach().reshape(len(images), -1))
-        sums = line_projection.back_project_ratio(images, rows, float(smallest), self._lines)
+        lines = self._lines_for(images)
+        sums = line_projection.back_project_ratio(images, rows, float(smallest), lines)
         return self._blur(sums).reshape(image.shape)
 
     def _forward(self, x: Tensor) -> Tensor:
-        project = line_projection.project if can_compile(x) else project_reference
-        return self._in_given_order(project(self._blur(x), self._lines_for(x)))
+        return self._in_given_order(line_projection.project(self._blur(x), self._lines_for(x)))
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        back_project = line_projection.back_project if can_compile(y) else back_project_reference
-        return self._blur(back_project(self._in_traced_order(y), self._lines_for(y)))
+        values = self._in_traced_order(y)
+        return self._blur(line_projection.back_project(values, self._lines_for(y)))
 
     def _blur(self, x: Tensor) -> Tensor:
         return gaussian_filter(x, self.fwhm, self.voxel_size)

@@ -11,8 +11,8 @@ from torch.nn.functional import pad
 
 from torchrecon.errors import InputError, check_positive
 from torchrecon.geometry.grid import centred_positions
-from torchrecon.kernels import layered_rays
-from torchrecon.kernels.compiler import can_compile
+from torchrecon.kernels import layered_rays, ray_projection
+from torchrecon.kernels.devices import exact_dtype
 from torchrecon.kernels.lanes import LANES
 from torchrecon.kernels.layered_rays import Rays
 from torchrecon.operators.projectors.camera import Camera, Numbers, cell_response
@@ -20,7 +20,8 @@ from torchrecon.operators.projectors.camera import Camera, Numbers, cell_respons
 # The blur widens by this factor from layer to layer. Between two, its shape is within 1%.
 _LAYER_RATIO = 1.15
 # Ray sums are made for this many numbers at a time, which stay in the processor's cache.
-_CHUNK = 2**21
+# A GPU needs more to be kept busy.
+_CHUNK, _CHUNK_OF_A_GPU = 2**21, 2**24
 
 
 class ParallelHole(Camera):
@@ -69,57 +70,62 @@ class ParallelHole(Camera):
     def _project(self, volume: Tensor) -> Tensor:
         batch, slices = volume.shape[2:]
         across, axial = self._responses(volume)
-        compiled, mu = self._attenuation(volume, batch)
-        volume = layered_rays.to_blocks(volume.flatten(2)) if compiled else volume.flatten(2)
-        trace = layered_rays.ray_sums if compiled else layered_rays.ray_sums_reference
+        tracked, mu = self._tracks_attenuation(), self._attenuation(volume, batch)
+        blocks = self._in_blocks(volume.flatten(2))
+        trace = layered_rays.ray_sums_reference if tracked else ray_projection.ray_sums
         projections = []
-        for rays in self._chunks(batch):
-            sums = trace(volume, mu, rays)[..., : batch * slices]
+        for rays in self._chunks(batch, volume):
+            sums = trace(blocks, mu, rays)[..., : batch * slices]
             binned = (across @ sums.flatten(2)).view(len(across), -1, slices)
             blurred = (binned @ axial.mT).sum(0)
-            projections.append(blurred.view(-1, len(rays.angles), batch, axial.shape[1]))
+            projections.append(blurred.view(-1, len(rays.views), batch, axial.shape[1]))
         return torch.cat(projections, dim=1).transpose(0, 1)
 
     def _back_project(self, projections: Tensor) -> Tensor:
         batch, (slices, *plane) = projections.shape[2], self.input_shape
         across, axial = self._responses(projections)
-        compiled, mu = self._attenuation(projections, batch)
+        tracked, mu = self._tracks_attenuation(), self._attenuation(projections, batch)
         width, done = batch * slices, 0
-        volume = projections.new_zeros(*plane, width)
-        volume = layered_rays.to_blocks(volume) if compiled else volume
-        for rays in self._chunks(batch):
-            views = len(rays.angles)
+        blocks = self._in_blocks(projections.new_zeros(*plane, width))
+        for rays in self._chunks(batch, projections):
+            views = len(rays.views)
             blurred = projections[done : done + views].transpose(0, 1).flatten(0, 2)
             binned = (blurred.expand(len(axial), -1, -1) @ axial).view(*across.shape[:2], -1)
             sums = (across.mT @ binned).unflatten(2, (views, width))
-            if compiled:
-                sums = pad(sums, (0, -width % LANES)) if width % LANES else sums
-                layered_rays.spread(sums, mu, rays, volume)
+            if tracked:
+                blocks = blocks + layered_rays.spread_reference(sums, mu, rays, blocks.shape)
             else:
-                volume = volume + layered_rays.spread_reference(sums, mu, rays, tuple(plane))
+                sums = pad(sums, (0, -width % LANES)) if width % LANES else sums
+                ray_projection.spread(sums, mu, rays, blocks)
             done += views
-        volume = layered_rays.from_blocks(volume, width) if compiled else volume
-        return volume.unflatten(2, (batch, slices))
+        return layered_rays.from_blocks(blocks, width).unflatten(2, (batch, slices))
 
-    def _chunks(self, batch: int) -> Iterator[Rays]:
+    def _chunks(self, batch: int, like: Tensor) -> Iterator[Rays]:
         """Yield the rays of a few poses at a time, in pixels."""
+
+        def build() -> Rays:
+            radii, *rest = (
+                x / self.pixel_size for x in (self.poses[:, 1], self._rays, self._layers)
+            )
+            tables = layered_rays.view_table(self.poses[:, 0], radii), *rest
+            return Rays(*(each.to(exact_dtype(like)).to(like.device) for each in tables))
+
+        rays = self._own_cache.get((like.device, like.dtype), build)
         size = len(self._layers) * len(self._rays) * batch * self.input_shape[0]
-        for poses in self.poses.split(max(_CHUNK // size, 1)):
-            lengths = (each / self.pixel_size for each in (poses[:, 1], self._rays, self._layers))
-            yield Rays(poses[:, 0], *lengths)
+        at_once = max((_CHUNK if like.is_cpu else _CHUNK_OF_A_GPU) // size, 1)
+        return (rays._replace(views=views) for views in rays.views.split(at_once))
 
-    def _attenuation(self, like: Tensor, batch: int) -> tuple[bool, Tensor | None]:
-        """Return whether the kernels can run, and the map in the layout that is then needed."""
-        compiled = can_compile(like) and not self._tracks_attenuation()
+    def _in_blocks(self, volume: Tensor) -> Tensor:
+        """Return a volume in the kernels' blocks, or in one where autograd follows the rays."""
+        lanes = volume.shape[-1] if self._tracks_attenuation() else LANES
+        return layered_rays.to_blocks(volume, lanes)
 
+    def _attenuation(self, like: Tensor, batch: int) -> Tensor | None:
         def build() -> Tensor | None:
             mu = self._mu_per_pixel(like)
-            if mu is None:
-                return None
-            mu = mu.repeat(1, 1, batch)
-            return layered_rays.to_blocks(mu) if compiled else mu
+            return None if mu is None else self._in_blocks(mu.repeat(1, 1, batch))
 
-        return compiled, self._attenuation_table(("mu", batch, compiled), like, build)
+        return self._attenuation_table(("mu", batch), like, build)
 
     def _responses(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """Return each layer's matrices from rays to bins, and from slices to detector rows."""

@@ -14,7 +14,7 @@ from torchrecon.geometry import RingScanner, SinogramLayout
 from torchrecon.geometry.grid import check_indices
 from torchrecon.kernels import sheet_projection
 from torchrecon.kernels.compiler import can_compile
-from torchrecon.kernels.sheets import Sheets, back_project_reference, project_reference
+from torchrecon.kernels.sheets import Sheets
 from torchrecon.operators.base import Projector
 from torchrecon.operators.cache import Cache
 from torchrecon.operators.projectors.line_input import checked_grid
@@ -88,13 +88,12 @@ class RingProjector(Projector):
 
     def _forward(self, x: Tensor) -> Tensor:
         images = _widened(self._blur(x))
-        project = sheet_projection.project if can_compile(images) else project_reference
-        return project(images, self._sheets(images)).view(len(x), *self.output_shape).to(x.dtype)
+        values = sheet_projection.project(images, self._sheets(images))
+        return values.view(len(x), *self.output_shape).to(x.dtype)
 
     def _adjoint(self, y: Tensor) -> Tensor:
         values = _widened(y).reshape(len(y), -1, *self.output_shape[-3:]).flatten(3)
-        back = sheet_projection.back_project if can_compile(values) else back_project_reference
-        return self._blur(back(values, self._sheets(values))).to(y.dtype)
+        return self._blur(sheet_projection.back_project(values, self._sheets(values))).to(y.dtype)
 
     def _blur(self, x: Tensor) -> Tensor:
         return gaussian_filter(x, self.fwhm, self.voxel_size)

@@ -1,6 +1,6 @@
 """Randoms and scatter, kept small and expanded only for the events or bins in hand."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrecon.geometry.sinogram_layout import SinogramLayout
 from torchrecon.kernels.lines import MM_PER_PS
+from torchrecon.operators.cache import Cache
 from torchrecon.physics.coincidences.pairs import Pairs
 from torchrecon.physics.coincidences.randoms import total_randoms
 from torchrecon.physics.coincidences.response import Response
@@ -32,6 +33,7 @@ class Background:
     singles: Tensor | None = None
     window: float | None = None
     scatter: Scatter | None = None
+    _cache: Cache = field(init=False, default_factory=Cache)
 
     @property
     def is_zero(self) -> bool:
@@ -52,8 +54,9 @@ class Background:
     def at_bins(self, layout: SinogramLayout, views: Tensor, gain: Tensor) -> Tensor:
         """Return the counts of these views' bins, whose `gain` is efficiency times exposure."""
         counts = gain.new_zeros(())
-        if self.singles is not None:
-            counts = layout.sum_of_products(self.singles.to(gain), views)
+        if (singles := self.singles) is not None:
+            rates = self._cache.get((gain.device, gain.dtype), lambda: singles.to(gain))
+            counts = layout.sum_of_products(rates, views)
             if layout.tof_bins:
                 counts = counts[:, None] * self._shares_of_time(layout).to(gain).view(-1, 1, 1, 1)
         if self.scatter is not None:

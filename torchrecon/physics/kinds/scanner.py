@@ -12,7 +12,9 @@ from torch import Tensor
 
 from torchrecon.errors import InputError
 from torchrecon.geometry.sinogram_layout import SinogramLayout
+from torchrecon.kernels.devices import indices_on, moved_like
 from torchrecon.kernels.modes import build_constant, check_constant
+from torchrecon.operators.base import Projector
 from torchrecon.physics.coincidences.background import Background
 from torchrecon.physics.coincidences.randoms import fit_singles
 from torchrecon.physics.coincidences.response import Response
@@ -135,24 +137,26 @@ class ScannerScan(Scan):
         timing = geometry.tof_resolution if layout.tof_bins else None
         projector = geometry.grid.into_bins(layout, fwhm=geometry.resolution, tof_resolution=timing)
         plain = geometry.grid.into_bins(layout.replace(tof=False))
-        exposure = self.exposure.to(like.dtype).view(-1, *[1] * len(layout.shape))
-        static: dict[tuple[int, ...], tuple[Tensor, Tensor]] = {}
+        exposure = moved_like(self.exposure, like).view(-1, *[1] * len(layout.shape))
+        static: dict[tuple[int, ...], tuple[Tensor, Tensor, Projector]] = {}
+        layout_there = layout._beside(like)
 
         def model_of(views: Tensor) -> EmissionModel:
             key = tuple(views.tolist())
             if key not in static:
                 static[key] = (
-                    self._efficiency(layout, views),
-                    response.surviving(plain.subset(views)),
+                    self._efficiency(layout, views).to(like.device),
+                    response.surviving(plain.subset(views)).to(like.device),
+                    projector.subset(views),
                 )
-            efficiency, surviving = static[key]
+            efficiency, surviving, of_these = static[key]
             gain = exposure * efficiency
             if self._factors_of_bins is not None:
-                gain = gain * self._of_views(self._factors_of_bins, views).cpu()
-            background = self.background.at_bins(layout, views, gain).to(like)
+                gain = gain * self._of_views(self._factors_of_bins, views)
+            background = self.background.at_bins(layout_there, views, gain).to(like)
             background = background + self._of_views(self.corrections.background, views)
             data = counts_of(views), (gain * surviving).to(like), background
-            return EmissionModel(projector.subset(views), *data, geometry.voxel_size)
+            return EmissionModel(of_these, *data, geometry.voxel_size)
 
         return model_of
 
@@ -191,4 +195,4 @@ def of_views(values: Tensor, views: Tensor) -> Tensor:
     """Return some views of what broadcasts to a sinogram."""
     if values.ndim < 2 or values.shape[-2] == 1:
         return values
-    return values.index_select(-2, views.to(values.device))
+    return values.index_select(-2, indices_on(values.device, views))

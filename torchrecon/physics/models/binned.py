@@ -36,10 +36,11 @@ class EmissionModel(PoissonModel):
     ) -> None:
         super().__init__(voxel_size)
         live = gain > 0
+        all_live = live.is_cpu and live.all()  # a GPU would have to be waited for
         self.projector = projector
-        self.counts = counts if live.all() else counts * live
+        self.counts = counts if all_live else counts * live
         self.gain = gain.expand_as(counts)
-        self.background = (background if live.all() else background * live).expand_as(counts)
+        self.background = (background if all_live else background * live).expand_as(counts)
         self._angles = angles
 
     def project(self, image: Tensor) -> Tensor:

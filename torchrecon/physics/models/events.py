@@ -142,7 +142,7 @@ class EventModel(VolumeModel):
         return tuple((run, EventModel(self.frames[run], *same, run)) for run in runs)
 
     def filled_subsets(self) -> Tensor:
-        return self._by_frame(torch.full((len(self.frames),), torch.inf))
+        return self._by_frame(self._like.new_full((len(self.frames),), torch.inf))
 
     def summed(self, membership: Tensor) -> EventModel:
         """Each frame keeps its own background, and sees its group's image at its own count rate."""

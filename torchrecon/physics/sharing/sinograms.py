@@ -60,6 +60,7 @@ class _Share(RingScan):
     def placed(self, like: Tensor) -> _Share:
         self.data.counts = self.data.counts.to(like.device)
         self.corrections.background = self.corrections.background.to(like.device)
+        self.corrections.factors = self.corrections.factors.to(like.device)
         return self
 
     def field(self, name: str) -> Tensor:

@@ -41,7 +41,9 @@ class FactorModel:
         self.emission = study.binned_model
         self.counts, self.gain = study.binned_model.counts[0], study.binned_model.gain[0]
         self.frames = len(study.frame_start)
-        self.frame = frame_of_view(study).to(study.counts.device)
+        self.frame = self.emission.constant(
+            "frame of view", lambda: frame_of_view(study).to(study.counts.device)
+        )
 
     def project(self, coefficients: Tensor) -> Tensor:
         """Return the projections of the coefficient volumes."""

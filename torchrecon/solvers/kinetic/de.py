@@ -70,6 +70,7 @@ class DE(PenalisedSolver[KineticState]):
         "sparsity": "thresholds",
     }
     first_released: ClassVar[Mapping[str, Any]] = {"coupling_step": "primal"}
+    clusters = 0
 
     def __init__(
         self,
@@ -162,9 +163,8 @@ class DE(PenalisedSolver[KineticState]):
             curves = dictionary.curves(state.lead.lerp(state.image, _MOMENTUM))
         stiffness = self._stiffness(dictionary)
         sparsity, cohesion = _SPARSITY * self.sparsity / stiffness, cohesion / stiffness
-        codes = refine_codes(
-            state.codes, dictionary.atoms, curves, sparsity, steps, cohesion, state.labels
-        )
+        clustering = cohesion, state.labels, self.clusters
+        codes = refine_codes(state.codes, dictionary.atoms, curves, sparsity, steps, *clustering)
         return replace(state, codes=codes)
 
     def _dictionary(self, study: Study) -> ScanDictionary:

@@ -102,7 +102,8 @@ class SDES(DE):
     def objective(self, state: KineticState, study: Study) -> Tensor:
         coefficients, labels = state.codes.coefficients, state.labels
         assert labels is not None
-        scatter = (coefficients - cluster_means(coefficients, labels)[:, labels]).square().sum()
+        means = cluster_means(coefficients, labels, self.clusters)
+        scatter = (coefficients - means[:, labels]).square().sum()
         return super().objective(state, study) + _COHESION * self.cohesion * scatter / 2
 
     def _coded(

@@ -111,13 +111,16 @@ class Evidence:
         def energies(images: Tensor) -> Tensor:
             return (weights * images.square()).sum((1, 2, 3)) + _TINY**2
 
-        image, *later = (each[group] / scale for each in self.iterates)
+        def of_group(components: Tensor) -> Tensor:
+            return torch.stack([components[k] for k in group])
+
+        image, *later = (of_group(each) / scale for each in self.iterates)
         steps = [after - before for before, after in zip([image, *later], later, strict=False)]
         sizes = torch.stack([energies(step).mean().sqrt() for step in steps])
         moved = energies(later[-1] - image)
         change, strengths = moved.mean().sqrt(), (energies(image) + moved.mean() / 16).sqrt()
         unit = change / (1 + (change / _LARGEST_UNIT) ** 2).sqrt()
-        detail = self.iterates[0][group]
+        detail = of_group(self.iterates[0])
         detail = (detail - gaussian_filter(detail, 2.5, self.spacing)) / (scale * unit)
         exposure = safe_ratio(self.exposure, (weights * self.exposure).sum())
 
@@ -134,7 +137,7 @@ class Evidence:
             _filled((moved / moved.mean()).log().clamp_min(-4)),
             _log(torch.stack([level, self.counts * level / amplitude.sum() / 100, 5 * change])),
             (3 * sizes[::2] / change).log().clamp(-3, 3),
-            level.new_tensor(kind),
+            *(level.new_full((1,), each) for each in kind),
         ]
         stacked = torch.stack(maps, -1).masked_fill_(seen[..., None] == 0, 0)
         return Reading(stacked, torch.cat(figures), scale * unit)

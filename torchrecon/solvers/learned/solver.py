@@ -79,8 +79,11 @@ class Learned(Solver[State]):
 
     def _network(self, like: Tensor) -> Corrector:
         """Return the network with this solver's weights, on the device and in the dtype given."""
-        network, vector = self._shipped()
-        vector = _WEIGHT_UNIT * (vector if self.own_weights is None else self.own_weights).to(like)
+        network, shipped = self._shipped()
+        vector = self.own_weights
+        if vector is None:
+            vector = self._cache.get((like.device, like.dtype), lambda: shipped.to(like))
+        vector = _WEIGHT_UNIT * vector.to(like)
         shapes = {name: each.shape for name, each in network.named_parameters()}
         pieces = vector.split([shape.numel() for shape in shapes.values()])
         named = {name: x.view(shapes[name]) for name, x in zip(shapes, pieces, strict=True)}

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrecon.kernels.devices import moved_like
+from torchrecon.kernels.devices import moved_like, widened
 from torchrecon.physics.likelihood import safe_ratio
 from torchrecon.physics.models.poisson import mixed
 
@@ -37,7 +37,7 @@ class Subspace:
     def of(cls, scaled: Tensor, noise_scale: Tensor) -> Subspace:
         """Return the principal components of a smoothed series, already scaled by its noise."""
         frames = scaled.flatten(1)
-        moments = (frames @ frames.T).cpu().double()
+        moments = widened(frames @ frames.T)
         moments = moments / (moments.trace() + _TINY)
         energies, count = torch.linalg.eigvalsh(moments), len(moments)
         if count >= 2 * COMPONENTS:
@@ -46,7 +46,8 @@ class Subspace:
             moments = moments - _ROUGHNESS * noise * _roughness(moments.sum(1))
         curves = torch.linalg.eigh(moments).eigenvectors.flip(1)[:, :count]
         # An eigenvector's sign is arbitrary, and the image must not depend on the library's choice.
-        lean = torch.arange(1, len(curves) + 1).double().sqrt() @ curves.detach()
+        places = torch.arange(1, len(curves) + 1, device=curves.device)
+        lean = places.double().sqrt() @ curves.detach()
         return cls(moved_like(torch.where(lean < 0, -curves, curves), scaled), noise_scale)
 
     @property
@@ -76,6 +77,6 @@ def _in_whole_groups(count: int) -> int:
 
 def _roughness(mean: Tensor) -> Tensor:
     """Return the quadratic form of how much a curve's ratio to `mean` changes between frames."""
-    eye, earlier, later = torch.eye(len(mean)).to(mean), mean[:-1, None], mean[1:, None]
+    eye, earlier, later = torch.ones_like(mean).diag(), mean[:-1, None], mean[1:, None]
     steps = (earlier * eye[1:] - later * eye[:-1]) / (earlier**2 + later**2 + _TINY).sqrt()
     return steps.T @ steps

@@ -22,7 +22,7 @@ class MomentumState(State):
     """Also the point where the next gradient is taken, and the steps since the last restart."""
 
     ahead: Tensor
-    run: int = 0
+    run: Tensor
 
 
 class PWLS(LeastSquaresSolver[MomentumState]):
@@ -56,7 +56,7 @@ class PWLS(LeastSquaresSolver[MomentumState]):
 
     def init(self, study: Study) -> MomentumState:
         image = self.first_image(study)
-        return MomentumState(image=image, ahead=image)
+        return MomentumState(image=image, ahead=image, run=image.new_zeros(()))
 
     def step(self, state: MomentumState, study: Study) -> MomentumState:
         data = self.data_term(study)
@@ -66,5 +66,5 @@ class PWLS(LeastSquaresSolver[MomentumState]):
         image = (state.ahead - step * gradient).clamp_min(0)
 
         move = image - state.image
-        run = 0 if (gradient * move).sum() > 0 else state.run + 1
+        run = (state.run + 1).masked_fill((gradient * move).sum() > 0, 0)
         return state.advance(image=image, ahead=image + run / (run + 3) * move, run=run)
