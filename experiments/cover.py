@@ -1,35 +1,41 @@
-"""Draw the README's picture: `python -m experiments.cover`."""
+"""Draw the README's picture from the files of `make demo`: `python -m experiments.cover`."""
 
+import sys
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
 import torchrecon as tr
+from experiments.demo import PHANTOM
+from torchrecon.simulation import Grid
 
 PICTURE = Path(__file__).parents[1] / "docs" / "figures" / "cover.png"
-METHODS = {
-    "osem, 7 mm filter": {"name": "osem", "fwhm": 7.0},
-    "dct": {"name": "dct"},
-    "tnn": {"name": "tnn"},
-    "nonlocal": {"name": "nonlocal"},
-}
-FRAMES = 14, 27
+METHODS = {"osem": "Filtered OSEM", "dct": "dct"}
 
 
-def main() -> None:
-    study = tr.simulate("brain")
-    images = {"truth": study.truth}
-    images |= {title: tr.solvers.create(**each)(study).image for title, each in METHODS.items()}
-    figure = Figure(figsize=(9, 4.5), layout="constrained")
-    for row, frame in zip(figure.subplots(len(FRAMES), len(images)), FRAMES, strict=True):
-        top = 0.8 * study.truth[frame].max()
-        for ax, (title, image) in zip(row, images.items(), strict=True):
-            ax.imshow(image[frame, 10:-10, 20:-20], cmap="magma", vmin=0, vmax=top)
-            ax.set(xticks=[], yticks=[], title=title if frame == FRAMES[0] else "")
-        minutes = study.frame_start[frame] / 60
-        row[0].set_ylabel(f"{study.frame_duration[frame]:.0f} s at {minutes:.0f} min")
-    figure.savefig(PICTURE, dpi=90)
+def main(folder: Path) -> None:
+    study = tr.load(folder / "scan.h5")
+    true_ki = PHANTOM.parameter_maps(Grid.of(study))["Ki"]
+    found = {"Truth": (study.truth, true_ki)}
+    for name, title in METHODS.items():
+        result = folder / name / "result.h5"
+        ki = tr.fit("patlak", image=result, t_star=600).maps["Ki"].data
+        found[title] = tr.io.load_result(result).image, ki
+
+    level = int((study.labels == PHANTOM.regions["lesion 1"]).sum((1, 2)).argmax())
+    views = {
+        "The last frame": {name: series[-1] for name, (series, _) in found.items()},
+        "Patlak's Ki": {name: ki for name, (_, ki) in found.items()},
+    }
+    figure = Figure(figsize=(10, 2.6), layout="constrained")
+    for panel, (title, volumes) in zip(figure.subfigures(1, 2), views.items(), strict=True):
+        panel.suptitle(title)
+        top = volumes["Truth"][level].max()
+        for ax, (name, volume) in zip(panel.subplots(1, 3), volumes.items(), strict=True):
+            ax.imshow(volume[level, :, 5:-5], cmap="magma", vmin=0, vmax=top)
+            ax.set(xticks=[], yticks=[], xlabel=name)
+    figure.savefig(PICTURE, dpi=110)
 
 
 if __name__ == "__main__":
-    main()
+    main(Path(sys.argv[1] if sys.argv[1:] else "outputs/demo"))
