@@ -17,7 +17,8 @@ methods:
   tv_al: {name: tv_al, tune: [weight]}
   plh_io: {name: plh_io, tune: [weight, delta, weight]}
   st_tv: {name: st_tv, tune: [temporal, spatial, temporal, spatial]}
-  nonlocal: {name: nonlocal, tune: [tv, low_rank, tv]}
+  # The paper does not set constant activity apart.
+  nonlocal: {name: nonlocal, keep_constant: false, tune: [tv, low_rank, tv]}
   # The ablation.
   tv_only: {name: nonlocal, low_rank: 0.0, tv: 1.0, tune: [weight]}
-  low_rank_only: {name: nonlocal, tv: 0.0, tune: [weight]}
+  low_rank_only: {name: nonlocal, keep_constant: false, tv: 0.0, tune: [weight]}

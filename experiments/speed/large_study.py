@@ -18,7 +18,7 @@ from pathlib import Path
 from experiments.speed.timing import peak_megabytes
 
 EVENTS = 50e6
-USUAL_RUN = "osem method.iterations=3 method.subsets=8"
+USUAL_RUNS = ["osem method.iterations=3 method.subsets=8", "dct"]
 CACHE_VARIABLE = "TORCHRECON_LARGE_STUDY"
 
 _SIMULATE = """
@@ -68,7 +68,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("runs", nargs="*", default=[USUAL_RUN], help=f"by default {USUAL_RUN!r}")
+    parser.add_argument("runs", nargs="*", default=USUAL_RUNS, help=f"by default {USUAL_RUNS}")
     parser.add_argument("--cache", type=Path, default=cache, help=f"or set {CACHE_VARIABLE}")
     parser.add_argument("--events", type=float, default=EVENTS, help="prompts of the whole scan")
     settings = parser.parse_args()
