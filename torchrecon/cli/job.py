@@ -1,5 +1,6 @@
 """One run of a command, in this process or in a launcher's."""
 
+import gc
 import signal
 import threading
 import traceback
@@ -50,12 +51,14 @@ class Job:
         return 0
 
     def _call(self, config: DictConfig) -> None:
-        from torchrecon.io.limits import memory_limit
+        with _collector_paused():
+            from torchrecon.io.limits import memory_limit
 
+            command = import_module(f"torchrecon.cli.{self.command}")
         complete(self.command, config)
         launcher = nullcontext() if flag(config, "join") else alone()
         with launcher, memory_limit(config.get("max_memory_gb")):
-            import_module(f"torchrecon.cli.{self.command}").run(config)
+            command.run(config)
 
     def _fail(self, message: str, config: DictConfig) -> int:
         if self.swept:
@@ -67,6 +70,18 @@ class Job:
                     Path(hydra.runtime.output_dir, "error.log").write_text(f"{message}\n", "utf-8")
         console.error(message)
         return 1
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Imports make many objects and no garbage. The collector would search them many times."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 @contextmanager
