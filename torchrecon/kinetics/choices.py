@@ -14,7 +14,7 @@ from torchrecon.kinetics.result import Flag
 from torchrecon.kinetics.srtm import Srtm
 
 _GROUPS, _MOST_STARTS, _MOST_FITS = 8, 24, 4096
-_EARLIEST, _LATEST = 1 / 4, 2 / 3  # of the scan
+_EARLIEST, _LATEST = 1 / 4, 1 / 2  # of the scan. A later start would leave too short a lever.
 _SPARE_FRAMES = 3
 _DRIFT, _ERRORS = 0.005, 2.5  # a settled slope moves by less than this share plus so many errors
 _BINDS = 0.05  # more than the reference, late in the scan

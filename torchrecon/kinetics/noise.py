@@ -29,6 +29,8 @@ def noise_level(weights: Tensor, misfit: Tensor, expected: Tensor) -> Tensor:
     """
     place = torch.arange(len(misfit), dtype=misfit.dtype)
     window = (-((place - place[:, None]) / _REACH).square() / 2).exp() + _FAR
+    if weights.shape[1] == 1:  # shared weights can go into the window, which saves two passes
+        return ((window * weights.T) @ misfit.square()).div_((window * weights.T) @ expected)
     return (window @ (weights * misfit.square())) / (window @ (weights * expected))
 
 

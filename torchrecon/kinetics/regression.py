@@ -21,7 +21,7 @@ def combined(columns: Sequence[Tensor], amounts: Tensor) -> Tensor:
     """Return the sum of the columns, each times its row of `amounts`, `(columns, count)`."""
     total = columns[0] * amounts[0]
     for column, amount in zip(columns[1:], amounts[1:], strict=True):
-        total = total.addcmul(column, amount)
+        total.addcmul_(column, amount)
     return total
 
 

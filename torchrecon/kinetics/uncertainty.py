@@ -81,17 +81,17 @@ def _covariance(fit: Linearised) -> Tensor:
     by_curve = by_misfit
     if fit.own_area is not None:
         area, amount = fit.own_area
-        by_curve = [gain.addcmul(area.T @ gain, -amount) for gain in by_misfit]
+        by_curve = [(area.T @ gain).mul_(-amount).add_(gain) for gain in by_misfit]
     used = fit.weights * (fit.regression.weights > 0)
     variance = noise_level(used, fit.misfit, _expected_squares(fit, by_curve))
-    variance = variance * unit_variance(fit.weights)
+    variance *= unit_variance(fit.weights)
     if (reference := fit.reference) is None:
         covariance = _products(by_curve, variance)
     else:
         # The misfit holds the reference's noise too.
-        own = variance.addcmul(reference.variance, -reference.level.square()).clamp_min(0)
+        own = variance.addcmul_(reference.variance, -reference.level.square()).clamp_min_(0)
         by_reference = [
-            (reference.level * gain).addcmul(reference.carried_back(gain), reference.amount)
+            (reference.level * gain).addcmul_(reference.carried_back(gain), reference.amount)
             for gain in by_misfit
         ]
         covariance = _products(by_curve, own) + _products(by_reference, reference.variance)
@@ -122,10 +122,10 @@ def _expected_squares(fit: Linearised, gains: list[Tensor]) -> Tensor:
     if fit.own_area is not None:
         area, amount = fit.own_area
         expected = variance.addcmul(variance * area.diagonal()[:, None], -2 * amount)
-        expected = expected.addcmul(area.square() @ variance, amount.square())
-        shared = [each.addcmul(area @ each, -amount) for each in shared]
+        expected.addcmul_(area.square() @ variance, amount.square())
+        shared = [each.addcmul_(area @ each, -amount) for each in shared]
     for column, each, row in zip(columns, shared, _products(gains, variance), strict=True):
-        expected = expected.addcmul(column, combined(columns, row).sub(each, alpha=2))
+        expected = expected.addcmul(column, combined(columns, row).sub_(each, alpha=2))
     return expected
 
 

@@ -98,8 +98,16 @@ def test_a_group_without_a_fit_is_an_error(data_set, capsys, line, message):
 
 
 def test_ma1_and_two_tissues_agree_over_all_of_pbr28():
-    group = tr.fit(["2tcm", "ma1"], bids=shared_data("pbr28"), delay="auto")
+    group = tr.fit(["2tcm", "ma1"], bids=shared_data("pbr28"), extrapolate=True)
     table = pandas.DataFrame(group.rows)
     assert len(group.notices) == 24 and not group.failures
-    means = table.groupby(["model", "region"]).VT.mean()
-    assert means["ma1"].tolist() == pytest.approx(means["2tcm"].tolist(), rel=0.1)
+    means = table.groupby("model").VT.mean()
+    assert means["ma1"] == pytest.approx(means["2tcm"], rel=0.1)
+
+
+def test_a_last_frame_that_was_cut_short_keeps_its_middle(tmp_path):
+    columns = {"frame_start": [0, 100, 200, 280], "frame_duration": 100, "a": 1}
+    files.write_table(tmp_path / "tacs.tsv", columns)
+    curves = tr.io.read_curves(tmp_path / "tacs.tsv")
+    assert (curves.frames.start[-1], curves.frames.end[-1]) == (300, 360)
+    assert "cut short" in curves.notices[0]

@@ -29,6 +29,7 @@ COLOURS = """#$Id: a colour table $
         COLOURS,
         "index\tname\tcolor\n8\tcerebellum\t#ff0000\n12\tputamen\tn/a\n13\tn/a\tn/a\n",
         "Name;Index\r\ncerebellum;8\r\nputamen;12\r\n",
+        "color\tindex\tname\n#e69422\t8\tcerebellum\n#ec0db0\t12\tputamen\n",
         "id,label\n8,cerebellum\n12,putamen\n",
         "8 cerebellum\n12 putamen\n",
     ],

@@ -17,7 +17,8 @@ SPACES = " "
 _MOST_CELLS = 5_000_000
 # Between spaces, a quoted name is one word, and so is a name with its unit in brackets.
 _WORD = re.compile(r'"([^"]*)"|(\S[^\s\[(]*(?:\s*(?:\[[^\[\]]*\]|\([^()]*\)))+|\S+)')
-_COMMENT = re.compile(r"//|%|#(?!N/A$|[A-Z/0]+[!?]$)")  # but no spreadsheet error, like #REF!
+# Neither a spreadsheet's error, like #REF!, nor a colour, like #ff8000, begins a comment.
+_COMMENT = re.compile(r"//|%|#(?!N/A$|[A-Z/0]+[!?]$|[0-9a-fA-F]{6}$)")
 _INVISIBLE = str.maketrans("", "", "\u200b\u200e\u200f\u2060")
 
 

@@ -89,7 +89,25 @@ def frames_of(table: Table, sidecar: Sidecar, until: float = math.inf) -> Frames
         start, lengths = start[1:], lengths[1:]
     kept = keep_before(table, start, until)
     with naming(table.path):
-        return Frames(start[kept], lengths[kept])
+        return Frames(*_with_a_short_end(table, start[kept], lengths[kept]))
+
+
+def _with_a_short_end(
+    table: Table, start: np.ndarray, lengths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Mend the last frame of a scan that was stopped early, given by its middle and planned length.
+
+    It alone then reaches back into the frame before it.
+    """
+    overlaps = (start[:-1] + lengths[:-1] - start[1:]) / np.maximum(lengths[1:], 1e-9)
+    if len(start) < 4 or not 0.05 < overlaps[-1] < 0.25 or (overlaps[:-1] > 0.05).any():
+        return start, lengths
+    early = overlaps[-1] * lengths[-1]
+    table.notices.append(
+        f"{table.path}: the last frame starts {early:g} s before the one before it ends. It is "
+        "taken to have been cut short, and keeps its middle."
+    )
+    return np.r_[start[:-1], start[-1] + early], np.r_[lengths[:-1], lengths[-1] - 2 * early]
 
 
 def keep_before(table: Table, times: np.ndarray, until: float) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The names of a region map's numbers: a BIDS `dseg.tsv`, or FreeSurfer's colour table."""
 
+import unicodedata
 from collections import Counter
 from contextlib import suppress
 from pathlib import Path
@@ -26,7 +27,8 @@ def read_label_names(path: str | Path) -> dict[int, str]:
     """
     names: dict[int, str] = {}
     with reading(path) as file:
-        for line, number, name in _without_header(file) or _with_header(file):
+        for line, number, cell in _without_header(file) or _with_header(file):
+            name = " ".join(unicodedata.normalize("NFC", cell).split())
             if number % 1:
                 raise InputError(f"{file}, line {line}: the label {number:g} is no whole number.")
             if not is_missing(name) and names.setdefault(int(number), name) != name:

@@ -59,7 +59,7 @@ def choices(model: str, asked: Mapping[str, Any], result: Fit, tissue: Tissue) -
     if "t_star" in used and t_star in (None, "auto") and len(tissue.frames) > 1:
         count = int(result.fitted.isfinite().any(1).sum())
         is_chosen = t_star == "auto" and model_named(model).slope
-        why = "from where the estimates have settled" if is_chosen else "the later half of the scan"
+        why = "chosen from the data" if is_chosen else "the later half of the scan"
         sentences.append(
             f"t* is {used['t_star']:g} s, {why}: {count} frames are fitted. Give another with "
             "model.t_star."
