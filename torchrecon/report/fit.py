@@ -45,14 +45,11 @@ def fit_report(
 
 def flag_key(runs: Sequence[FitRun]) -> Section:
     """Return what each flag means, and how many fits have it."""
-    pairs = (
-        (
-            f"{int(flag)}: {flag.describe()}",
-            f"{meaning} Raised {sum(int((run.result.flags & flag > 0).sum()) for run in runs):,} "
-            "times.",
-        )
-        for flag, meaning in _FLAGS.items()
-    )
+    pairs = []
+    for flag, meaning in _FLAGS.items():
+        count = sum(int((run.result.flags & flag > 0).sum()) for run in runs)
+        raised = f" Fits with it: {count:,}." * bool(count)
+        pairs.append((f"{int(flag)}: {flag.describe()}", meaning + raised))
     note = "A fit without a flag is 'ok'. In the map of flags their numbers add up."
     return Section("Flags", [render("key.html", pairs=pairs)], note)
 

@@ -30,7 +30,7 @@ def comparison_report(
     for name in (each for each in _OUTCOMES if any(each in row for row in rows)):
         having = [place for place, run in enumerate(runs) if name in run.result.parameters]
         cells = [[x[0]["region"], *(_estimate(x[i], name) for i in having)] for x in by_region]
-        listing = table(["Region", *(models[i] for i in having)], cells)
+        listing = table(["Region", *(models[i] for i in having)], cells, wide=True)
         sections.append(Section(name, [listing], f"With its standard error. {units_note([name])}"))
     rivals = [
         place for place in range(len(runs)) if any("delta_AIC" in x[place] for x in by_region)
@@ -38,11 +38,13 @@ def comparison_report(
     if rivals:
         cells = [[x[0]["region"], *(_distance(x[i]) for i in rivals)] for x in by_region]
         note = (
-            "The distance to the best model that was fitted to the same frames. Under 2 the data "
+            "The distance to the best model that has the same frames and input. Under 2 the data "
             "hardly tell two models apart; over 10 they rule one out."
         )
         sections.append(
-            Section("AIC", [table(["Region", *(models[i] for i in rivals)], cells)], note)
+            Section(
+                "AIC", [table(["Region", *(models[i] for i in rivals)], cells, wide=True)], note
+            )
         )
     charts = [
         chart(runs, index, name)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchrecon.io import Volume
 from torchrecon.kinetics import Fit, Flag, InputFunction
 from torchrecon.kinetics.blood_models import BloodFit
+from torchrecon.kinetics.models import model_named
 from torchrecon.workflows.fitting.tissue import Tissue
 
 Row = dict[str, Any]
@@ -101,12 +102,13 @@ class Comparison(Mapping[str, TissueFit]):
     def rows(self) -> list[Row]:
         """A row for each region and model.
 
-        `delta_AIC` is the distance to the best model that was fitted to the same frames.
+        `delta_AIC` is the distance to the best model with the same frames and the same input.
         """
-        rows = []
+        rows, needs = [], [model_named(model).needs for model in self]
         for region in zip(*(fit.rows for fit in self.values()), strict=True):
-            for model, row in zip(self, region, strict=True):
-                rivals = [each["AIC"] for each in region if _compare(each, row)]
+            for model, need, row in zip(self, needs, region, strict=True):
+                alike = (each for each, other in zip(region, needs, strict=True) if other == need)
+                rivals = [each["AIC"] for each in alike if _compare(each, row)]
                 delta = {"delta_AIC": row["AIC"] - min(rivals)} if len(rivals) > 1 else {}
                 rows.append({"model": model, **row, **delta})
         return rows
