@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-# The relative error allowed at a real size. Positions in float32 leave about 2e-5 on noise.
+# The relative error allowed at a real size, where a GPU places lines in float32 only.
 _TOLERANCE = 1e-3
 
 
