@@ -10,6 +10,7 @@ import shlex
 import sys
 from pathlib import Path
 
+import nibabel
 import torch
 
 import torchrecon as tr
@@ -32,6 +33,11 @@ HEAD_SCANNER = PETScanner3D(
 )
 PHANTOM = Brain(field_of_view=224)
 METHODS = {"osem": ["method.iterations=3", "method.fwhm=10"], "dct": []}
+
+_SUBTITLE = (
+    "A simulated FDG scan of a head, with attenuation, randoms, decay and uneven crystals but "
+    "without scatter. The folders osem, dct and fit each have a full report."
+)
 
 
 def with_uneven_crystals(study: tr.Study) -> tr.Study:
@@ -68,12 +74,14 @@ def run(*arguments: str) -> None:
 
 def overview(folder: Path, study: tr.Study) -> str:
     """Return a page with the two methods and the map of Ki beside the truth."""
-    images = {name: tr.io.load_result(folder / name / "result.h5").image for name in METHODS}
+    names = "dct", "osem"  # the first sets the colour scale
+    images = {name: tr.io.load_result(folder / name / "result.h5").image for name in names}
     figures = {name: json.loads((folder / name / "metrics.json").read_bytes()) for name in METHODS}
     keys = "relative_l2_error", "ssim", "iterations", "seconds"
     rows = [[name, *map(each.get, keys)] for name, each in figures.items()]
     ki = {
-        "Ki from dct": tr.io.read_image(folder / "fit" / "Ki.nii.gz").data,
+        # In the file's own voxel order, which is the scan's.
+        "Ki from dct": nibabel.load(folder / "fit" / "Ki.nii.gz").get_fdata().T,
         "True Ki": PHANTOM.parameter_maps(Grid.of(study))["Ki"],
     }
     options = {"linked": True, "region_names": {str(v): k for k, v in PHANTOM.regions.items()}}
@@ -82,7 +90,7 @@ def overview(folder: Path, study: tr.Study) -> str:
     maps = study_viewer(study, ki, units=PARAMETER_UNITS["Ki"], **options)
     errors = table(["Method", "Relative error", "SSIM", "Iterations", "Seconds"], rows)
     sections = [Section("OSEM beside dct", [series, errors]), Section("Patlak's Ki", [maps])]
-    return render_page("The demo", "A simulated FDG scan of a head", sections)
+    return render_page("The demo", _SUBTITLE, sections)
 
 
 def main(folder: Path, scanner: PETScanner3D = HEAD_SCANNER) -> None:

@@ -8,7 +8,7 @@ from experiments.speed.timing import describe_machine
 BENCHMARKS = (
     "projector line_projector ring_projector thresholding convergence passes spect training "
     "startup kinetic_fit reference_fit spect_sifads sdes_memory memory scaling large_study "
-    "scatter ranks device_memory"
+    "scatter ranks device_memory report"
 )
 
 print(describe_machine())

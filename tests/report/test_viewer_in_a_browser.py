@@ -146,3 +146,13 @@ def test_one_slice_has_one_plane_and_keeps_negative_values(tab, show):
     assert len(tab.each(".view", "1")) == 1
     tab.click(VIEWS[0], 0.3, 0.1)
     assert (text(tab, "probe"), text(tab, "value").strip()) == ("At row 0, column 1.", "≈ -5")
+
+
+def test_the_maps_of_a_fit_are_shown_one_at_a_time_with_the_scans_position(tab, tmp_path):
+    study = tr.simulate("brain", size=12, slices=3, frames=8).replace(patient_position="HFP")
+    tr.io.save_result(tr.Result(image=study.truth), study, tmp_path / "result.h5")
+    tr.fit("depict", image=tmp_path / "result.h5", out=tmp_path / "fit")
+    tab.open(tmp_path / "fit/report.html")
+    assert "position, RAI" in tab.run("document.body.innerText")
+    tab.set("[name=panel]", "VT")
+    assert tab.each(".panel:not([hidden]) figcaption", "it.innerText.split(' ')[0]") == ["VT"]

@@ -108,13 +108,16 @@ def _voxels(run: FitRun) -> list[Section]:
     sound = inside[Flag.are_sound(result.flags[inside])]
     hidden = {"AIC", *(f"{name}_se" for name in result.errors)}
     rows, maps = [], {name: each for name, each in run.maps.items() if name not in hidden}
+    tops = {}
     for name, values in result.parameters.items() if len(sound) else ():
         low, middle, high = values[sound].nanquantile(values.new_tensor([0.05, 0.5, 0.95])).tolist()
         error = result.errors[name][sound].nanmedian() if result.errors else None
         rows.append([name, low, middle, high, error])
-        maps[name] = maps[name].clip(0, np.fmax(2 * high, 1e-6))  # wild fits would take the colours
+        tops[name] = float(np.fmax(2 * high, 1e-6))  # wild fits would take the colours
     units = {**PARAMETER_UNITS, "residual": run.units or ""}
-    viewer = image_viewer(maps, run.voxel_size, units=units, regions=["flags"])
+    viewer = image_viewer(
+        maps, run.voxel_size, units=units, regions=["flags"], position=run.position, tops=tops
+    )
     shown = {
         int(inside[int(share * (len(inside) - 1))]): f"Brighter than {share:.1%} of the object"
         for share in _SHOWN_VOXELS

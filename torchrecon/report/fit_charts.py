@@ -35,6 +35,7 @@ class FitRun:
 
     Attributes:
         reference: The name and the curve of the reference region, if the model has one.
+        position: Where the axes of the maps point in the patient, if that is known.
     """
 
     model: str
@@ -49,6 +50,7 @@ class FitRun:
     _: KW_ONLY
     reference: tuple[str, Tensor] | None = None
     blood_fits: Sequence[BloodFit] = ()
+    position: str | None = None
 
     @property
     def minutes(self) -> Tensor:

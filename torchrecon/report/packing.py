@@ -55,9 +55,12 @@ class Packing:
         """Return the shape on the page of `(slices, rows, cols)`."""
         return [math.ceil(size / block) for size, block in zip(whole, self.blocks, strict=True)]
 
-    def image(self, stack: np.ndarray) -> dict[str, Any]:
-        """Return each frame as text, and what turns its levels back into values."""
-        frames = [_quantised(averaged(frame, self.blocks), self.depth) for frame in stack]
+    def image(self, stack: np.ndarray, top: float | None = None) -> dict[str, Any]:
+        """Return each frame as text, and what turns its levels back into values.
+
+        `top` is that of the colour scale, in place of each frame's `brightness`.
+        """
+        frames = [_quantised(averaged(frame, self.blocks), self.depth, top) for frame in stack]
         return {
             "depth": self.depth,
             "scales": [scale for _, scale in frames],
@@ -106,9 +109,11 @@ def brightness(values: np.ndarray) -> float:
     return float(np.percentile(np.abs(flat), percent)) or float(max(values.max(), -values.min()))
 
 
-def _quantised(values: np.ndarray, depth: int) -> tuple[bytes, dict[str, Any]]:
+def _quantised(
+    values: np.ndarray, depth: int, top: float | None = None
+) -> tuple[bytes, dict[str, Any]]:
     """Return a frame's compressed levels, and its scale. `values` is used up."""
-    bright, least, most = brightness(values), float(values.min()), float(values.max())
+    bright, least, most = top or brightness(values), float(values.min()), float(values.max())
     reach, last = _TIMES_THE_BRIGHT[depth] * bright, 256**depth - 1
     below, above = (math.sqrt(min(max(each, 0), reach)) for each in (-least, most))
     # One level is spare, so that 0 can have a level of its own.

@@ -62,5 +62,8 @@ def known_position(study: Study) -> str | None:
 
 def axes_of(volume: Volume) -> str | None:
     """Return where an image's columns, rows and slices point in the patient, if it says so."""
-    is_placed = volume.affine is not None and volume.space != "gantry"
-    return "".join(aff2axcodes(volume.grid_affine)) if is_placed else None
+    if volume.affine is None or volume.space == "gantry":
+        return None
+    axes = "".join(aff2axcodes(volume.grid_affine))
+    # The result of a scan that gave only an offset has an affine too, on the axes that are assumed.
+    return None if volume.as_stored and axes == "LPS" and not volume.identity else axes

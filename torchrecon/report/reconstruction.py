@@ -108,9 +108,8 @@ class _Run:
         return uncertainty_section(uncertainty, viewer, self.metrics["regions"], self._name)
 
     def corrections(self) -> Section:
-        return Section(
-            "Corrections", [settings_list(statement(self.result.applied or self.study.applied))]
-        )
+        lists = statement(self.result.applied or self.study.applied)
+        return Section("Corrections", [table(["Status", "Corrections"], lists.items(), wide=True)])
 
     def maps(self) -> Section:
         stacks = {name: self._stack(values) for name, values in self.result.maps.items()}
@@ -138,6 +137,7 @@ class _Run:
         note = "Dashed lines are the truth. " if any("dashed" in line for line in lines) else ""
         note += "Bars reach one standard deviation. " * any(line[-1] is not None for line in lines)
         note += f"The {_MOST_CURVES} largest regions are drawn." * (len(regions) > _MOST_CURVES)
+        note *= len(self.study.frame_start) > 1
         activity = self.study.units or "Activity"
         if not lines:
             voxels = self.result.image[0].numel()

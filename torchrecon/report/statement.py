@@ -24,6 +24,6 @@ def ending(metrics: Mapping[str, Any]) -> str:
     """Return how a run ended, to follow "it". `metrics` are those of its metrics.json."""
     if metrics.get("converged"):
         return "converged"
-    if "iteration_limit" in metrics and metrics["iteration_limit"] is None:
+    if not metrics.get("iteration_limit", metrics["iterations"]):
         return "finished"  # as FBP and a trained network do, which have no limit to choose
     return "reached its limit" + " before converging" * bool(metrics.get("tolerance"))

@@ -1,8 +1,10 @@
 """The figures of merit of one reconstruction: what metrics.json holds."""
 
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchrecon import metrics
@@ -60,12 +62,18 @@ def truth_figures(
     image: Tensor, truth: Tensor, *, with_ssim: bool = True
 ) -> tuple[dict[str, float], dict[str, Tensor]]:
     """Return the figures that compare a series with its truth: of the whole, and of each frame."""
-    frames = {"relative_l2_error": metrics.relative_l2_error(image, truth, per_frame=True)}
+
+    def of_frames(figure: Callable[..., Tensor]) -> Tensor:
+        # One at a time, as a figure takes several copies of what it is given.
+        pairs = zip(image.split(1), truth.split(1), strict=True)
+        return torch.cat([figure(*pair, per_frame=True) for pair in pairs])
+
+    frames = {"relative_l2_error": of_frames(metrics.relative_l2_error)}
     whole = {"relative_l2_error": metrics.relative_l2_error(image, truth)}
     if with_ssim:
-        frames["ssim"] = metrics.ssim(image, truth, per_frame=True)
+        frames["ssim"] = of_frames(metrics.ssim)
         whole["ssim"] = frames["ssim"].nanmean()
-    whole["psnr"] = metrics.psnr(image, truth)
+    whole["psnr"] = of_frames(metrics.psnr).nanmean()
     return {name: float(value) for name, value in whole.items()}, frames
 
 

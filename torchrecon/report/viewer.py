@@ -30,6 +30,7 @@ def image_viewer(
     overlays: Mapping[str, Any] | None = None,
     region_names: Mapping[str, str] | None = None,
     times: tuple[Any, str] | None = None,
+    tops: Mapping[str, float] | None = None,
 ) -> Markup:
     """Return a viewer of images `([frames,] slices, rows, cols)` on one grid.
 
@@ -42,6 +43,7 @@ def image_viewer(
         overlays: Images that the reader may show the others on, such as a CT.
         region_names: What the labels of an overlay are called.
         times: Where each frame lies on a voxel's curve, and the title of that axis.
+        tops: Of the colour scales of some images, in place of their brightest values.
     """
     stacks = [(name, as_stack(each)) for name, each in (*images.items(), *(overlays or {}).items())]
     frames, shape = max(len(stack) for _, stack in stacks), stacks[0][1].shape[1:]
@@ -49,7 +51,11 @@ def image_viewer(
     packing, planes = Packing.of([stack for _, stack in stacks], size), planes_of(shape, position)
     packed = [
         {"name": name, "units": (units.get(name) if isinstance(units, Mapping) else units) or ""}
-        | (packing.labels(stack) if name in regions else packing.image(stack))
+        | (
+            packing.labels(stack)
+            if name in regions
+            else packing.image(stack, (tops or {}).get(name))
+        )
         for name, stack in stacks
     ]
     texts = [each.pop("texts") for each in packed]

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -60,7 +61,8 @@ def _summary(
     if job.failed:  # any result in its folder is an earlier sweep's
         log = job.folder / "error.log"
         cause = log.read_text("utf-8").strip() if log.is_file() else f"Job #{number} failed."
-        return replace(summary, error=cause)
+        # The log repeats the job's settings, which the table has.
+        return replace(summary, error=re.sub(r" \(.*?\) failed:", " failed:", cause, count=1))
     try:
         figures, image = _contents(job.folder)
     except InputError as error:

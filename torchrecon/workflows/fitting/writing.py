@@ -14,6 +14,7 @@ from torchrecon.kinetics.result import PARAMETER_UNITS
 from torchrecon.report.fit import fit_report
 from torchrecon.report.fit_charts import FitRun
 from torchrecon.report.fit_overview import comparison_report
+from torchrecon.report.planes import axes_of
 from torchrecon.workflows.fitting.outcome import Comparison, Row, TissueFit
 
 _WHO = ("scan", "sub", "ses", "task", "acq", "trc", "rec", "run", "region", "model")
@@ -66,6 +67,7 @@ def _write_fit(folder: Path, fit: TissueFit) -> FitRun:
         (1.0, 1.0, 1.0) if tissue.volume is None else tissue.volume.voxel_size,
         reference=(reference.name, reference.during(tissue.frames)) if reference else None,
         blood_fits=fit.blood_fits,
+        position=None if tissue.volume is None else axes_of(tissue.volume),
     )
     write_text(folder / "report.html", fit_report(run, tissue.source, fit.notices, fit.settings))
     return run
