@@ -1,5 +1,6 @@
 """Rank 0 runs the program, and has every rank do its part of the heavy steps."""
 
+import time
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -10,12 +11,15 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from torchrecon.kernels.heap import release_freed_memory
 from torchrecon.ranks.launchers import Place
 from torchrecon.ranks.lifelines import Lifelines
 from torchrecon.ranks.messages import Post, Spread
 from torchrecon.stops import RunStopped
 
 T = TypeVar("T")
+
+_SECONDS_BETWEEN_TIDYING = 2
 
 
 class _Order(NamedTuple):
@@ -111,7 +115,7 @@ class Team:
 
     def serve(self) -> Any:
         """Carry out rank 0's orders until it dismisses the team."""
-        kept: dict[int, Any] = {}
+        kept, tidied = dict[int, Any](), time.monotonic()
         with self._exchanging():
             while isinstance(order := self.post.receive(kept=kept), _Order):
                 for key in order.dropped:
@@ -120,6 +124,9 @@ class Team:
                 result = self._carry_out(order, *own, *order.arguments)
                 kept |= {order.key: result} if order.outcome == "kept" else {}
                 del order, own, result
+                if time.monotonic() - tidied > _SECONDS_BETWEEN_TIDYING:
+                    release_freed_memory()
+                    tidied = time.monotonic()
         return order.result
 
     def _order(
