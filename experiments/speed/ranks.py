@@ -64,29 +64,41 @@ def scan(counts: float, **options: Any) -> tr.Study:
     return tr.simulate("thorax", "mmr", geometry=RINGS, counts=counts, **common | options)
 
 
-def estimate(study: tr.Study, iterations: dict[str, tuple[Cost, Cost]]) -> None:
-    """Scale an iteration's three parts: the shared one, rank 0's own, and the traffic."""
+def slab_seconds(study: tr.Study) -> float:
+    """Return the CPU time of the dual steps in an iteration of `dct`."""
+    solver = tr.solvers.create("dct")
+    state, penalty = solver.init(study), solver.penalty(study)
+    duals = penalty.dual_step(penalty.take_over(state.duals), state.image, state.image)
+    start = time.process_time()
+    for _ in range(solver.updates(study)):
+        penalty.dual_step(duals, state.image, state.image)
+    return time.process_time() - start
+
+
+def estimate(study: tr.Study, iterations: dict[str, Cost]) -> None:
+    """Scale the parts of an iteration on two ranks, each by the events or by the voxels."""
     voxels = len(study.frame_start) * math.prod(study.grid_shape)
-    tracing = iterations["osem"][1].ranks[1] * 2
-    print(f"\nTracing an event both ways takes {1e9 * tracing / study.data.size:.0f} ns.\n")
-    print("| Method | A voxel: shared | On rank 0 | Traffic | 1 rank | 8 ranks | 64 ranks |")
-    for method, (_, two) in iterations.items():
-        slabs, alone = 2 * two.ranks[1] - tracing, max(two.ranks[0] - two.ranks[1], 0)
-        slabs, alone, traffic = (each / voxels for each in (slabs, alone, two.traffic))
-        shared = tracing / study.data.size * EVENTS + slabs * VOXELS
+    show("Method", "An event", "A voxel: slabs", "On rank 0", "Traffic", "1 rank", "8", "64")
+    for method, cost in iterations.items():
+        slabs = slab_seconds(study) if method == "dct" else 0
+        event = (2 * cost.ranks[1] - slabs) / study.data.size
+        alone = max(cost.ranks[0] - cost.ranks[1], 0)
+        slabs, alone, traffic = (each / voxels for each in (slabs, alone, cost.traffic))
         # A broadcast or a sum is taken to pass through a tree, one level after another.
         seconds = [
-            shared / ranks + (alone + math.log2(ranks) * traffic / BYTES_A_SECOND) * VOXELS
+            (event * EVENTS + slabs * VOXELS) / ranks
+            + (alone + math.log2(ranks) * traffic / BYTES_A_SECOND) * VOXELS
             for ranks in (1, 8, 64)
         ]
-        rates = f"{1e9 * slabs:.0f} ns", f"{1e9 * alone:.0f} ns", f"{traffic:.0f} bytes"
-        show(method, *rates, *(f"{each:.0f} s" for each in seconds))
+        rates = (f"{1e9 * each:.0f} ns" for each in (event, slabs, alone))
+        show(method, *rates, f"{traffic:.0f} bytes", *(f"{each:.0f} s" for each in seconds))
 
 
 def show(*cells: str) -> None:
     print(f"| {' | '.join(cells)} |", flush=True)
 
 
+@torch.no_grad()
 def main() -> None:
     torch.set_num_threads(1)
     scans = {"events": scan(4e6, tof_resolution=400), "sinogram": scan(2e7, sinogram=True, span=3)}
@@ -101,10 +113,10 @@ def main() -> None:
         show("Scan", "Method", "One", "Two", "Ratio", "CPU of each", "Ratio by CPU", "Difference")
         for name, study in scans.items():
             for method in METHODS:
-                (expected, one, step), (image, two, shared_step) = (
+                (expected, one, _), (image, two, iteration) = (
                     measured(study, method, each) for each in (None, team)
                 )
-                iterations.setdefault(method, (step, shared_step))
+                iterations.setdefault(method, iteration)
                 show(
                     f"{study.data.describe()}" if name == "events" else name,
                     method,
@@ -115,6 +127,7 @@ def main() -> None:
                     f"{(image - expected).norm() / expected.norm():.0e}",
                 )
         team.dismiss()
+    print()
     estimate(scans["events"], iterations)
 
 
