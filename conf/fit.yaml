@@ -16,6 +16,8 @@ labels: null  # a region map: fit each region's mean curve, not each voxel
 label_names: null  # their names: a dseg.tsv or FreeSurfer's table; null finds one beside labels
 voxels: false  # fit each voxel, and use labels only to find the reference or the blood pool
 gtm_fwhm: null  # correct the regions for partial volume: the image's FWHM in mm, or one an axis
+motion: none  # realign the series first: auto estimates the motion; or a table of poses
+motion_reference: null  # the frame that masks and labels fit: first, last or its number
 sidecar: null  # a PET-BIDS JSON file; null finds the one beside the data
 frames: null  # frame times, for data without them: a table, a sidecar, .fdef, .sif or .acqtimes
 select: null  # the scan, in tables of many: its label, COLUMN:LABEL, a list of these, or all

@@ -79,4 +79,5 @@ study:
   crystal_area: null  # 3D: mm^2; with it the image is in Bq/mL
   singles: null  # 3D: (frames,crystals); a pair's randoms are their product
   scatter: null  # 3D: none leaves out a stored estimate
+  motion: null  # PET: a table of the head's poses, from a tracker or an earlier run
   system: null  # a sparse system matrix, in place of the projector

@@ -11,6 +11,8 @@ scan: null  # .npz, .npy, .h5, .mat, Interfile, DICOM NM, list mode or raw; null
 corrections:  # auto or none; null is auto for 3D PET, and none for 2D PET and SPECT
   scatter: null  # PET: simulated from mu_map; SPECT: from the energy windows
   randoms: null  # 3D PET: from the delayed coincidences
+  motion: none  # PET: auto estimates the head's motion between the frames
+  motion_reference: null  # the frame that mu_map fits: first, last or its number; null is the first, or a table's zero
 checkpoint: null  # a trained network, in place of the method
 compare: null  # methods to rank on held-out counts: "compare=[osem,{name:dct,weight:2},a.ckpt]"
 uncertainty: false  # resamples, for the standard deviation of voxels and regions; true is 50

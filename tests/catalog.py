@@ -12,7 +12,7 @@ import torch
 from tests.scans import tiny_study
 from tests.support import randn
 from torchrecon import Study
-from torchrecon.geometry import RingScanner
+from torchrecon.geometry import Motion, RingScanner
 from torchrecon.operators import (
     DCT,
     GaussianBlur,
@@ -23,6 +23,7 @@ from torchrecon.operators import (
     ParallelHole,
     Patches,
     Pinhole,
+    RigidWarp,
     RingProjector,
     Rotation,
 )
@@ -35,6 +36,7 @@ EVEN = torch.arange(8, dtype=torch.float64) * math.pi / 8
 SERIES = 5, 2, 5, 6
 UNEVEN_BINS = [-4.0, -2.5, -0.2, 0.3, 1.9, 5.0]
 ENDS = 4 * randn(2, 30, 3)
+SLIGHT = torch.tensor([9, 9, 9, 1, 1, 1])
 ATTENUATION = 0.02 * randn(2, 4, 5, seed=5).abs()
 
 
@@ -69,6 +71,7 @@ OPERATORS = {
     "patches": lambda: Patches((3, 5, 4), (2, 4, 9)),
     "dct": lambda: DCT((2, 3, 4)),
     "rotation": lambda: Rotation((5, 7)),
+    "warp": lambda: RigidWarp((3, 4, 5), (2.0, 1.0, 1.5), 9 * randn(2, 6) / SLIGHT, onto=(4, 4, 3)),
     "adjoint": lambda: Gradient((4, 5)).H,
     "composition": lambda: DCT((3, 3)) @ Patches((6, 6), (3, 3), (2, 2)) @ Rotation((4, 4)),
 }
@@ -142,6 +145,14 @@ def _events():
     )
 
 
+def _moved(study, shift):
+    """Still in the first frame, in two poses in the second, and in the last of them after that."""
+    start, duration = study.frame_start, study.frame_duration
+    poses = torch.cat([torch.zeros(1, 6), 9 * randn(2, 6) / SLIGHT])
+    poses[:, :3] *= shift
+    return study.replace(motion=Motion([start[0], start[1], start[1] + duration[1] / 3], poses))
+
+
 _OF_SPECT = ("spline", "fads", "sifads")
 _OF_PET = tuple(name for name in METHODS if name not in (*_OF_SPECT, "bowsher"))
 
@@ -174,6 +185,9 @@ SCANS = {
         lambda: bin_events(_events(), span=3, tof_bins=3, tof_bin_width=150.0),
         ("fbp", "osem", "ls_tv", "basis"),
     ),
+    "moved events": (lambda: _moved(_events(), 2.0), ("osem", "patlak")),
+    "moved 3D sinogram": (lambda: _moved(SCANS["3D sinogram"][0](), 2.0), ("dct",)),
+    "moved stack": (lambda: _moved(SCANS["stack"][0](), 0.5), ("osem",)),
 }
 RUNS = [(scan, method) for scan, (_, methods) in SCANS.items() for method in methods]
 UNROLLED_RUNS = [(scan, method) for scan, method in RUNS if method != "fbp"]

@@ -50,8 +50,8 @@ def test_a_saved_study_loads_unchanged(tmp_path, name, spect):
 def test_a_later_format_is_refused(tmp_path):
     save(Study(**scan()), tmp_path / "scan.h5")
     with h5py.File(tmp_path / "scan.h5", "r+") as file:
-        file.attrs["format_version"] = 3
-    with pytest.raises(InputError, match=r"version 3.*Upgrade"):
+        file.attrs["format_version"] = 4
+    with pytest.raises(InputError, match=r"version 4.*Upgrade"):
         load(tmp_path / "scan.h5")
 
 

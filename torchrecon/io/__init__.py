@@ -10,6 +10,7 @@ from torchrecon.io.tables.blood import read_blood
 from torchrecon.io.tables.curves import read_curves
 from torchrecon.io.tables.frame_files import read_frames
 from torchrecon.io.tables.label_names import read_label_names
+from torchrecon.io.tables.motion import read_motion, write_motion
 from torchrecon.io.volume import Volume
 
 __all__ = [
@@ -23,7 +24,9 @@ __all__ = [
     "read_frames",
     "read_image",
     "read_label_names",
+    "read_motion",
     "save",
     "save_result",
+    "write_motion",
     "write_nifti",
 ]

@@ -13,6 +13,7 @@ from torchrecon.operators.transforms.dct import DCT
 from torchrecon.operators.transforms.gradient import Gradient
 from torchrecon.operators.transforms.patches import Patches
 from torchrecon.operators.transforms.rotation import Rotation
+from torchrecon.operators.transforms.warp import RigidWarp
 
 __all__ = [
     "DCT",
@@ -27,6 +28,7 @@ __all__ = [
     "Patches",
     "Pinhole",
     "Projector",
+    "RigidWarp",
     "RingProjector",
     "Rotation",
     "TorchRadon",

@@ -63,6 +63,7 @@ def rebin_slices(study: Study, max_ring_difference: int | None = None) -> Study:
         raise InputError(
             "rebin_slices takes events or a 3D sinogram, but this scan is 2D or SPECT."
         )
+    scan.refuse_motion("Rebinning to slices")
     layout, model_of = scan.sinogram()
     centres = slice_centres(study)
     planes, target = _planes_to_slices(layout, centres, max_ring_difference)

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 
 from torch import Tensor
 
-from torchrecon.geometry import RingScanner, SinogramLayout
+from torchrecon.geometry import Motion, RingScanner, SinogramLayout
 from torchrecon.kernels.modes import check_constant, varies
 from torchrecon.operators.base import Projector
 from torchrecon.operators.cache import Cache
@@ -88,6 +88,7 @@ class Study:
         scatter_method: How `background` was estimated, where it is known to be scatter.
         corrected_for: The corrections that the counts, `factors` or `background` are known to hold,
             such as `decay, scatter`. That for decay refers to the start of the first frame.
+        motion: PET: how the head moved. The image, `mu_map` and `labels` show it in one pose.
 
     Fully 3D PET has `events` in place of `counts`, or counts of the shape `(frames, [tof bins,]
     planes, views, bins)`. Times of flight are `t_first - t_second` in ps. Events stay on the CPU,
@@ -174,6 +175,7 @@ class Study:
     scatter: Scatter | None = None
     anatomy: Tensor | None = None
     patient_position: str | None = None
+    motion: Motion | None = None
     _scan: Scan = field(init=False)
     _models: Cache = field(init=False, default_factory=Cache)
 
@@ -233,7 +235,8 @@ class Study:
         """For each correction, whether the model has it: `applied`, `not applied` or `unknown`.
 
         They are normalisation, attenuation, randoms (in PET), scatter, decay, dead time, resolution
-        and calibration. One that may lie in `factors` or `background` is unknown.
+        and calibration, and motion if the scan has any. One that may lie in `factors` or
+        `background` is unknown.
         """
         return {name: status.value for name, status in self._scan.applied().items()}
 
@@ -254,7 +257,7 @@ class Study:
 
     @property
     def model(self) -> PoissonModel:
-        """What a Poisson solver sees. For 2D sinograms and SPECT it is an `EmissionModel`."""
+        """What a Poisson solver sees. For SPECT and still 2D sinograms it is an `EmissionModel`."""
 
         def build() -> PoissonModel:
             model = self._scan.model()
@@ -267,6 +270,7 @@ class Study:
     @property
     def binned_model(self) -> EmissionModel:
         """The model with a value for every bin, which least squares needs."""
+        self._scan.refuse_motion("A model of all the bins")
         if isinstance(self._scan, ViewScan):
             return cast(EmissionModel, self.model)
         return self._kept("binned model", self._scan.binned_model)

@@ -26,7 +26,11 @@ _FLAGS = {
 
 
 def fit_report(
-    run: FitRun, subtitle: str, notices: Sequence[str], settings: Mapping[str, Any]
+    run: FitRun,
+    subtitle: str,
+    notices: Sequence[str],
+    settings: Mapping[str, Any],
+    motion: Section | None = None,
 ) -> str:
     """Return one self-contained HTML page."""
     facts: dict[str, Any] = {
@@ -38,7 +42,7 @@ def fit_report(
         facts |= {"Blood samples": len(run.blood.time), "Delay, s": run.blood.delay}
     facts |= {_USED[name]: value for name, value in run.result.used.items()}
     parameters, *results = _regions(run) if run.names else _voxels(run)
-    sections = [input_section(run), parameters, *results, flag_key([run])]
+    sections = [input_section(run), parameters, *results, motion, flag_key([run])]
     sections.append(Section("Settings", [settings_list(settings)]))
     return render_page(f"Kinetic fit with {run.model}", subtitle, sections, notices, facts)
 

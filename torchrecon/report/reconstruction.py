@@ -17,6 +17,7 @@ from torchrecon.report.charts import Series, line_chart, time_axis
 from torchrecon.report.checks import comparison_section, uncertainty_section
 from torchrecon.report.counts import counts_section
 from torchrecon.report.montage import Montage, fullest_slice
+from torchrecon.report.motion import motion_section
 from torchrecon.report.page import Section, render_page, settings_list, table
 from torchrecon.report.planes import known_position, planes_of
 from torchrecon.report.statement import ending, statement
@@ -54,6 +55,7 @@ def reconstruction_report(
     sections = [
         run.images(),
         run.corrections(),
+        motion_section(study.motion, study.frame_start, study.frame_duration),
         run.maps(),
         run.curves(),
         run.uncertainty(),

@@ -51,6 +51,7 @@ def gate_study(study: Study, cycle: Any, phases: int = 10) -> Study:
         raise InputError("Only PET frames can be gated: SPECT views are not frames.")
     if study.angles is None:
         raise InputError("Only 2D sinograms can be gated. Rebin them with physics.rebin_slices.")
+    study.parts.refuse_motion("Gating")
     frames = Frames(study.frame_start, study.frame_duration)
     membership = _membership(frames, cycle, phases)
     factors = study.factors.expand_as(study.counts)
@@ -67,6 +68,7 @@ def gate_study(study: Study, cycle: Any, phases: int = 10) -> Study:
         background=background,
         factors=gate_series(factors, frames, cycle, phases),
         half_life=None,
+        motion=None,
         frame_start=duration.cumsum(0) - duration,
         frame_duration=duration,
         truth=None if study.truth is None else gate_series(study.truth, frames, cycle, phases),

@@ -114,7 +114,7 @@ class Solver(Tunable, ABC, Generic[S]):
                     records += (Record(state.iteration, seconds, change, objective),)
                 for callback in callbacks:
                     callback(Progress(state, self.iterations, records, recorded))
-            result = self.finish(state, study)
+            result = replace(self.finish(state, study), motion=study.motion)
         converged = self._converged(records, updates)
         applied = study.applied | dict.fromkeys(self.ignores, "not applied")
         if study.anatomy is not None and not self.uses_anatomy:

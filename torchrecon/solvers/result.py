@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from torchrecon.geometry.motion import Motion
 from torchrecon.solvers.state import State
 
 
@@ -133,6 +134,7 @@ class Result:
         applied: The study's `applied`: among others, whether the image is calibrated, and whether
             it is corrected for decay.
         comparison, uncertainty: What `reconstruct` found for `compare` and `uncertainty`.
+        motion: The study's: how the head moved away from the pose that the image shows.
     """
 
     image: Tensor
@@ -147,3 +149,4 @@ class Result:
     applied: dict[str, str] = field(default_factory=dict)
     comparison: Comparison | None = None
     uncertainty: Uncertainty | None = None
+    motion: Motion | None = None

@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
+from torchrecon.geometry.rigid import as_matrices
 from torchrecon.operators.transforms.blur import gaussian_filter
 from torchrecon.physics.coincidences.image_grid import ImageGrid
 from torchrecon.physics.likelihood import safe_ratio
+from torchrecon.physics.stays import Stays, alike
 
 # In 1/mm: half that of a lung.
 TISSUE = 0.0014
@@ -21,6 +23,8 @@ _VOXEL, _BEYOND = 1 / 32, 0.3
 _POORLY_SEEN = 0.15
 # What is this bright beside the tissue's mean belongs to the body, whatever the map says.
 _BRIGHT = 0.3
+# In radii of the scanner: poses that are this near share a place. Each costs an estimate.
+_SAME_PLACE, _MOST_PLACES = 1 / 160, 6
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,12 @@ class Body:
         voxel = tuple(length / n for length, n in zip(lengths, shape, strict=True))
         grid = ImageGrid(shape, voxel, fine.offset)
         return cls(grid, fine.resampled(mu.float(), grid), torch.arange(shape[0]))
+
+    @property
+    def reach(self) -> float:
+        """How far its tissue lies from the axis at most."""
+        x, y, _ = self.grid.centres()
+        return float((torch.hypot(x, y[:, None]) * (self.mu > TISSUE).any(0)).max())
 
     def lengths(self, crystals: Tensor) -> list[Body]:
         """Return what the body may be, the likelier first: as it is, or going on unchanged.
@@ -87,6 +97,24 @@ class Body:
         mask = max_pool2d(halves, 3, stride=1, padding=1)
         across = (size / 2 for size in self.grid.voxel_size[1:])
         return replace(self.grid, shape=tuple(mask.shape), voxel_size=(1e5, *across)), mask
+
+
+def bodies_of(
+    grid: ImageGrid, mu: Tensor, crystals: Tensor, stays: Stays | None, frames: int
+) -> list[tuple[Tensor, Body]]:
+    """Return groups of frames in which the body lay in about one place, and the body there."""
+    if stays is None:
+        return [(torch.arange(frames), Body.of(grid, mu, crystals))]
+    means = torch.tensordot(stays.shares, as_matrices(stays.poses), 1)
+    group = alike(means, grid, _SAME_PLACE * mean_radius(crystals), _MOST_PLACES)
+    # What the map cuts at its ends goes on, and may be moved into view.
+    more = (stays.room(crystals).shape[0] - len(mu)) // 2
+    longer = mu[torch.arange(-more, len(mu) + more).clamp(0, len(mu) - 1)]
+    places = []
+    for members in ((group == k).nonzero()[:, 0] for k in group.unique()):
+        warp = stays.warp(stays.shares[members].mean(0), tuple(longer.shape), grid.shape)
+        places.append((members, Body.of(grid, warp(longer), crystals)))
+    return places
 
 
 def mean_radius(crystals: Tensor) -> float:

@@ -1,5 +1,6 @@
 """A 3D PET scan's scatter: simulated, scaled to the data, and repeated until it settles."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.corrections.scatter.activity import Activity
-from torchrecon.corrections.scatter.body import TISSUE, Body
+from torchrecon.corrections.scatter.body import TISSUE, Body, bodies_of
 from torchrecon.corrections.scatter.compton import EnergyWindow
 from torchrecon.corrections.scatter.samples import Sample, sample_of
 from torchrecon.corrections.scatter.simulation import SingleScatter
@@ -41,12 +42,22 @@ class _Trial(NamedTuple):
     tails: Tails
 
 
+class _Settled(NamedTuple):
+    """The scatter of some frames, its total, and that of their trues and scatter together."""
+
+    table: ScatterTable
+    counts: Tensor
+    net_counts: Tensor
+    doubts: list[str]
+
+
 def estimate_scatter(study: Study) -> Study:
     """Return a 3D PET study with its scatter, from its `mu_map` and its own counts.
 
     Single scatter is simulated from a coarse image, with time of flight where the scan has it.
     Multiple scatter is added as a broader copy. Each frame is scaled to its counts on the lines
     that miss the body, and the image is corrected and simulated again until the scatter settles.
+    If the head moved, that is done for each place where it lay, with the map moved there.
     The result is the field `scatter`, and a notice gives the scatter fraction.
     """
     if reason := obstacle(study):
@@ -75,16 +86,40 @@ def _estimate(study: Study) -> ScatterTable:
     assert isinstance(scan, ScannerScan) and study.mu_map is not None
     detectors, (energies, assumed) = scan.geometry.detectors, scan.energies()
     crystals, sample = detectors.positions[detectors.live], sample_of(study)
-    body = Body.of(scan.geometry.grid, study.mu_map.cpu(), crystals)
+    places = bodies_of(scan.grid, study.mu_map.cpu(), crystals, scan.stays, len(sample.frames))
+    physics = EnergyWindow(**energies), study.tof_resolution if sample.tof_resolution else None
+    across = None if len(places) == 1 else max(body.reach for _, body in places)
+
+    def simulation(body: Body, points: int) -> SingleScatter:
+        return SingleScatter(body, crystals, *physics, points, across)
+
+    found = [
+        _settle(sample.of_frames(frames), body, crystals, simulation, len(places))
+        for frames, body in places
+    ]
+    fraction = float(safe_ratio(*torch.tensor([each[1:3] for each in found]).sum(0)))
+    first = f"Scatter was simulated: it is {fraction:.1%} of the trues and scatter together."
+    doubts = dict.fromkeys(sentence for each in found for sentence in each.doubts)
+    table = ScatterTable.joined([each.table for each in found], [frames for frames, _ in places])
+    return replace(table, summary=" ".join([first, *doubts, *assumed]))
+
+
+def _settle(
+    sample: Sample,
+    body: Body,
+    crystals: Tensor,
+    simulation: Callable[[Body, int], SingleScatter],
+    places: int,
+) -> _Settled:
+    """Return the scatter of the frames in one of several `places`, which share a table's room."""
     activity = Activity(sample, body.grid, body.mu)
     points = int((activity.net_counts.sum() / _COUNTS_A_POINT).clamp(*_POINTS))
-    physics = EnergyWindow(**energies), study.tof_resolution if sample.tof_resolution else None
-    simulations = [SingleScatter(b, crystals, *physics, points) for b in body.lengths(crystals)]
+    simulations = [simulation(each, points) for each in body.lengths(crystals)]
     table, before = None, torch.zeros_like(sample.randoms)
     for _ in tracked(range(_MOST_ROUNDS), "Scatter"):
         activity.update(table)
         outside = Outside(sample, *body.outline(activity.pooled(), activity.seen))
-        trial, *others = (_trial(each, activity, sample, outside) for each in simulations)
+        trial, *others = (_trial(each, activity, sample, outside, places) for each in simulations)
         if others and others[0].tails.misfit() + _EVIDENCE < trial.tails.misfit():
             trial = others[0]
         simulations = [trial.simulation]
@@ -96,17 +131,19 @@ def _estimate(study: Study) -> ScatterTable:
         if moved <= _SETTLED * activity.net_counts.sum():
             break
     assert table is not None
-    fraction = float(safe_ratio(before.sum(), activity.net_counts.sum()))
-    sentences = [f"Scatter was simulated: it is {fraction:.1%} of the trues and scatter together."]
+    sentences = []
     if trial.simulation.body is not body:
         sentences.append("The body is taken to go on beyond the image, as it is at the end.")
     if moved > _SETTLED * activity.net_counts.sum():
         sentences.append(f"It had not settled after {_MOST_ROUNDS} rounds.")
-    return replace(table, summary=" ".join([*sentences, *_doubts(trial.tails), *assumed]))
+    totals = before.sum(), activity.net_counts.sum()
+    return _Settled(table, *totals, [*sentences, *_doubts(trial.tails)])
 
 
-def _trial(simulate: SingleScatter, activity: Activity, sample: Sample, outside: Outside) -> _Trial:
-    images, weights = activity.shapes(simulate.most_images)
+def _trial(
+    simulate: SingleScatter, activity: Activity, sample: Sample, outside: Outside, places: int
+) -> _Trial:
+    images, weights = activity.shapes(max(simulate.most_images // places, 1))
     table = simulate.with_double(simulate(simulate.body.filled(images, activity.seen)))
     table = replace(table, weights=weights)
     first, second = sample.ends

@@ -1,7 +1,7 @@
 """A sample of a scan's counts and of its lines, in one form for events and for sinograms."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -56,6 +56,13 @@ class Sample:
     randoms: Tensor
     tof_resolution: float | None
 
+    def of_frames(self, frames: Tensor) -> "Sample":
+        """Return the sample of these frames alone."""
+        own = [self.frames[frame] for frame in frames.tolist()]
+        return replace(
+            self, frames=own, exposure=self.exposure[frames], randoms=self.randoms[frames]
+        )
+
 
 def sample_of(study: Study) -> Sample:
     """Return a sample, always the same, of a study that has no scatter."""
@@ -104,7 +111,7 @@ def _of_events(scan: EventScan, most: int, generator: torch.Generator) -> Sample
 
 def _of_sinograms(study: Study, most: int, generator: torch.Generator) -> Sample:
     """Where the counts are plenty, some of the views stand for the scanner."""
-    layout, model_of = study.replace(mu_map=None).parts.sinogram()  # type: ignore[attr-defined]
+    layout, model_of = study.replace(mu_map=None, motion=None).parts.sinogram()  # type: ignore[attr-defined]
     totals = study.counts.flatten(1).sum(1).tolist()
     wanted = max(math.ceil(layout.views * most / max(min(totals), 1)), _LEAST_VIEWS)
     views = torch.arange(0, layout.views, max(layout.views // wanted, 1))

@@ -51,6 +51,7 @@ class SingleScatter:
         crystals: `(crystals, 3)`. The cylinder has their mean radius and their length.
         tof_resolution: The FWHM in ps; None for no time of flight.
         points: The most scatter points.
+        across: How far from the axis the times of flight allow for a body; by default this one's.
     """
 
     def __init__(
@@ -60,6 +61,7 @@ class SingleScatter:
         window: EnergyWindow,
         tof_resolution: float | None,
         points: int = 1500,
+        across: float | None = None,
     ) -> None:
         self.body, self._window, self._radius = body, window, mean_radius(crystals)
         low, high = map(float, crystals[:, 2].aminmax())
@@ -71,7 +73,7 @@ class SingleScatter:
         )
         self._rays = self._trace()
         self._sigma = (tof_resolution or 0) * MM_PER_PS / FWHM_PER_SIGMA
-        self._times, self._step = self._time_axis() if self._sigma else (1, 4 * self._radius)
+        self._times, self._step = self._time_axis(across) if self._sigma else (1, 4 * self._radius)
 
     @property
     def most_images(self) -> int:
@@ -141,9 +143,9 @@ class SingleScatter:
         )
         return torch.cat([way, distance, solid_angle, lines(self.body.mu).view_as(distance)], -1).mT
 
-    def _time_axis(self) -> tuple[int, float]:
+    def _time_axis(self, across: float | None) -> tuple[int, float]:
         """A detour makes a decay seem farther out than any part of the body."""
-        across, (low, high) = float(self._points[:, :2].norm(dim=1).max()), self._ends
+        across, (low, high) = across or float(self._points[:, :2].norm(dim=1).max()), self._ends
         reach = 1.5 * across * math.hypot(1, (high - low) / (2 * self._radius)) + 4 * self._sigma
         step = max(self._sigma, 2 * reach / (_MOST_TIMES - 1))
         return 2 * math.ceil(reach / step - 1e-6) + 1, step

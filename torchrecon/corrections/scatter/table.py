@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -49,6 +49,17 @@ class ScatterTable(Scatter):
     step: float
     scales: Tensor | None = None
     summary: str = ""
+
+    @classmethod
+    def joined(cls, tables: Sequence[ScatterTable], frames: Sequence[Tensor]) -> ScatterTable:
+        """Return one table of several with the same detectors and times, each of some `frames`."""
+        order = torch.cat(list(frames)).argsort()
+        return replace(
+            tables[0],
+            shapes=torch.cat([each.shapes for each in tables]),
+            weights=torch.block_diag(*(each.weights for each in tables))[order],
+            scales=torch.cat([each.scales for each in tables if each.scales is not None])[order],
+        )
 
     @property
     def frames(self) -> int:

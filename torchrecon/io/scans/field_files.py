@@ -24,6 +24,7 @@ from torchrecon.io.scans.fields import BOOKKEEPING
 from torchrecon.io.scans.nifti_scan import read_nifti_array
 from torchrecon.io.tables.blood import read_blood
 from torchrecon.io.tables.frame_files import read_frames
+from torchrecon.io.tables.motion import read_motion
 from torchrecon.io.tables.number_lists import heading_unit, read_numbers
 from torchrecon.io.units import activity_factor, is_concentration, is_time, seconds_per
 from torchrecon.io.volume import Volume
@@ -53,6 +54,8 @@ def read_field(
         if name == "normalisation":
             normalisation, notices = read_normalisation(path)
             return {name: normalisation, "notices": notices}
+        if name == "motion":
+            return dict(zip((name, "notices"), read_motion(path), strict=True))
         kind = format_of(path)
         if name == "ct" and not is_container(kind):
             return {name: read_ct(path, scan or {})}

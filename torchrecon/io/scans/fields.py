@@ -15,7 +15,7 @@ from torchrecon.io.scans.regridding import GRID_FIELDS
 from torchrecon.physics import Study
 from torchrecon.physics.kinds.outdated import FRAME_FIELDS
 
-SCAN_VERSION = 2
+SCAN_VERSION = 3
 FIELDS = tuple(each.name for each in fields(Study) if each.init)
 # Version 1 ends at notices. In a file of its kinds, a variable with a later name may mean anything.
 FIRST_FIELDS = FIELDS[: FIELDS.index("notices") + 1]
@@ -77,7 +77,9 @@ def _is_3d(variables: Variables, given: set[str]) -> bool:
 def version_of(content: dict[str, Any]) -> int:
     """Return the oldest version that holds these fields, so that older releases read them too."""
     later = (name for name in FIELDS if name not in FIRST_FIELDS)
-    return SCAN_VERSION if any(content[name] is not None for name in later) else 1
+    if content["motion"] is not None:
+        return 3
+    return 2 if any(content[name] is not None for name in later) else 1
 
 
 def _is_saved_scan(variables: Variables) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchrecon.corrections.scatter.table import ScatterTable
-from torchrecon.geometry import RingScanner, SinogramLayout
+from torchrecon.geometry import Motion, RingScanner, SinogramLayout
 from torchrecon.io.arrays.hdf5 import group_of, read_all
 from torchrecon.io.arrays.variables import Variables
 from torchrecon.physics.coincidences.module_normalisation import ModuleNormalisation
@@ -16,6 +16,7 @@ _MAKERS: Mapping[str, Callable[[Mapping[str, Any]], Any]] = {
     "scanner": RingScanner.from_arrays,
     "layout": SinogramLayout.from_arrays,
     "scatter": ScatterTable.from_arrays,
+    "motion": Motion.from_arrays,
     "normalisation": lambda arrays: (
         ModuleNormalisation if "module" in arrays else SiemensNormalisation
     ).from_arrays(arrays),

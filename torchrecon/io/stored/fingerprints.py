@@ -90,6 +90,8 @@ def _decisive_fields(study: Study) -> dict[str, Any]:
         fields["photopeak"] = None if study.hole_length is None else study.photopeak
     # An estimate is made anew when a run resumes, and rounds differently on other threads.
     fields["scatter"] = fields.get("scatter") and type(fields["scatter"]).__name__
+    if study.motion is not None and study.motion.reference is not None:
+        fields["motion"] = f"estimated from frame {study.motion.reference}"
     content = {name: fields.pop(name) for name in _FIRST_FIELDS.split()}
     if study.half_life is not None and study.timing.came_corrected:
         content["came_corrected"] = True

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchrecon.geometry import Motion
 from torchrecon.io.arrays.hdf5 import as_numpy, group_of, open_own, read_all, write_hdf5
 from torchrecon.io.decay import Decay
 from torchrecon.io.position import POSITION_FIELDS, position_of
@@ -55,6 +56,8 @@ def save_result(
     }
     if result.weight_search is not None:
         content |= {f"weight_search/{key}": v for key, v in vars(result.weight_search).items()}
+    if study.motion is not None:
+        content |= {f"motion/{key}": v for key, v in study.motion.to_arrays().items()}
     write_hdf5(path, "result", RESULT_VERSION, content)
 
 
@@ -77,6 +80,7 @@ def load_result(path: str | Path) -> Result:
         applied=group_of(stored, "applied"),
         comparison=_comparison_of(group_of(stored, "comparison")),
         uncertainty=_uncertainty_of(group_of(stored, "uncertainty")),
+        motion=Motion.from_arrays(motion) if (motion := group_of(stored, "motion")) else None,
     )
 
 

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
+from torchrecon.geometry.rigid import moved_points
 from torchrecon.kernels.heap import release_freed_memory
 from torchrecon.operators.cache import Cache
 from torchrecon.operators.projectors.lines import LineProjector
@@ -23,6 +24,9 @@ from torchrecon.progress import tracked
 
 # With their bits reversed, the usual subsets that make up any larger one lie side by side.
 _STORED_ORDER = sorted(range(USUAL_SUBSETS), key=lambda k: f"{k:032b}"[::-1])
+
+Poses = tuple[Tensor, Tensor]
+"""The head's poses in a frame as matrices, and which of them each event had."""
 
 
 class Traceable(Protocol):
@@ -45,6 +49,8 @@ class EventList:
         pairs: `(events, 2)` crystal numbers.
         offset: Each event's background over its gain, which adds to its projection; or one 0.
         sizes: How many events each of the usual subsets has, as they are stored.
+        moved: If the head moved, the points between which the events crossed it, and each event's
+            two rows of them.
     """
 
     response: Response
@@ -53,6 +59,7 @@ class EventList:
     tof_resolution: float | None
     offset: Tensor
     sizes: tuple[int, ...] = ()
+    moved: tuple[Tensor, Tensor] | None = None
     _cache: Cache = field(init=False, default_factory=Cache)
 
     @classmethod
@@ -63,16 +70,19 @@ class EventList:
         tof_resolution: float | None,
         background: Background,
         frame: int,
+        poses: Poses | None = None,
     ) -> EventList:
         """Return the list of a frame's events, whose crystals are `rows` of the scan's table."""
         response = background.response
         detectors, grid = response.detectors, response.grid
         pairs, resolution = detectors.numbered(rows), None if tof is None else tof_resolution
         subset = torch.cat([_usual_subset(response, some) for some in pairs.split(EVENTS_AT_ONCE)])
-        where = detectors.positions, pairs, grid.shape, grid.voxel_size, tof, resolution
+        moved = None if poses is None else _moved_back(detectors.positions, pairs, *poses)
+        lines = moved or (detectors.positions, pairs)
+        where = *lines, grid.shape, grid.voxel_size, tof, resolution
         order = LineProjector.best_order(*where, offset=grid.offset)
         parts = [order[subset[order] == k] for k in _STORED_ORDER]
-        events = cls(response, pairs, tof, resolution, response.crystals.new_zeros(()))
+        events = cls(response, pairs, tof, resolution, response.crystals.new_zeros(()), (), moved)
         events = replace(events._select(torch.cat(parts)), sizes=tuple(map(len, parts)))
         if background.is_zero or not len(events):
             return events
@@ -88,9 +98,7 @@ class EventList:
     @cached_property
     def projector(self) -> LineProjector:
         """The projector along the events. It shares their memory."""
-        timing = self.tof, self.tof_resolution
-        detectors = self.response.detectors
-        return self.response.grid.along_lines(detectors, self.pairs, *timing, presorted=True)
+        return self._along(self.tof, self.tof_resolution)
 
     def means(self, image: Tensor) -> Tensor:
         """Return each event's expected counts over its gain."""
@@ -125,13 +133,21 @@ class EventList:
     def _select(self, which: Tensor | slice) -> EventList:
         tof = None if self.tof is None else self.tof[which]
         offset = self.offset[which] if self.offset.ndim else self.offset
-        return replace(self, pairs=self.pairs[which], tof=tof, offset=offset, sizes=())
+        moved = self.moved and (self.moved[0], self.moved[1][which])
+        return replace(self, pairs=self.pairs[which], tof=tof, offset=offset, sizes=(), moved=moved)
+
+    def _along(self, *timing: Any) -> LineProjector:
+        grid, lines = (
+            self.response.grid,
+            self.moved or (self.response.detectors.positions, self.pairs),
+        )
+        where = *lines, grid.shape, grid.voxel_size
+        return LineProjector.between(*where, *timing, offset=grid.offset, presorted=True)
 
     def _offset(self, background: Background, frame: int) -> Tensor:
         response, pairs = self.response, Pairs(self.response.detectors, self.pairs)
         efficiency = response.efficiency(pairs)
-        lines = response.grid.along_lines(response.detectors, self.pairs, presorted=True)
-        gain = float(background.exposure[frame]) * efficiency * response.surviving(lines)
+        gain = float(background.exposure[frame]) * efficiency * response.surviving(self._along())
         return safe_ratio(background.at_events(frame, pairs, self.tof, efficiency), gain)
 
     def _offset_for(self, like: Tensor) -> Tensor:
@@ -139,16 +155,33 @@ class EventList:
 
 
 def lists_of_frames(
-    frames: Frames, tof_resolution: float | None, background: Background
+    frames: Frames,
+    tof_resolution: float | None,
+    background: Background,
+    poses_in: Callable[[int], Poses | None] = lambda frame: None,
 ) -> list[EventList]:
     """Return each frame's list. That of a frame without exposure is empty."""
     lists = []
     for frame, (rows, tof) in enumerate(tracked(frames, "Sorting events")):
         kept = slice(None if background.exposure[frame] else 0)
         timing = None if tof is None else tof[kept], tof_resolution
-        lists.append(EventList.of(rows[kept], *timing, background, frame))
+        poses = poses_in(frame) if len(rows[kept]) else None
+        lists.append(EventList.of(rows[kept], *timing, background, frame, poses))
     release_freed_memory()
     return lists
+
+
+def _moved_back(
+    positions: Tensor, pairs: Tensor, matrices: Tensor, which: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return where the crystals lay for the head, and the rows of each event's two."""
+    back = matrices.inverse()
+    if len(back) * len(positions) <= pairs.numel() or len(back) == 1:
+        rows = pairs + len(positions) * which[:, None].int()
+        return moved_points(back, positions).flatten(0, 1), rows
+    chunks = zip(which.split(EVENTS_AT_ONCE), pairs.split(EVENTS_AT_ONCE), strict=True)
+    ends = torch.cat([moved_points(back[k], positions[some]).float() for k, some in chunks])
+    return ends.flatten(0, 1), torch.arange(pairs.numel(), dtype=torch.int32).view(-1, 2)
 
 
 def _usual_subset(response: Response, numbers: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """Events and their expected number in one coarse sinogram, which shows a wrong model."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,7 @@ from torchrecon.geometry.sinogram_layout import SinogramLayout
 from torchrecon.physics.coincidences.background import Background
 from torchrecon.physics.coincidences.detectors import RingDetectors
 from torchrecon.physics.coincidences.histogram import Frames, histogram, layout_for
+from torchrecon.physics.coincidences.moved_response import Placings
 from torchrecon.physics.coincidences.response import Response, chunks_of
 
 _VIEWS = 64
@@ -25,12 +28,28 @@ def measured_profile(frames: Frames, response: Response, layout: SinogramLayout)
     return sum(counted, torch.zeros(()))
 
 
-def expected_profile(image: Tensor, background: Background, layout: SinogramLayout) -> Tensor:
+def expected_profile(
+    image: Tensor, background: Background, layout: SinogramLayout, placings: Placings | None = None
+) -> Tensor:
     """Return the mean of `measured_profile`, its randoms and its scatter: `(3, views, bins)`."""
-    response, exposure = background.response, background.exposure.to(image)
-    emitted = response.blurred(torch.tensordot(exposure, image, 1) * response.support)
+    exposure = background.exposure.to(image)
+    if placings is None:
+        return _expected(torch.tensordot(exposure, image, 1), background, layout)
+    expected, shares = torch.zeros(()), placings.stays.shares.to(image)
+    for pose, alone in enumerate(torch.eye(shares.shape[1])):
+        emitted = placings.warp(alone)(torch.tensordot(exposure * shares[:, pose], image, 1))
+        there = replace(background, response=placings.in_room(alone))
+        if pose:  # the first has the randoms and scatter of all
+            there = replace(there, singles=None, scatter=None)
+        expected = expected + _expected(emitted, there, layout)
+    return expected
+
+
+def _expected(emitted: Tensor, background: Background, layout: SinogramLayout) -> Tensor:
+    response, exposure = background.response, background.exposure.to(emitted)
+    emitted = response.blurred(emitted * response.support)
     whole, sums = response.grid.into_bins(layout), []
-    for views in chunks_of(torch.arange(layout.views), len(image) * layout.planes * layout.bins):
+    for views in chunks_of(torch.arange(layout.views), len(exposure) * layout.planes * layout.bins):
         projector = whole.subset(views)
         integrals = projector(emitted) * response.surviving(projector)
         efficiency = response.efficiency_of_bins(layout, views)

@@ -3,12 +3,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import fields
+from functools import cached_property
 from typing import Any, ClassVar
 
 from torch import Tensor
 
+from torchrecon.errors import InputError
 from torchrecon.operators.base import Projector
 from torchrecon.operators.cache import Cache
+from torchrecon.physics.coincidences.image_grid import ImageGrid
 from torchrecon.physics.count_fit import CountFit
 from torchrecon.physics.models.binned import EmissionModel
 from torchrecon.physics.models.poisson import PoissonModel
@@ -16,6 +19,7 @@ from torchrecon.physics.parts.base import Data, Geometry, Part
 from torchrecon.physics.parts.corrections import Corrections, Status
 from torchrecon.physics.parts.subject import Subject
 from torchrecon.physics.parts.timing import Timing
+from torchrecon.physics.stays import Stays
 
 # What a solver holds of a model that has all its bins at hand.
 COPIES_OF_BINS = 12
@@ -36,6 +40,8 @@ class Scan(ABC):
     """In the order in which they are checked: each may look at those before it."""
     is_volume: ClassVar[bool] = True
     """Whether its slices are measured together, and are not scans of their own."""
+    models_motion: ClassVar[bool] = False
+    """Whether its `model` follows the `stays`. If not, it refuses a scan with motion."""
 
     data: Data
     geometry: Geometry
@@ -45,11 +51,43 @@ class Scan(ABC):
 
     def __init__(self, given: Mapping[str, Any]) -> None:
         known = dict(given)
+        if known.get("motion") is not None:
+            self.check_movable()
         for name, part in self.parts.items():
             known[name] = self._checked(part, known)
             setattr(self, name, known[name])
         self.tables = Cache()
         self._allow_for_earlier_corrections()
+
+    @classmethod
+    def check_movable(cls) -> None:
+        """Refuse to correct the motion of a kind of scan whose model cannot."""
+        if not cls.models_motion:
+            raise InputError(
+                f"Motion is corrected in PET only, not for {cls.name}. Leave out study.motion and "
+                "corrections.motion."
+            )
+
+    @cached_property
+    def stays(self) -> Stays | None:
+        """The poses of the head in each frame; None if it did not move."""
+        motion = self.subject.motion
+        return None if motion is None else Stays.of(motion, self.timing, self.grid)
+
+    @property
+    def grid(self) -> ImageGrid:
+        """The grid of the image, with one slice if it is a plane."""
+        geometry = self.geometry
+        size = geometry.slice_thickness, geometry.pixel_size, geometry.pixel_size
+        return ImageGrid((geometry.slices or 1, *geometry.image_shape), size)
+
+    def refuse_motion(self, what: str) -> None:
+        """Refuse what would ignore that the head moved."""
+        if self.stays is not None:
+            raise InputError(
+                f"{what} cannot follow a moving head. Use a Poisson method such as osem or dct on "
+                "the scan as it is, or leave the motion out."
+            )
 
     def _allow_for_earlier_corrections(self) -> None:
         done, findings = self.corrections.done_before, self.corrections.findings
@@ -140,6 +178,8 @@ class Scan(ABC):
             applied["decay"] = Status.APPLIED
         if self.geometry.models_blur:
             applied["resolution"] = Status.APPLIED
+        if self.subject.motion is not None:
+            applied["motion"] = Status.APPLIED
         done = self.corrections.done_before
         return {name: done.get(name, status) for name, status in applied.items()}
 

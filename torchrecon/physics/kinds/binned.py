@@ -1,12 +1,12 @@
 """2D PET sinograms and SPECT projections."""
 
-from abc import abstractmethod
 from collections.abc import Iterable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor
 
+from torchrecon.errors import InputError
 from torchrecon.operators.base import Projector
 from torchrecon.operators.projectors.camera import Camera
 from torchrecon.operators.projectors.matrix import MatrixProjector
@@ -21,6 +21,7 @@ from torchrecon.physics.count_fit import (
 )
 from torchrecon.physics.kinds.base import COPIES_OF_BINS, Scan
 from torchrecon.physics.models.binned import EmissionModel
+from torchrecon.physics.models.moved import WarpedModel
 from torchrecon.physics.models.scales import dispersion
 from torchrecon.physics.parts.base import Part
 from torchrecon.physics.parts.camera import CameraGeometry
@@ -80,17 +81,16 @@ class ViewScan(Scan):
         missing = (name for name in hidden if applied[name] is Status.NOT_APPLIED)
         return applied | dict.fromkeys(missing, Status.UNKNOWN)
 
-    @abstractmethod
-    def model(self) -> EmissionModel: ...
-
     def binned_model(self) -> EmissionModel:
-        return self.model()
+        return cast(EmissionModel, self.model())
 
     def expected_counts(self, model: EmissionModel, image: Tensor) -> Tensor:
         """Return the mean counts of an image."""
         return model.mean(image)
 
     def count_fit(self, model: Any, image: Tensor) -> CountFit:
+        if isinstance(model, WarpedModel):
+            model, image = model.scanner, model.moved(image)
         data = model.counts, self.expected_counts(model, image)
         live = int((model.gain > 0).sum())
         return CountFit(
@@ -147,7 +147,7 @@ class SinogramScan(ViewScan):
     """2D PET: `mean = factors * exposure * exp(-A mu) * A(image) + background`."""
 
     name, cure = "2D PET sinograms", "give those as counts"
-    is_volume = False
+    is_volume, models_motion = False, True
     parts: ClassVar[Mapping[str, type[Part]]] = {
         "data": SliceCounts,
         "geometry": SinogramGeometry,
@@ -156,6 +156,19 @@ class SinogramScan(ViewScan):
         "subject": Subject,
     }
 
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        super().__init__(given)
+        mu_map = self.corrections.mu_map
+        if self.subject.motion is None:
+            return
+        if mu_map is not None and mu_map.ndim > len(self.geometry.grid_shape):
+            raise InputError("With motion, give one mu_map for all frames: it moves with the head.")
+        if mu_map is None and self.applied()["attenuation"] is not Status.NOT_APPLIED:
+            self.corrections.findings.append(
+                "Attenuation that lies in factors or in the counts does not move with the head. "
+                "Give it as mu_map."
+            )
+
     @staticmethod
     def claims(given: Mapping[str, Any]) -> bool:
         return given["modality"] == "pet"
@@ -163,8 +176,18 @@ class SinogramScan(ViewScan):
     def outdated_by(self, changes: Mapping[str, Any]) -> dict[str, Any]:
         return super().outdated_by(changes) | ({"slices": None} if "counts" in changes else {})
 
-    def model(self) -> EmissionModel:
-        counts, mu_map = self.data.counts, self.corrections.mu_map
+    def model(self) -> EmissionModel | WarpedModel:
+        stays, mu_map, shape = self.stays, self.corrections.mu_map, self.geometry.grid_shape
+        if stays is None:
+            return self._attenuated(mu_map)
+        warps = [(run, stays.warp(stays.shares[run.start], shape, shape)) for run in stays.runs]
+        if mu_map is not None:
+            whole = mu_map.expand(len(stays.shares), *shape)
+            mu_map = torch.cat([warp(whole[run]) for run, warp in warps])
+        return WarpedModel(self._attenuated(mu_map), warps)
+
+    def _attenuated(self, mu_map: Tensor | None) -> EmissionModel:
+        counts = self.data.counts
         seconds = self.timing.exposure.view(-1, *[1] * (counts.ndim - 1))
         gain = self.corrections.factors * seconds.to(counts)
         if mu_map is not None:

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torchrecon.errors import InputError
+from torchrecon.geometry.rigid import as_matrices
 from torchrecon.geometry.sinogram_layout import SinogramLayout
 from torchrecon.operators.base import Projector
 from torchrecon.physics.coincidences.detectors import RingDetectors
-from torchrecon.physics.coincidences.event_list import Traceable, lists_of_frames
+from torchrecon.physics.coincidences.event_list import Poses, Traceable, lists_of_frames
 from torchrecon.physics.coincidences.histogram import Frames, histogram_by_views, layout_for
 from torchrecon.physics.coincidences.profile import (
     coarse_layout,
@@ -20,11 +21,13 @@ from torchrecon.physics.coincidences.profile import (
     measured_profile,
 )
 from torchrecon.physics.coincidences.randoms import sums_of_events
+from torchrecon.physics.coincidences.response import USUAL_SUBSETS
 from torchrecon.physics.count_fit import CountFit
 from torchrecon.physics.kinds.base import COPIES_OF_BINS
 from torchrecon.physics.kinds.scanner import WORKSPACE, ModelOfViews, ScannerScan
 from torchrecon.physics.models.binned import EmissionModel
 from torchrecon.physics.models.events import EventModel, Frame
+from torchrecon.physics.models.moved import MovedEventModel
 from torchrecon.physics.models.scales import frame_sum
 from torchrecon.physics.models.volume import Footprint
 from torchrecon.physics.parts.base import Part
@@ -38,6 +41,8 @@ from torchrecon.physics.parts.subject import Subject
 _MOST_BINS = 2**27
 # For each event: the scan's own lists, the model's sorted ones, and a frame being sorted.
 _BYTES_AN_EVENT, _BYTES_WHILE_SORTING = 36, 48
+# The two ends of an event's moved line, and their rows.
+_BYTES_MOVED = 32
 
 
 class EventScan(ScannerScan):
@@ -55,6 +60,13 @@ class EventScan(ScannerScan):
     data: Events
     timing: EventTiming
 
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        super().__init__(given)
+        if (motion := self.subject.motion) is None or self.data.event_time is not None:
+            return
+        if len(motion.poses[motion.during(*self._interval(0))[0]].unique(dim=0)) > 1:
+            raise InputError("To follow motion within a frame, the events need event_time.")
+
     @staticmethod
     def claims(given: Mapping[str, Any]) -> bool:
         return given["events"] is not None and given["modality"] == "pet"
@@ -64,7 +76,7 @@ class EventScan(ScannerScan):
         """The projector along all the events. It is not kept, and the model does not use it."""
         return self.geometry.projector(None)
 
-    def model(self) -> EventModel:
+    def model(self) -> EventModel | MovedEventModel:
         data, background = self.data, self.background
         resolution = None if data.event_tof is None else self.geometry.tof_resolution
         totals = sum(background.totals.values(), torch.zeros_like(self.exposure))
@@ -73,7 +85,29 @@ class EventScan(ScannerScan):
             Frame(((events, 1.0),), exposure, total if exposure else 0.0)
             for events, exposure, total in zip(*by_frame, strict=True)
         ]
-        return EventModel(frames, Footprint(self.response, resolution), data.like)
+        footprint, placings = Footprint(self.response, resolution), self.placings
+        if placings is None:
+            return EventModel(frames, footprint, data.like)
+        runs = [
+            (run, EventModel(frames[run], Footprint(placings.response(run), resolution), data.like))
+            for run in placings.stays.runs
+        ]
+        return MovedEventModel(runs, footprint, data.like)
+
+    def _poses(self, frame: int) -> Poses | None:
+        """Return the poses of a frame's events, if the head had moved."""
+        motion, times = self.subject.motion, self.data.event_time
+        if motion is None or self.stays is None or self.stays.is_still(slice(frame, None)):
+            return None
+        samples = motion.during(*self._interval(frame))[0]
+        which = torch.zeros(self.data.size if times is None else 0, dtype=torch.int64)
+        if times is not None:
+            held = motion.sample_at(times[self.timing.ranges(times, len(times))[frame]])
+            which = (held - samples[0]).clamp_(0, len(samples) - 1)
+        return as_matrices(motion.poses[samples]), which
+
+    def _interval(self, frame: int) -> tuple[float, float]:
+        return float(self.timing.frame_start[frame]), float(self.timing.frame_duration[frame])
 
     def binned_model(self) -> EmissionModel:
         views = self._whole_shape()[-2]
@@ -91,7 +125,7 @@ class EventScan(ScannerScan):
         return [(events[part], None if tof is None else tof[part]) for part in ranges]
 
     def _traceable(self, resolution: float | None) -> Sequence[Traceable]:
-        return lists_of_frames(self.frames(), resolution, self.background)
+        return lists_of_frames(self.frames(), resolution, self.background, self._poses)
 
     def _measured_profile(self, layout: SinogramLayout) -> Tensor:
         return measured_profile(self.frames(), self.response, layout)
@@ -104,7 +138,8 @@ class EventScan(ScannerScan):
         if not isinstance(self.geometry.detectors, RingDetectors):
             return fit
         layout = coarse_layout(self.geometry.detectors)
-        expected, randoms, scatter = expected_profile(image.cpu(), self.background, layout).double()
+        profiles = expected_profile(image.cpu(), self.background, layout, self.placings)
+        expected, randoms, scatter = profiles.double()
         parts = {"randoms": randoms, "scatter": scatter}
         return replace(
             fit,
@@ -116,6 +151,9 @@ class EventScan(ScannerScan):
     def memory(self, *, binned: bool = False) -> float:
         longest = max(len(rows) for rows, _ in self.frames())
         events = _BYTES_AN_EVENT * self.data.size + _BYTES_WHILE_SORTING * longest
+        if self.stays is not None:
+            images = (USUAL_SUBSETS + 2) * (len(self.stays.runs) + 3) * math.prod(self.grid.shape)
+            events += _BYTES_MOVED * self.data.size + images * self.data.like.element_size()
         bins = math.prod(self._whole_shape()) if binned else 0
         return events + WORKSPACE + COPIES_OF_BINS * bins * self.data.like.element_size()
 

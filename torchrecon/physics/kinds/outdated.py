@@ -10,7 +10,7 @@ from torchrecon.physics.parts.pair_corrections import PairCorrections
 FRAME_FIELDS = ("frame_start", "frame_duration")
 # The scatter is in the image's unit, and belongs to its frames and to the model that made it.
 _BEHIND_SCATTER = {*FRAME_FIELDS, "half_life", "corrected_for", "units", *PairCorrections.in_tables}
-_BEHIND_SCATTER |= {"crystals", "energy_range", "energy_resolution", "tof_resolution"}
+_BEHIND_SCATTER |= {"crystals", "energy_range", "energy_resolution", "tof_resolution", "motion"}
 
 
 def outdated_in_3d(held: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

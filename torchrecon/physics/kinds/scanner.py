@@ -16,6 +16,8 @@ from torchrecon.kernels.devices import indices_on, moved_like
 from torchrecon.kernels.modes import build_constant, check_constant
 from torchrecon.operators.base import Projector
 from torchrecon.physics.coincidences.background import Background
+from torchrecon.physics.coincidences.image_grid import ImageGrid
+from torchrecon.physics.coincidences.moved_response import Placings
 from torchrecon.physics.coincidences.randoms import fit_singles
 from torchrecon.physics.coincidences.response import Response
 from torchrecon.physics.count_fit import CountFit
@@ -38,6 +40,7 @@ ModelOfViews = Callable[[Tensor], EmissionModel]
 class ScannerScan(Scan):
     """Fully 3D PET. The image is in Bq/mL where the scan gives `crystal_area`."""
 
+    models_motion = True
     geometry: ScannerGeometry
     corrections: PairCorrections
 
@@ -98,6 +101,18 @@ class ScannerScan(Scan):
 
         return self.tables.get(("response", self.data.like.dtype), build)
 
+    @property
+    def grid(self) -> ImageGrid:
+        return self.geometry.grid
+
+    @property
+    def placings(self) -> Placings | None:
+        """The `response` to the head in each of its poses; None if it did not move."""
+        if (stays := self.stays) is None:
+            return None
+        key = repr([stays.poses.tolist(), stays.shares.tolist()]), self.data.like.dtype
+        return self.tables.get(key, lambda: Placings(self.response, stays))
+
     @cached_property
     def exposure(self) -> Tensor:
         """Each frame's exposure, times the image's unit and any `factors` common to all bins."""
@@ -132,11 +147,16 @@ class ScannerScan(Scan):
     def _binned(
         self, layout: SinogramLayout, counts_of: Callable[[Tensor], Tensor]
     ) -> ModelOfViews:
-        """Return what gives the model of some views of a sinogram of this scan."""
-        geometry, response, like = self.geometry, self.response, self.data.like
+        """Return what gives the model of some views of a sinogram of this scan.
+
+        If the head moved, its images are on the grid of the `placings`, as the scanner saw them.
+        """
+        geometry, placings, like = self.geometry, self.placings, self.data.like
+        grid = geometry.grid if placings is None else placings.room
+        surviving_of = self.response.surviving if placings is None else placings.attenuation()
         timing = geometry.tof_resolution if layout.tof_bins else None
-        projector = geometry.grid.into_bins(layout, fwhm=geometry.resolution, tof_resolution=timing)
-        plain = geometry.grid.into_bins(layout.replace(tof=False))
+        projector = grid.into_bins(layout, fwhm=geometry.resolution, tof_resolution=timing)
+        plain = grid.into_bins(layout.replace(tof=False))
         exposure = moved_like(self.exposure, like).view(-1, *[1] * len(layout.shape))
         static: dict[tuple[int, ...], tuple[Tensor, Tensor, Projector]] = {}
         layout_there = layout._beside(like)
@@ -146,10 +166,13 @@ class ScannerScan(Scan):
             if key not in static:
                 static[key] = (
                     self._efficiency(layout, views).to(like.device),
-                    response.surviving(plain.subset(views)).to(like.device),
+                    surviving_of(plain.subset(views)).to(like.device),
                     projector.subset(views),
                 )
             efficiency, surviving, of_these = static[key]
+            if placings is not None and surviving.ndim:
+                surviving = placings.stays.by_frame(surviving)
+                surviving = surviving[:, None] if layout.tof_bins else surviving
             gain = exposure * efficiency
             if self._factors_of_bins is not None:
                 gain = gain * self._of_views(self._factors_of_bins, views)

@@ -22,6 +22,7 @@ from torchrecon.physics.kinds.base import COPIES_OF_BINS, Scan
 from torchrecon.physics.kinds.scanner import WORKSPACE, ModelOfViews, ScannerScan
 from torchrecon.physics.models.binned import EmissionModel
 from torchrecon.physics.models.chunked import ChunkedModel
+from torchrecon.physics.models.moved import WarpedModel
 from torchrecon.physics.models.scales import dispersion
 from torchrecon.physics.models.volume import Footprint
 from torchrecon.physics.parts.base import Part
@@ -35,6 +36,8 @@ from torchrecon.physics.parts.timing import FrameTiming
 _SAMPLED_VIEWS = 16
 # The efficiency and the attenuation, for the whole scan and for its subsets.
 _STATIC_COPIES = 4
+# Of the series: the sensitivity of each usual subset again, and the moved images.
+_MOVED_COPIES = 14
 
 
 class RingScan(ScannerScan):
@@ -85,9 +88,13 @@ class RingScan(ScannerScan):
         missing = (name for name in applied if applied[name] is Status.NOT_APPLIED)
         return applied | {name: Status.UNKNOWN for name in missing if name != "resolution"}
 
-    def model(self) -> ChunkedModel:
-        counts = self.data.counts
-        return ChunkedModel(self._model_of, tuple(counts.shape), self._footprint, counts)
+    def model(self) -> ChunkedModel | WarpedModel:
+        counts, placings = self.data.counts, self.placings
+        model = ChunkedModel(self._model_of, tuple(counts.shape), self._footprint, counts)
+        if placings is None:
+            return model
+        runs, shares = placings.stays.runs, placings.stays.shares
+        return WarpedModel(model, [(run, placings.warp(shares[run.start])) for run in runs])
 
     def binned_model(self) -> EmissionModel:
         return self._model_of(torch.arange(self.data.layout.views))
@@ -96,6 +103,8 @@ class RingScan(ScannerScan):
         return self.data.layout, self._model_of
 
     def _count_fit(self, model: Any, image: Tensor) -> CountFit:
+        if isinstance(model, WarpedModel):
+            model, image = model.scanner, model.moved(image)
         fits = model.each_chunk(partial(_fit_of_chunk, image, self.data.size))
         frames, sinograms, backgrounds, bins, deviances, live = zip(*fits, strict=True)
         return CountFit(
@@ -120,7 +129,10 @@ class RingScan(ScannerScan):
         return {"randoms": randoms, "scatter": whole - randoms}
 
     def memory(self, *, binned: bool = False) -> float:
-        static = _STATIC_COPIES * math.prod(self.data.layout.shape[-3:])
+        static: float = _STATIC_COPIES * math.prod(self.data.layout.shape[-3:])
+        if self.stays is not None:
+            static *= (1 + len(self.stays.runs)) / 2
+            static += _MOVED_COPIES * len(self.exposure) * math.prod(self.grid.shape)
         copies = COPIES_OF_BINS if binned else 2
         return self.data.like.element_size() * (copies * self.data.size + static) + WORKSPACE
 
@@ -128,7 +140,9 @@ class RingScan(ScannerScan):
     def _footprint(self) -> Footprint:
         layout = self.data.layout
         timing = (self.geometry.tof_resolution, layout.tof_bin_width) if layout.tof_bins else ()
-        return Footprint(self.response, *timing)
+        return Footprint(
+            self.response if self.placings is None else self.placings.in_room(), *timing
+        )
 
     @cached_property
     def _model_of(self) -> ModelOfViews:

@@ -5,15 +5,17 @@ from dataclasses import InitVar, dataclass
 from torch import Tensor
 
 from torchrecon.errors import InputError
+from torchrecon.geometry.motion import Motion
 from torchrecon.geometry.patient import as_position
 from torchrecon.physics.conversion import as_labels, as_tensor, as_vector, on_grid
 from torchrecon.physics.parts.base import Data, Geometry, Part
+from torchrecon.physics.parts.movement import motion_findings
 from torchrecon.physics.parts.timing import Timing
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Subject(Part):
-    """Blood samples, regions, anatomy and truth, the unit of activity, and the patient's place."""
+    """Blood samples, regions, anatomy and truth, the unit of activity, and the patient's poses."""
 
     blood_time: Tensor | None = None
     plasma: Tensor | None = None
@@ -25,6 +27,7 @@ class Subject(Part):
     patient_origin: Tensor | None = None
     frame_of_reference: str | None = None
     patient_position: str | None = None
+    motion: Motion | None = None
     data: InitVar[Data]
     geometry: InitVar[Geometry]
     timing: InitVar[Timing]
@@ -42,6 +45,8 @@ class Subject(Part):
             self.patient_origin = as_vector("patient_origin", self.patient_origin, 3, "of x, y, z")
         if self.patient_position is not None:
             self.patient_position = as_position(self.patient_position)
+        if self.motion is not None:
+            self.findings += motion_findings(self.motion, timing, geometry)
         self._check_blood()
 
     def _check_blood(self) -> None:

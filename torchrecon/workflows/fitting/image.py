@@ -16,6 +16,7 @@ from torchrecon.workflows.fitting.calibration import calibration_of
 from torchrecon.workflows.fitting.image_times import image_times
 from torchrecon.workflows.fitting.masks import AIR, object_mask, regions_of
 from torchrecon.workflows.fitting.options import FitOptions
+from torchrecon.workflows.fitting.realignment import realigned
 from torchrecon.workflows.fitting.regions import RegionMap
 from torchrecon.workflows.fitting.tissue import ReferenceRegion, Tissue, sidecars_of, units_of
 
@@ -35,6 +36,7 @@ def tissue_of_image(options: FitOptions, may_be_static: bool = False) -> Tissue:
     own_units = volume.units or (file and find_sidecar(file).units)
     volume = replace(volume, units=units_of(own_units, sidecar, named, options))
     volume, clock = image_times(with_corrections(volume, sidecar), sidecar, options)
+    volume, motion = realigned(volume, options.motion, options.motion_reference)
     volume, scale, of_calibration = calibration_of(volume, options)
     notices = (*volume.notices, *clock.notices, *of_calibration)
     mask = object_mask(volume) if options.mask is None else regions_of(options, "mask", volume) > 0
@@ -72,6 +74,7 @@ def tissue_of_image(options: FitOptions, may_be_static: bool = False) -> Tissue:
         reference=reference and ReferenceRegion(*reference),
         aliases=aliases,
         sidecar=sidecar,
+        motion=motion,
     )
 
 

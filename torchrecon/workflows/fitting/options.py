@@ -11,6 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from torchrecon.errors import InputError, check_choice, check_flag, check_positive
+from torchrecon.geometry import Motion
 from torchrecon.io import Volume
 from torchrecon.io.files import reading
 from torchrecon.io.tables.curves import RegionCurves
@@ -31,7 +32,7 @@ _FILES: tuple[str, ...] = (
     "sidecar",
     "frames",
 )
-_FILES += ("bids", "reference", "population", "label_names")
+_FILES += ("bids", "reference", "population", "label_names", "motion")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,6 +56,8 @@ class FitOptions:
     label_names: File | None = None
     voxels: bool = False
     gtm_fwhm: float | Sequence[float] | None = None
+    motion: File | Motion | None = "none"
+    motion_reference: int | str | None = None
     sidecar: File | None = None
     frames: File | Frames | None = None
     select: Select = None
@@ -93,6 +96,8 @@ class FitOptions:
             )
         if self.blood is not None and self.blood_mask is not None and self.tacs is None:
             raise InputError("Give either blood= or blood_mask=, not both.")
+        if self.tacs is not None and (self.motion not in (None, "none") or self.motion_reference):
+            raise InputError("motion= realigns a series, and so goes with image=FILE.")
         for name in ("extrapolate", "voxels", "errors"):
             check_flag(name, getattr(self, name))
         for name in ("decay_corrected", "blood_decay_corrected"):

@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torchrecon.errors import InputError
+from torchrecon.geometry import Motion
 from torchrecon.io import Volume
 from torchrecon.io.files import reading
 from torchrecon.io.tables.frame_files import frames_beside, read_frames, sif_sidecar
@@ -51,6 +52,7 @@ class Tissue:
         reference: The region of `reference=`, if that was given.
         aliases: A second column for the regions, as its heading and its values.
         sidecar: All that the sidecars say.
+        motion: What `motion=` has taken out of `volume`.
     """
 
     source: str
@@ -69,6 +71,7 @@ class Tissue:
     reference: ReferenceRegion | None = None
     aliases: dict[str, tuple[str, ...]] = field(default_factory=dict)
     sidecar: Sidecar = field(default_factory=Sidecar)
+    motion: Motion | None = None
 
     def on_grid(self, values: Tensor) -> np.ndarray:
         """Return a value a voxel as an image, with 0 outside the mask and for failed fits."""

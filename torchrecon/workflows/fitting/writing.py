@@ -8,12 +8,14 @@ import torch
 
 from torchrecon.io import write_nifti
 from torchrecon.io.atomic import write_text
+from torchrecon.io.tables.motion import MOTION_FILE, write_motion
 from torchrecon.io.tables.table import write_table
 from torchrecon.kinetics.models import model_named
 from torchrecon.kinetics.result import PARAMETER_UNITS
 from torchrecon.report.fit import fit_report
 from torchrecon.report.fit_charts import FitRun
 from torchrecon.report.fit_overview import comparison_report
+from torchrecon.report.motion import motion_section
 from torchrecon.report.planes import axes_of
 from torchrecon.workflows.fitting.outcome import Comparison, Row, TissueFit
 
@@ -69,5 +71,12 @@ def _write_fit(folder: Path, fit: TissueFit) -> FitRun:
         blood_fits=fit.blood_fits,
         position=None if tissue.volume is None else axes_of(tissue.volume),
     )
-    write_text(folder / "report.html", fit_report(run, tissue.source, fit.notices, fit.settings))
+    moves = None
+    if tissue.motion is not None and tissue.volume is not None:
+        write_motion(folder / MOTION_FILE, tissue.motion)
+        moves = motion_section(
+            tissue.motion, tissue.volume.frame_start, tissue.volume.frame_duration
+        )
+    page = fit_report(run, tissue.source, fit.notices, fit.settings, moves)
+    write_text(folder / "report.html", page)
     return run

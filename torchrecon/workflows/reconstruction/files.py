@@ -13,6 +13,7 @@ from torchrecon.io.stored.earlier_readings import digest_to_resume
 from torchrecon.io.stored.fingerprints import fingerprint
 from torchrecon.io.stored.results import RESULT_FILE, load_result, save_result
 from torchrecon.io.stored.saved_state import saved_digest
+from torchrecon.io.tables.motion import MOTION_FILE, write_motion
 from torchrecon.physics import Study
 from torchrecon.physics.count_fit import CountFit
 from torchrecon.physics.spect import as_imaged
@@ -168,6 +169,8 @@ class RunFolder:
             save_result(
                 stored, study, folder / RESULT_FILE, injection=self._export.injection(study)
             )
+            if study.motion is not None:
+                write_motion(folder / MOTION_FILE, study.motion)
             if "iterations" in choice.method:
                 self._keeper.write(folder, self.path, stored, finished.partition(" ")[0])
             write_text(folder / FINISHED_FILE, finished)

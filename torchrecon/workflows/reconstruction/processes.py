@@ -7,6 +7,7 @@ from io import StringIO
 
 import torch
 
+from torchrecon.corrections.choice import Corrections
 from torchrecon.errors import InputError
 from torchrecon.physics import Study
 from torchrecon.physics.kinds.scanner import ScannerScan
@@ -39,9 +40,11 @@ def on_processes(
         return result
 
 
-def refuse_unshareable(study: Study, choices: Iterable[Choice]) -> None:
+def refuse_unshareable(study: Study, choices: Iterable[Choice], corrections: Corrections) -> None:
     """Refuse now what several processes would fail at after the corrections."""
     check_shareable(study)
+    if corrections.motion == "auto":
+        raise InputError("Processes cannot share the correction of motion. Use processes=1.")
     for choice in choices if isinstance(study.parts, ScannerScan) else ():
         if choice.solver.accepts_precorrected:  # as FBP and least squares do
             raise InputError(f"{choice.name} {NEEDS_ALL_BINS}")

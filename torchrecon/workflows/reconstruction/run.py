@@ -40,7 +40,7 @@ def reconstruct(
     *,
     checkpoint: str | Path | None = None,
     reading: Mapping[str, Any] | None = None,
-    corrections: Mapping[str, str | None] | None = None,
+    corrections: Mapping[str, str | int | None] | None = None,
     compare: Sequence[str | Path | Mapping[str, Any] | Solver | Unrolled] | str | None = None,
     uncertainty: bool | int = False,
     device: str | torch.device = "auto",
@@ -68,6 +68,7 @@ def reconstruct(
         checkpoint: The file of a trained network, in place of the method.
         reading: The arguments of `load`: how to read the file, and fields to supply or replace.
         corrections: `scatter` and `randoms`, each `auto` or `none`. 3D PET gets both by default.
+            `motion="auto"` estimates the head's motion, away from the frame `motion_reference`.
         compare: Other methods to rank with this one on held-out counts, in `result.comparison`.
             Each is a name, `{"name": "dct", "weight": 2}`, a checkpoint, a solver or a network.
         uncertainty: The number of resamples for `result.uncertainty`; true is 50.
@@ -142,13 +143,17 @@ def run(
         hardware.check_room(needed, study, f"Reconstructing an image of shape {series}")
         choice.solver.check(study)
         checks.refuse(choice, study, hardware)
+        choices = [choice, *checks.rivals.values()]
+        corrections.refuse(study, (each.solver for each in choices))
         if hardware.team is not None:
-            refuse_unshareable(study, [choice, *checks.rivals.values()])
+            refuse_unshareable(study, choices, corrections)
     watcher.started(choice.name, study)
     told, study = study.notices, hardware.place(corrections.apply(study))
     for notice in study.notices:
         if notice not in told:
             watcher.notice(notice)
+    if study.motion is not None:
+        hardware.check_room(choice.memory(study), study, "Reconstructing a moving head")
 
     choice = choice if folder is None else folder.continued(choice, study, watcher)
     if hardware.team is not None:
