@@ -88,6 +88,12 @@ def test_the_default_iterations_reach_the_minimiser_at_a_strong_coupling():
     assert relative_error(DE(coupling=64)(study).image, minimiser) < 0.01
 
 
+def test_the_default_iterations_come_near_the_minimiser_at_high_counts():
+    study = simulate("brain", size=24, frames=6, counts=2e6)
+    minimiser = DE(iterations=600, tolerance=0)(study).image
+    assert relative_error(DE()(study).image, minimiser) < 0.02
+
+
 def test_a_faint_tissue_and_a_small_lesion_are_clusters_in_a_volume_of_air():
     labels = torch.zeros(400_000, dtype=torch.long)
     labels[:6000], labels[6000:12000], labels[12000:12020] = 1, 2, 3

@@ -26,7 +26,8 @@ from torchrecon.solvers.result import Result
 _SMOOTHING, _COUPLING, _SPARSITY = 0.25, 150.0, 0.1
 _FIRST_CODING_STEPS, _CODING_STEPS = 40, 4
 # The coupling's dual step, over EM's curvature. More holds the image back, and less lets it swing.
-_DUAL_STEP = 0.7
+# With more signal the image has further to go, so the step is halved at this level of it.
+_DUAL_STEP, _CLEAR_SIGNAL = 0.3, 0.6
 _MOMENTUM = 0.8
 
 
@@ -115,7 +116,7 @@ class DE(PenalisedSolver[KineticState]):
             moved = self._image_solver(self._tether(state, dictionary)).step(state, study)
         else:
             misfit = state.target - dictionary.atoms @ state.codes.coefficients
-            dual, length = self._stiffness(dictionary) * misfit, _DUAL_STEP * dictionary.curvature
+            dual, length = self._stiffness(dictionary) * misfit, _dual_length(dictionary)
             pull = dictionary.pull(dual, 2 * length / (1 - _MOMENTUM))
             moved = self._image_solver(pull).step(state, study)
             target = dictionary.curves(2 * moved.lead - state.lead) + dual / length
@@ -144,7 +145,7 @@ class DE(PenalisedSolver[KineticState]):
         coupling = _COUPLING * self.coupling
         if self.coupling_step == "primal":
             return coupling
-        return 1 / (1 / coupling + 1 / (_DUAL_STEP * dictionary.curvature))
+        return 1 / (1 / coupling + 1 / _dual_length(dictionary))
 
     def _tether(self, state: KineticState, dictionary: ScanDictionary) -> Regularizer:
         return dictionary.tether(state.codes.coefficients).replace(weight=_COUPLING * self.coupling)
@@ -184,3 +185,7 @@ class DE(PenalisedSolver[KineticState]):
         if varies(blood.plasma, blood.whole_blood):
             return build()
         return study.model.constant(("dictionary", self.exponentials), build)
+
+
+def _dual_length(dictionary: ScanDictionary) -> Tensor:
+    return _DUAL_STEP * dictionary.curvature / (1 + dictionary.signal / _CLEAR_SIGNAL)

@@ -20,6 +20,7 @@ class ScanDictionary:
         kinetics: The dictionary as it was given.
         atoms: `(frames, atoms)`, on the scan's device.
         curvature: The EM surrogate's in a typical voxel, in the same units.
+        signal: The root mean square of the frames' `signal_level`.
     """
 
     def __init__(self, dictionary: Dictionary, model: PoissonModel) -> None:
@@ -32,6 +33,7 @@ class ScanDictionary:
         # Empty frames have a scale but hardly an activity, so each frame counts by its trues.
         by_frame = safe_ratio(em_curvature(model), self._scale.square())
         self.curvature = 1 + (model.frame_trues * by_frame).sum() / model.frame_trues.sum()
+        self.signal = model.signal_level().square().mean().sqrt()
 
     def curves(self, image: Tensor) -> Tensor:
         """Return an image in units of its noise, as `(frames, voxels)`."""
