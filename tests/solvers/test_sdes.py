@@ -89,7 +89,7 @@ def test_the_default_iterations_reach_the_minimiser_at_a_strong_coupling():
 
 
 def test_the_default_iterations_come_near_the_minimiser_at_high_counts():
-    study = simulate("brain", size=24, frames=6, counts=2e6)
+    study = tr.simulate("brain", size=24, frames=6, counts=2e6)
     minimiser = DE(iterations=600, tolerance=0)(study).image
     assert relative_error(DE()(study).image, minimiser) < 0.02
 
