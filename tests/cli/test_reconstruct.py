@@ -139,7 +139,7 @@ def test_awkward_paths_need_no_quoting(folder, name):
         ({}, ["method.iterations=[1"], "Cannot understand method.iterations=[1"),
         ({}, ["method.iterations=0"], "at least 1"),
         ({}, ["overwrite=no"], "true or false"),
-        ({}, ["--out", "x"], "NAME=VALUE"),
+        ({}, ["--out"], "NAME=VALUE"),
         ({}, ["device=gpu"], "device=cpu"),
         ({}, ["projector=torch_radon"], "radon"),
         ({}, ["out=scan.npz/out", "scan=gone.npz"], "Cannot write to scan.npz/out"),

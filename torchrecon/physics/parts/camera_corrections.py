@@ -66,7 +66,7 @@ class CameraCorrections(Corrections):
         windows = as_tensor("scatter_windows", self.scatter_windows, data.like)
         self.scatter_windows = windows[None] if windows.ndim == 3 else windows
         if not self.background.any() and "scatter" not in self.done_before:
-            self.notices.append(f"{UNUSED_WINDOWS}. Give corrections.scatter=auto to apply it.")
+            self.notices.append(f"{UNUSED_WINDOWS}, which corrections.scatter=auto makes.")
 
     def _calibration(self, geometry: CameraGeometry, units: str | None) -> float:
         if self.camera_sensitivity is None:
