@@ -12,7 +12,7 @@ from torchrecon.operators import GaussianBlur, LinearOperator
 # These go through a kernel that has first derivatives only.
 FIRST_ORDER = ("dct", "tnn", "nonlocal")
 DIFFERENTIABLE = ("counts", "factors", "background", "mu_map", "plasma", "blood")
-IN_3D = ("events", "3D sinogram")
+IN_3D = ("events", "3D sinogram", "moved events", "moved 3D sinogram")
 
 
 def differentiable(kind):

@@ -92,13 +92,16 @@ def study_viewer(study: Study, images: Mapping[str, Any], **options: Any) -> Mar
 
     The `options` are those of `image_viewer`. With an `axis`, the images' first is not time.
     """
-    grid = -1, study.slices or 1, *study.image_shape
+    shape, grid = study.grid_shape, (-1, study.slices or 1, *study.image_shape)
     beneath = {"attenuation map": study.mu_map, "anatomy": study.anatomy, "regions": study.labels}
     known: dict[str, Any] = {
         "units": study.units,
         "position": known_position(study),
         "overlays": {
-            name: each.reshape(grid) for name, each in beneath.items() if each is not None
+            # One plane may stand for all the slices.
+            name: each.expand(*each.shape[: -len(shape)], *shape).reshape(grid)
+            for name, each in beneath.items()
+            if each is not None
         },
         "regions": [*options.pop("regions", ()), "regions"],
     }

@@ -51,7 +51,7 @@ class _Share(RingScan):
 
     def __init__(self, whole: RingScan, by_view: dict[str, Tensor], block: slice) -> None:
         own = {name: piece(values[..., block, :]) for name, values in by_view.items()}
-        vars(self).update(vars(whole), subject=None)
+        vars(self).update(vars(whole), subject=None, stays=None)
         vars(self).pop("_model_of", None)
         self.data, self.corrections = holding(whole.data, own), holding(whole.corrections, own)
         self._block, self._shape = block, tuple(whole.data.counts.shape)
