@@ -1,3 +1,4 @@
+import os
 import signal
 import sys
 
@@ -53,11 +54,12 @@ def test_a_run_that_only_gets_worse_stops_early_and_keeps_its_start(tmp_path):
 def test_two_processes_get_the_weights_of_one(examples, tmp_path, monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
-    histories = []
+    histories, launcher = [], os.environ.get("MASTER_PORT")
     for processes in (1, 2):
         plan = Plan(steps=4, batch=4, validate_every=2, processes=processes)
         outcome = train(network(), examples, tmp_path / str(processes), plan)
         histories.append([each.loss for each in outcome.history])
+    assert os.environ.get("MASTER_PORT") == launcher
     one, two = last_weights(tmp_path / "1"), last_weights(tmp_path / "2")
     torch.testing.assert_close(two, one, rtol=0, atol=1e-5)
     assert histories[1] == pytest.approx(histories[0], rel=1e-5)

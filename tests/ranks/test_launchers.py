@@ -17,7 +17,7 @@ SRUN = BATCH_SCRIPT | {
 
 
 def place_in(variables):
-    with environment(variables):
+    with environment({"MASTER_ADDR": None, "MASTER_PORT": None} | variables):
         return launched()
 
 

@@ -11,6 +11,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
 from torchrecon.learning.plan import Plan
+from torchrecon.ranks.launchers import environment
 from torchrecon.ranks.meeting import ON_LOOPBACK, file_store
 from torchrecon.ranks.team import Team
 
@@ -32,7 +33,8 @@ def placement(plan: Plan, team: Team | None) -> Iterator[dict[str, Any]]:
     if plan.processes == 1:
         yield alone
         return
-    with TemporaryDirectory(prefix="torchrecon-") as folder:
+    # Lightning leaves a port in the environment, which a later run would take for the user's.
+    with TemporaryDirectory(prefix="torchrecon-") as folder, environment({"MASTER_PORT": "0"}):
         yield alone | {"strategy": _OnLoopback(folder)}
 
 
