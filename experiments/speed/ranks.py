@@ -68,7 +68,7 @@ def slab_seconds(study: tr.Study) -> float:
     """Return the CPU time of the dual steps in an iteration of `dct`."""
     solver = tr.solvers.create("dct")
     state, penalty = solver.init(study), solver.penalty(study)
-    duals = penalty.dual_step(penalty.take_over(state.duals), state.image, state.image)
+    duals = penalty.dual_step(penalty.begin_overwriting(state.duals), state.image, state.image)
     start = time.process_time()
     for _ in range(solver.updates(study)):
         penalty.dual_step(duals, state.image, state.image)

@@ -11,8 +11,9 @@ from tests.scans import tiny_study
 from tests.solvers.dense import DenseScan
 from tests.support import relative_error
 from torchrecon import Study
+from torchrecon.kernels import framewise
 from torchrecon.physics.models.body import find_body
-from torchrecon.solvers import create, framewise
+from torchrecon.solvers import create
 from torchrecon.solvers.penalised import subset_gradients
 
 
@@ -69,6 +70,18 @@ def test_a_large_volume_is_stepped_within_its_box_and_keeps_its_state(monkeypatc
         stepped = solver.step(state, study)
     torch.testing.assert_close((stepped.image, stepped.lead), (expected.image, expected.lead))
     assert dual.any() and torch.equal(state.duals.values[0], dual)
+
+
+@pytest.mark.parametrize("name", ["nonlocal", "st_tv", "poisson_tv"])
+def test_a_split_method_gives_the_same_state_a_frame_at_a_time(name, monkeypatch):
+    study = Study(**list_mode(40.0, randoms=5000) | {"frame_duration": [4, 6]})
+    solver, body = create(name, iterations=3), torch.zeros(study.grid_shape, dtype=torch.bool)
+    body[1:8, 3:16, 5:18] = True
+    if name != "poisson_tv":
+        monkeypatch.setattr(type(solver), "support", lambda *_: body)
+    expected = solver(study).state
+    monkeypatch.setattr(framewise, "_VOXELS_AT_ONCE", 400)
+    torch.testing.assert_close(solver(study).state.flatten(), expected.flatten())
 
 
 def test_the_body_is_what_attenuates_or_is_active_with_a_margin():

@@ -36,3 +36,16 @@ class Cache:
 
     def __reduce__(self) -> tuple[type[Cache], tuple[int]]:
         return Cache, (self._size,)
+
+
+class Same:
+    """Part of a key that matches only this very object. It holds it, so no other gets its id."""
+
+    def __init__(self, value: object) -> None:
+        self._value = value
+
+    def __hash__(self) -> int:
+        return id(self._value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Same) and other._value is self._value

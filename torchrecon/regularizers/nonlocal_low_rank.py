@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchrecon.errors import InputError, check_count, check_flag, check_positive
 from torchrecon.kernels.modes import build_constant
+from torchrecon.operators.cache import Same
 from torchrecon.operators.tunable import Scalar
 from torchrecon.physics.likelihood import safe_ratio
 from torchrecon.physics.models.poisson import PoissonModel
@@ -107,9 +108,8 @@ class NonlocalLowRank(SmoothRegularizer):
             term, body = self.replace(slices=slices), model.body
 
         search = self.patch, self.slices, self.neighbours, self.radius, self.stride
-        key = "groups", search, self.reference, self.guidance, self.keep_mean, id(self._guide)
-        # The entry holds the guide, so that no other tensor can come to have its id.
-        groups, _ = model.constant(key, lambda: (term._match_scan(model, body), self._guide))
+        key = "groups", search, self.reference, self.guidance, self.keep_mean, Same(self._guide)
+        groups = model.constant(key, lambda: term._match_scan(model, body))
         scale = model.penalty_scale() if self.keep_constant else None
         level = model.signal_level().square().mean().sqrt()
         pools = self.pooled and self.keep_constant

@@ -11,6 +11,7 @@ from torchrecon.errors import check_count, check_flag
 from torchrecon.geometry.grid import check_shape
 from torchrecon.kernels.modes import is_tracked
 from torchrecon.operators.base import LinearOperator
+from torchrecon.operators.cache import Same
 from torchrecon.operators.transforms.patches import check_patch
 from torchrecon.physics.models.poisson import PoissonModel
 from torchrecon.ranks.team import Team
@@ -123,14 +124,10 @@ class PatchRegularizer(NormRegularizer):
             return self._planar(cuts.layout, image)
         if (team := self._team) is None:
             return self._of_slabs(cuts, image)
-        # Sent to the ranks once for each set of tensors. The entry holds them, and so their ids.
-        made_of = [
-            getattr(self, name) for name in ("_scale", "_emphasis", *self.learnable_tensors())
-        ]
-        key = cuts, team, self.keep_mean, *map(id, made_of)
-        return self._cache.get(
-            key, lambda: (SharedSlabs(self._of_slabs(cuts, image), team), made_of)
-        )[0]
+        # Sent to the ranks once for each set of tensors.
+        names = "_scale", "_emphasis", *self.learnable_tensors()
+        key = cuts, team, self.keep_mean, *(Same(getattr(self, name)) for name in names)
+        return self._cache.get(key, lambda: SharedSlabs(self._of_slabs(cuts, image), team))
 
     def _of_slabs(self, cuts: Cuts, image: Tensor) -> SlabPenalty:
         parts = [self._planar(slab.layout, image) for slab in cuts.slabs]
@@ -138,10 +135,8 @@ class PatchRegularizer(NormRegularizer):
 
     def _cuts(self, image: Tensor) -> Cuts:
         settings = self.patch, self.stride, self.slices or 1, self.rotated
-        key = image.shape, image.device, image.dtype, settings, id(self._support)
-        # The entry holds the support, so that no other tensor can come to have its id.
-        support = self._support
-        return self._cache.get(key, lambda: (Cuts(image, *settings, support), support))[0]
+        key = image.shape, image.device, image.dtype, settings, Same(self._support)
+        return self._cache.get(key, lambda: Cuts(image, *settings, self._support))
 
 
 def _with_time(sizes: Sequence[int], frames: int) -> Sequence[int]:

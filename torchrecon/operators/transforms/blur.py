@@ -15,7 +15,7 @@ from torchrecon.operators.base import LinearOperator
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 # Below this many voxels, a matrix for each axis is too quick to be worth compiling a kernel.
-_LARGE_VOLUME = 2**19
+_LARGE_VOLUME = 2**17
 
 
 class GaussianBlur(LinearOperator):

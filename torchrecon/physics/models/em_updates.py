@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchrecon.kernels.framewise import Part, framewise
 from torchrecon.kernels.heap import release_freed_memory
 from torchrecon.physics.likelihood import em_correction, positive_root, safe_ratio
 from torchrecon.physics.models.poisson import PoissonModel
@@ -42,9 +43,7 @@ def penalised_em_update(
 
     The parabola has this `slope` and `curvature` at `image`. Voxels that no bin sees stay 0.
     """
-    linear = model.sensitivity + slope - curvature * image
-    root = positive_root(curvature, linear, emissions)
-    return torch.maximum(root * (model.sensitivity > 0), model.floor)
+    return _minimum(model.sensitivity, model.floor, image, slope, curvature, emissions)
 
 
 def accelerated_em_update(
@@ -54,15 +53,22 @@ def accelerated_em_update(
     momentum: float,
     slope: Tensor,
     curvature: Tensor,
+    box: tuple[slice, ...] = (),
 ) -> Tensor:
     """Return `penalised_em_update` of `lead`, with the data term's gradient taken at `point`.
 
     The surrogate keeps that gradient and loses the share `momentum` of its curvature, so steps
     are `1 / (1 - momentum)` times as long. `point` is a running average that steadies them.
+    The result may be given as 0 outside a `box` of the grid.
     """
-    ratio = model.back_project_ratio(point)
-    lost = momentum * torch.minimum(ratio, model.sensitivity)
-    return penalised_em_update(model, lead, slope - lost, curvature, lead * (ratio - lost))
+    series = model.back_project_ratio(point), model.sensitivity, model.floor, lead, slope, curvature
+
+    def update(part: Part) -> tuple[Tensor]:
+        ratio, seen, floor, image, own_slope, bend = (part(torch.as_tensor(x)) for x in series)
+        lost = momentum * torch.minimum(ratio, seen)
+        return (_minimum(seen, floor, image, own_slope - lost, bend, image * (ratio - lost)),)
+
+    return framewise(update, lead, box)[0]
 
 
 def em_curvature(model: PoissonModel) -> Tensor:
@@ -71,3 +77,15 @@ def em_curvature(model: PoissonModel) -> Tensor:
         "em_curvature",
         lambda: safe_ratio(model.frame_trues, frame_sum(model.composite_image().square())),
     )
+
+
+def _minimum(
+    sensitivity: Tensor,
+    floor: Tensor,
+    image: Tensor,
+    slope: Tensor,
+    curvature: Tensor,
+    emissions: Tensor,
+) -> Tensor:
+    root = positive_root(curvature, sensitivity + slope - curvature * image, emissions)
+    return torch.maximum(root * (sensitivity > 0), floor)

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchrecon.kernels.framewise import Part, framewise
 from torchrecon.operators.transforms.blur import gaussian_filter
 from torchrecon.operators.tunable import Scalar
 from torchrecon.physics.likelihood import safe_ratio
 from torchrecon.physics.models.em_updates import em_update
 from torchrecon.physics.models.poisson import PoissonModel, mixed
-from torchrecon.solvers.framewise import Part, framewise
 from torchrecon.solvers.learned.subspace import COMPONENTS, Subspace
 
 MAPS = 5 * COMPONENTS + 4

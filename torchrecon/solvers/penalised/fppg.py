@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchrecon.errors import check_choice, check_count, check_flag, check_positive, check_share
+from torchrecon.kernels.framewise import Part, framewise
 from torchrecon.operators.tunable import Scalar
 from torchrecon.physics.study import Study
 from torchrecon.regularizers.base import Regularizer
-from torchrecon.solvers.framewise import Part, framewise
 from torchrecon.solvers.penalised.base import PenalisedSolver, Weight
 from torchrecon.solvers.penalised.penalty import Penalty, PrimalDualState
 from torchrecon.solvers.penalised.preconditioner import Preconditioner
@@ -103,7 +103,7 @@ class FPPG(PenalisedSolver[FPPGState]):
         gradients = SubsetGradients(study.model, state.remembered, state.iteration)
         image, lead, duals, iteration = state.image, state.lead, state.duals, state.iteration
         del state  # so that each of a large study's tensors is freed as it is replaced
-        duals = penalty.take_over(duals)
+        duals = penalty.begin_overwriting(duals)
         for subset in gradients.order:
             image, lead, ahead, load = self._primal_step(
                 image, lead, duals.pull, gradients, subset, penalty

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.kernels.modes import is_transformed
+from torchrecon.operators.cache import Same
 from torchrecon.operators.tunable import Scalar
 from torchrecon.physics.models.body import occupied_box
 from torchrecon.physics.models.poisson import PoissonModel
@@ -51,7 +52,9 @@ class Penalty:
         support: Tensor | None = None,
     ) -> None:
         self.scale, self.support = model.penalty_scale(), support
-        self.box = () if support is None else _box_around(support, model)
+        self.box: tuple[slice, ...] = ()
+        if support is not None:
+            self.box = model.constant(("box", Same(support)), lambda: occupied_box(support))
         adapted = [term.adapted(model) for term in regularizer.terms] if weight > 0 else []
         adapted = [term if support is None else term.within(support) for term in adapted]
         like = model.composite_image()
@@ -85,8 +88,8 @@ class Penalty:
         """Return this image with duals of 0."""
         return PrimalDualState(image=image, duals=self.zero_duals(image))
 
-    def take_over(self, duals: Duals) -> Duals:
-        """Return a copy of the large duals, which this penalty's steps then write over.
+    def begin_overwriting(self, duals: Duals) -> Duals:
+        """Switch to steps that write over the large duals, and return a copy of those for them.
 
         Made before a pass, the copy is not held beside both its original and a step's workspace.
         """
@@ -127,8 +130,3 @@ class Penalty:
             estimate = (image - step * duals.pull).clamp_min(0)
             duals = self.dual_step(duals, estimate, step, length=1.7)  # stable below 2
         return (image - step * duals.pull).clamp_min(0), duals
-
-
-def _box_around(support: Tensor, model: PoissonModel) -> tuple[slice, ...]:
-    # The entry holds the support, so that no other tensor can come to have its id.
-    return model.constant(("box", id(support)), lambda: (occupied_box(support), support))[0]

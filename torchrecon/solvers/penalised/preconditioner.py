@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchrecon.kernels.framewise import Part
 from torchrecon.physics.likelihood import NEGLIGIBLE, safe_ratio
 from torchrecon.physics.models.poisson import PoissonModel
-from torchrecon.solvers.framewise import Part
 from torchrecon.solvers.penalised.penalty import Penalty
 from torchrecon.solvers.penalised.subset_gradients import SAFE_STEP
 

@@ -82,7 +82,10 @@ class SplitBregman(PenalisedSolver[SplitBregmanState]):
         slope, curvature = penalty.majorizer(point)
         slope = slope + split_slope
         curvature = (1 - self.momentum) * curvature + splitting.curvature
-        lead = accelerated_em_update(model, state.lead, point, self.momentum, slope, curvature)
+        del split_slope  # as large as the series
+        lead = accelerated_em_update(
+            model, state.lead, point, self.momentum, slope, curvature, penalty.box
+        )
         lead = lead if penalty.support is None else lead * penalty.support
         image = lead.lerp(state.image, self.momentum)
         guide = image.detach() if state.iteration + 1 == self._guide_iteration else state.guide

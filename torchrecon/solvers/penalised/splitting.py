@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchrecon.kernels.framewise import Part, framewise, whole
 from torchrecon.physics.likelihood import safe_ratio
+from torchrecon.regularizers.total_variation import TotalVariation
 from torchrecon.solvers.penalised.penalty import Penalty
 from torchrecon.solvers.state import State
 
@@ -42,6 +44,8 @@ class Splitting:
             (strength, total / term.squared_norm_bound(like), term.operator(like), term.norm(like))
             for strength, term in penalty.norms
         ]
+        # Another term, or a subclass, may join the frames.
+        self._is_by_frames = all(type(term) is TotalVariation for _, term in penalty.norms)
         self.curvature = len(self._terms) * total * self._scale**2
 
     def advance(self, image: Tensor, multipliers: Coefficients) -> tuple[Coefficients, Tensor]:
@@ -49,11 +53,18 @@ class Splitting:
 
         By Moreau's identity the two steps are one projection, so `w` is never formed.
         """
-        updated, slope = [], torch.zeros_like(image)
-        for (strength, eta, operator, norm), old in zip(self._terms, multipliers, strict=True):
-            updated.append(norm.project(old + operator(eta / strength * self._scale * image)))
-            slope = slope + strength * operator.adjoint(2 * updated[-1] - old)
-        return tuple(updated), self._scale * slope
+
+        def advanced(part: Part) -> tuple[Tensor, ...]:
+            frames, scale = part(image), part(self._scale)
+            updated, slope = [], torch.zeros_like(frames)
+            olds = map(part, multipliers)
+            for (strength, eta, operator, norm), old in zip(self._terms, olds, strict=True):
+                updated.append(norm.project(old + operator(eta / strength * scale * frames)))
+                slope = slope + strength * operator.adjoint(2 * updated[-1] - old)
+            return scale * slope, *updated
+
+        slope, *updated = framewise(advanced, image) if self._is_by_frames else advanced(whole)
+        return tuple(updated), slope
 
     def curvature_along(self, direction: Tensor) -> Tensor:
         """Return the quadratic terms' Hessian times `direction`."""

@@ -5,9 +5,9 @@ import random
 import torch
 from torch import Tensor
 
+from torchrecon.kernels.framewise import Part, framewise
 from torchrecon.physics.likelihood import safe_ratio
 from torchrecon.physics.models.poisson import PoissonModel
-from torchrecon.solvers.framewise import Part, framewise
 
 # A float32 series of more voxels than this is remembered in half precision.
 _MOST_IN_FULL = 2**22
