@@ -2,10 +2,14 @@
 
 A run is timed from the checked scan to its image: sharing, sorting, the sensitivity and the
 iterations. Starting the second process, which takes as long as `import torch`, is given apart.
+The two sides take turns, and the shortest of three runs counts for each.
 """
 
 import math
+import os
+import signal
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +19,7 @@ import torchrecon as tr
 from torchrecon.physics.sharing.study import SharedStudy
 from torchrecon.ranks.meeting import team_of
 from torchrecon.ranks.team import Team
+from torchrecon.stops import RunStopped
 
 RINGS = tr.geometry.RingScanner.cylinder(24, 256, 300.0, 8.0)
 METHODS = {"osem": {"iterations": 3}, "dct": {"iterations": 3, "tolerance": 0}}
@@ -62,6 +67,22 @@ def held(study: tr.Study, team: Team) -> str:
 def scan(counts: float, **options: Any) -> tr.Study:
     common = {"size": 64, "frames": 2, "randoms_fraction": 0.2, "oversampling": 1}
     return tr.simulate("thorax", "mmr", geometry=RINGS, counts=counts, **common | options)
+
+
+def seconds_to_stop() -> float:
+    """Return the time from killing the second process, in a run, to the first one's error."""
+    study, killed_at = scan(1e5, size=16, tof_resolution=400), []
+    with suppress(RunStopped), team_of(2, torch.device("cpu")) as team:
+        assert team is not None
+        second = team.collected(os.getpid)[1]
+
+        def kill(_: object) -> None:
+            killed_at.append(time.perf_counter())
+            os.kill(second, signal.SIGKILL)
+
+        tr.solvers.create("osem")(SharedStudy(study, team), callbacks=[kill])
+        raise AssertionError("The run went on without its second process.")
+    return time.perf_counter() - killed_at[0]
 
 
 def slab_seconds(study: tr.Study) -> float:
@@ -113,8 +134,9 @@ def main() -> None:
         show("Scan", "Method", "One", "Two", "Ratio", "CPU of each", "Ratio by CPU", "Difference")
         for name, study in scans.items():
             for method in METHODS:
+                turns = [[measured(study, method, each) for each in (None, team)] for _ in range(3)]
                 (expected, one, _), (image, two, iteration) = (
-                    measured(study, method, each) for each in (None, team)
+                    min(runs, key=lambda run: run[1].wall) for runs in zip(*turns, strict=True)
                 )
                 iterations.setdefault(method, iteration)
                 show(
@@ -127,7 +149,7 @@ def main() -> None:
                     f"{(image - expected).norm() / expected.norm():.0e}",
                 )
         team.dismiss()
-    print()
+    print(f"\nThe first process stops {seconds_to_stop():.1f} s after the second is killed.\n")
     estimate(scans["events"], iterations)
 
 

@@ -2,6 +2,7 @@
 
 import signal
 import sys
+import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -105,6 +106,21 @@ def test_slurms_own_time_limit_is_named(folder, capsys, monkeypatch):
     assert reconstruct() == 128 + signal.SIGTERM
     error = capsys.readouterr().err
     assert "--time" in error and "state.h5" in error
+
+
+def test_a_signal_that_lands_in_a_finaliser_still_stops_the_run(folder, capsys, monkeypatch):
+    class Handle:
+        def __del__(self):
+            signal.raise_signal(signal.SIGTERM)
+
+    def close_a_handle_and_work():
+        Handle()
+        for _ in range(1000):
+            time.sleep(0.01)
+
+    fail_in(monkeypatch, OSEM, "step", 2, close_a_handle_and_work)
+    assert reconstruct() == 128 + signal.SIGTERM
+    assert "state.h5" in capsys.readouterr().err
 
 
 @pytest.fixture

@@ -1,34 +1,26 @@
 """One run of a command, in this process or in a launcher's."""
 
 import gc
-import signal
-import threading
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
-from types import FrameType
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from torchrecon.cli import console
-from torchrecon.cli.advice import advice, on_termination
+from torchrecon.cli.advice import advice
 from torchrecon.cli.defaults import complete
 from torchrecon.cli.settings import flag
+from torchrecon.cli.signals import terminating_gently
 from torchrecon.errors import InputError
 from torchrecon.ranks.launchers import alone, launched
 
 _EXPECTED = (InputError, FloatingPointError, OmegaConfBaseException)
-
-
-class Terminated(KeyboardInterrupt):
-    """SIGTERM, which ends a run as Ctrl-C does."""
-
-    status = 128 + signal.SIGTERM
 
 
 @dataclass(frozen=True)
@@ -41,7 +33,7 @@ class Job:
     def run(self, config: DictConfig) -> int:
         """Run the command, and return its exit status."""
         try:
-            with _terminating_gently():
+            with terminating_gently():
                 self._call(config)
         except _EXPECTED as error:
             return self._fail(str(error), config)
@@ -82,21 +74,3 @@ def _collector_paused() -> Iterator[None]:
     finally:
         if was_on:
             gc.enable()
-
-
-@contextmanager
-def _terminating_gently() -> Iterator[None]:
-    """Raise `Terminated` on SIGTERM, unless a launcher has a handler of its own."""
-
-    def stop(number: int, frame: FrameType | None) -> None:
-        raise Terminated(on_termination())
-
-    in_main = threading.current_thread() is threading.main_thread()
-    ours = in_main and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
-    if ours:
-        signal.signal(signal.SIGTERM, stop)
-    try:
-        yield
-    finally:
-        if ours:
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -33,7 +33,7 @@ def progress_bar(title: str) -> Iterator[Callback]:
     def update(progress: Progress) -> None:
         nonlocal logged_at
         done, history = progress.state.iteration, progress.history
-        change = f"change {history[-1].change:.1e}" if history else ""
+        change = f"change {history[-1].change:.1e} at {history[-1].iteration}" if history else ""
         bar.update(task, completed=done, total=progress.total, change=change)
         if bar.disable and time.monotonic() - logged_at > SECONDS_BETWEEN_LINES:
             console.out(f"{title} {done}/{progress.total} {change}", highlight=False)
