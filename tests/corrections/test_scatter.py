@@ -208,3 +208,18 @@ def test_a_scan_without_a_body_is_told_so(factor, cause):
     with pytest.raises(InputError, match=cause):
         estimate_scatter(study)
     assert any(cause in each for each in tr.reconstruct(study, "osem", iterations=1).notices)
+
+
+def test_the_totals_of_a_sinograms_scatter_and_randoms_follow_its_factors():
+    def fitted(factors):
+        study = sinogram.replace(factors=factors).replace(scatter=estimated().scatter)
+        return study.count_fit(torch.zeros(1, *study.grid_shape)).backgrounds
+
+    singles = torch.full((1, len(estimated().geometry.detectors.number)), 0.05)
+    sinogram = bin_events(estimated(), span=3, mashing=2).replace(singles=singles)
+    factors = torch.full(sinogram.counts.shape[-2:], 4.0)
+    factors[::2] = 0
+    plain, scaled = fitted(1.0), fitted(factors)
+    assert plain["scatter"].numpy() == pytest.approx(totals(estimated()), rel=0.02)
+    assert float(scaled["scatter"] / plain["scatter"]) == pytest.approx(2, rel=0.02)
+    assert float(scaled["randoms"] / plain["randoms"]) == pytest.approx(0.5, rel=0.02)

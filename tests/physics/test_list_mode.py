@@ -7,6 +7,7 @@ import torch
 from tests.photons import CENTRE, GRID, crystals, level, list_mode, within
 from tests.support import randn, relative_error, shared_data
 from torchrecon import InputError, Study, load, save
+from torchrecon.geometry import SinogramLayout
 from torchrecon.physics import bin_events, rebin_slices, split_counts
 from torchrecon.physics.models.em_updates import em_update
 from torchrecon.solvers import FBP, MLEM, OSEM
@@ -332,3 +333,21 @@ def test_the_water_of_another_simulators_body():
     image = osem(study.replace(**{name: getattr(study, name)[kept] for name in names}))
     water = -torch.nn.functional.max_pool3d(-(study.labels[None] == 1).float(), 3, 1, 1) > 0
     assert float(image[water].mean()) == pytest.approx(81.1, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    "limit", [{"fov_radius": 40.0}, {"fov_radius": 500.0}, {"max_ring_difference": 2}], ids=str
+)
+def test_a_limit_on_the_pairs_leaves_the_randoms_of_a_sinograms_bins(limit):
+    layout = SinogramLayout("small", bins=41)
+    delayed = 5 * layout.sum_of_products(layout.scanner.live.flatten().float())
+    study = Study(counts=delayed, delayed=delayed, layout=layout, **limit)
+    bins = study.binned_model
+    assert relative_error(bins.background, delayed * (bins.gain > 0)) < 0.01
+    assert any("is ignored" in each for each in study.notices) == ("max_ring_difference" in limit)
+
+
+def test_rebinned_slices_keep_how_the_patient_lay():
+    layout = SinogramLayout("small")
+    study = Study(counts=torch.ones(layout.shape), layout=layout, patient_position="FFS")
+    assert rebin_slices(study).patient_position == "FFS"

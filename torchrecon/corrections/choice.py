@@ -80,9 +80,8 @@ class Corrections:
         if reference is None:
             return study
         frame = reference_frame(reference, len(study.frame_start))
-        interval = float(study.frame_start[frame]), float(study.frame_duration[frame])
         assert study.motion is not None
-        return study.replace(motion=study.motion.relative_to(*interval))
+        return study.replace(motion=study.motion.relative_to(*study.timing.interval(frame)))
 
     def _on_request(self, study: Study) -> Study:
         if self.randoms == "auto" and study.applied.get("randoms") == "not applied":

@@ -123,7 +123,7 @@ class RingScanner:
     @property
     def radius(self) -> float:
         """The positions' mean distance from the axis."""
-        return float(self.ring_xy.norm(dim=1).mean())
+        return mean_radius(self.ring_xy)
 
     @property
     def start_angle(self) -> float:
@@ -171,6 +171,11 @@ def on_circle(angles: Tensor, radius: float | Tensor) -> Tensor:
 def angle_of(xy: Tensor) -> Tensor:
     """Return the angles of `(..., 2)` points, as `on_circle` counts them."""
     return torch.atan2(xy[..., 0], -xy[..., 1])
+
+
+def mean_radius(points: Tensor) -> float:
+    """Return how far `(points, 2 or 3)` lie from the axis, on average."""
+    return float(points[:, :2].norm(dim=1).mean())
 
 
 def _even_angles(count: int) -> Tensor:

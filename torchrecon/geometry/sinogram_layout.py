@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -15,13 +14,12 @@ from torch import Tensor
 from torchrecon.errors import InputError, check_count, check_flag, check_positive
 from torchrecon.geometry.grid import check_indices
 from torchrecon.geometry.named_scanners import named_scanner
+from torchrecon.geometry.pair_sums import PairSums
 from torchrecon.geometry.ring_scanner import RingScanner, on_circle
 from torchrecon.geometry.segments import check_segments, plane_table, segments_of_span
-from torchrecon.kernels.devices import exact_dtype, indices_on
 
 Views = Tensor | Sequence[int] | None
 
-_PAIRS_AT_ONCE = 2**20
 _STORED = ("segments", "mashing", "bins", "bin_size", "tof_bins", "tof_bin_width")
 
 
@@ -222,18 +220,11 @@ class SinogramLayout:
 
     def sum_of_products(self, values: Tensor, views: Views = None) -> Tensor:
         """Return `sum_over_pairs` of `values[..., first] * values[..., second]`, but faster."""
-        table = values.unflatten(-1, self.scanner.live.shape)
-        gathered: dict[str, Any] = {}
+        return PairSums.of(self).of_products(values, self.check_views(views))
 
-        def products(rings: Tensor, ends: Tensor) -> Tensor:
-            if gathered.get("ends") is not ends:
-                gathered.update(ends=ends, rows=[table[..., end] for end in ends.to(table.device)])
-            first, second = map(
-                torch.index_select, gathered["rows"], (-3, -3), rings.T.to(table.device)
-            )
-            return first * second
-
-        return self.sum_over_blocks(products, views)
+    def sum_over_blocks(self, function: Callable[[Tensor, Tensor], Tensor], views: Views) -> Tensor:
+        """Sum `function(ring pairs (n, 2), positions (2, views, bins))` into planes and views."""
+        return PairSums.of(self).of_blocks(function, self.check_views(views))
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Return the layout and its scanner as named arrays, for a file."""
@@ -260,19 +251,6 @@ class SinogramLayout:
 
     def __repr__(self) -> str:
         return f"SinogramLayout({self.scanner.name!r}, {' x '.join(map(str, self.shape))})"
-
-    def _beside(self, like: Tensor) -> SinogramLayout:
-        """Return a layout only for expanding corrections, with those tables on `like`'s device."""
-        if like.is_cpu:
-            return self
-        moved = copy.copy(self)
-        for name in ("line_xy", "plane_z", "tof_centres"):
-            setattr(moved, name, getattr(self, name).to(exact_dtype(like)).to(like.device))
-        pairs, planes = self.ring_pairs
-        moved.ring_pairs = pairs.to(like.device), planes.to(like.device)
-        if not self.bin_size:
-            moved.detector_pairs = self.detector_pairs.to(like.device)
-        return moved
 
     def _check_width(self) -> None:
         if self.bin_size is None and self.bins >= self.scanner.detectors:
@@ -309,26 +287,6 @@ class SinogramLayout:
         planes = torch.stack([self.plane_of_rings, self.plane_of_rings.T], dim=-1)
         index = ring[..., 1].add(ring[..., 0], alpha=rings).mul_(2).add_(swapped)
         return planes.take(index), line, swapped
-
-    def sum_over_blocks(self, function: Callable[[Tensor, Tensor], Tensor], views: Views) -> Tensor:
-        """Sum `function(ring pairs (n, 2), positions (2, views, bins))` into planes and views."""
-        views = self.check_views(views)
-        pairs, planes = self.ring_pairs
-        step, total = max(_PAIRS_AT_ONCE // (len(views) * self.bins), 1), None
-        for part in range(self.mashing):
-            unmashed = indices_on(pairs.device, views) * self.mashing + part
-            all_exist = (views * self.mashing + part < len(self.detector_pairs)).all()
-            exists = unmashed < len(self.detector_pairs)
-            ends = self.detector_pairs[unmashed * exists].movedim(-1, 0)
-            for rings, plane in zip(pairs.split(step), planes.split(step), strict=True):
-                values = function(rings, ends)
-                if not all_exist:
-                    values = values * exists[:, None].to(values.device)
-                if total is None:
-                    total = values.new_zeros(*values.shape[:-3], self.planes, *ends.shape[1:])
-                total.index_add_(-3, plane.to(values.device), values)
-        assert total is not None
-        return total
 
 
 def _given(*values: Any) -> Any:

@@ -9,6 +9,8 @@ from torch import Tensor
 from torchrecon.errors import InputError, check_positive
 from torchrecon.kernels.devices import moved_like
 
+_BQ_PER_ML = {"bq/ml": 1.0, "kbq/ml": 1e3, "mbq/ml": 1e6, "nci/ml": 37.0, "uci/ml": 37e3}
+
 
 def as_tensor(name: str, value: Any, like: Tensor | None = None) -> Tensor:
     """Return finite real numbers as a floating tensor, with the device and dtype of `like`."""
@@ -83,6 +85,27 @@ def as_labels(name: str, value: Any, like: Tensor | None = None) -> Tensor:
     return labels.long().to((given if like is None else like).device)
 
 
+def as_array(name: str, value: Any, kinds: str = "iuf") -> np.ndarray:
+    """Return numbers of NumPy's `kinds` as they are, without a copy."""
+    try:
+        array = np.asarray(value.cpu() if isinstance(value, Tensor) else value)
+    except ValueError:
+        raise InputError(f"{name} must be a regular array of numbers.") from None
+    if array.dtype.kind not in kinds:
+        raise InputError(f"{name} must be numbers, not {str(value)[:60]!r}.")
+    return array
+
+
+def becquerels_per_ml(units: str, calibration: str) -> float:
+    """Return the unit of an image that the field `calibration` makes a concentration, in Bq/mL."""
+    if (known := str(units).lower().replace("cc", "ml").replace(" ", "")) not in _BQ_PER_ML:
+        raise InputError(
+            f"With {calibration} the image is an activity concentration, not {units}. Give units "
+            "as Bq/mL or kBq/mL, or leave them out."
+        )
+    return _BQ_PER_ML[known]
+
+
 def on_grid(name: str, image: Tensor, shapes: list[tuple[int, ...]]) -> Tensor:
     """Return the image in the first of `shapes` that it has, but for axes of size 1."""
     for shape in shapes:
@@ -104,12 +127,7 @@ def refuse_where(name: str, bad: Tensor, kind: str, cure: str) -> None:
 
 
 def _from_array(name: str, value: Any, *, wide: bool = False) -> Tensor:
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        raise InputError(f"{name} must be a regular array of numbers.") from None
-    if array.dtype.kind not in "biufc":
-        raise InputError(f"{name} must be numbers, not {str(value)[:60]!r}.")
+    array = as_array(name, value, "biufc")
     # A copy, in native byte order. Integers of up to 24 bits are exact in float32.
     wide = wide or (array.dtype.kind == "f" and array.dtype.itemsize >= 8)
     dtype = np.complex128 if array.dtype.kind == "c" else np.float64 if wide else np.float32

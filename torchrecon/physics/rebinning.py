@@ -91,6 +91,7 @@ def rebin_slices(study: Study, max_ring_difference: int | None = None) -> Study:
         slice_thickness=scan.geometry.pitch[1] / 2,
         resolution=study.resolution,
         precorrected=study.precorrected,
+        patient_position=study.patient_position,
         **{name: getattr(study, name) for name in kept.split()},
     )
 

@@ -137,8 +137,8 @@ def _means(values: Tensor, weights: Tensor, group: Tensor) -> Tensor:
 
 def _decays_in(motion: Motion, timing: Timing, frame: int) -> tuple[Tensor, Tensor]:
     """Return the samples that hold in a frame, and each one's share of its decays."""
-    duration = float(timing.frame_duration[frame])
-    samples, shares = motion.during(float(timing.frame_start[frame]), duration)
+    start, duration = timing.interval(frame)
+    samples, shares = motion.during(start, duration)
     if timing.half_life is None:
         return samples, shares
     rate = math.log(2) * duration / timing.half_life

@@ -4,12 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
-from torchrecon.corrections.motion.head import coarsened
 from torchrecon.corrections.motion.registration import register
-from torchrecon.corrections.scatter.body import mean_radius
 from torchrecon.errors import InputError, check_count
 from torchrecon.geometry.motion import Motion
 from torchrecon.geometry.rigid import as_poses
+from torchrecon.geometry.ring_scanner import mean_radius
 from torchrecon.kernels.modes import build_constant
 from torchrecon.physics.coincidences.image_grid import ImageGrid
 from torchrecon.physics.kinds.scanner import ScannerScan
@@ -69,7 +68,7 @@ def _unattenuated(study: Study) -> tuple[Tensor, ImageGrid, Tensor]:
     """Return quick images of the frames, their grid, and how well the scanner sees each voxel."""
     changes: dict[str, Any] = dict.fromkeys(("mu_map", "motion", "truth", "labels", "anatomy"))
     if isinstance(scan := study.parts, ScannerScan):
-        coarse = coarsened(scan.grid, _VOXEL * mean_radius(scan.geometry.detectors.positions))
+        coarse = scan.grid.coarsened(_VOXEL * mean_radius(scan.geometry.detectors.positions))
         pixel = max(coarse.voxel_size[1:])
         changes |= {"slices": coarse.shape[0], "slice_thickness": coarse.voxel_size[0]}
         changes |= {"image_shape": coarse.shape[1:], "pixel_size": pixel, "scatter": None}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -58,7 +58,7 @@ class Head:
             [c[k] for c, k in zip(grid.centres(), inside.nonzero().T.flip(0), strict=True)]
         )
         spread = max(float(places[:2].var(1, correction=0).mean().sqrt()), grid.voxel_size[-1])
-        coarse = coarsened(grid, _VOXEL * spread)
+        coarse = grid.coarsened(_VOXEL * spread)
         series = torch.stack([grid.resampled(frame, coarse) for frame in series])
         seen, inside = (grid.resampled(each.float(), coarse) for each in (seen, inside))
         level = safe_ratio((series * inside * seen).sum((1, 2, 3)), (inside * seen).sum())
@@ -155,14 +155,6 @@ class Edges:
     def _half(self) -> Tensor:
         grid = self.head.grid
         return (torch.tensor(grid.shape) * torch.tensor(grid.voxel_size) / 2).flip(0).float()
-
-
-def coarsened(grid: ImageGrid, size: float) -> ImageGrid:
-    """Return a grid over the same box, whose voxels are about `size` mm if they were smaller."""
-    lengths = [n * step for n, step in zip(grid.shape, grid.voxel_size, strict=True)]
-    shape = tuple(min(math.ceil(mm / size), n) for mm, n in zip(lengths, grid.shape, strict=True))
-    sizes = tuple(mm / n for mm, n in zip(lengths, shape, strict=True))
-    return replace(grid, shape=shape, voxel_size=sizes)
 
 
 def _trust(series: Tensor, seen: Tensor) -> Tensor:

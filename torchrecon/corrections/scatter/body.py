@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool2d
 
 from torchrecon.geometry.rigid import as_matrices
+from torchrecon.geometry.ring_scanner import mean_radius
 from torchrecon.operators.transforms.blur import gaussian_filter
 from torchrecon.physics.coincidences.image_grid import ImageGrid
 from torchrecon.physics.likelihood import safe_ratio
@@ -42,12 +42,8 @@ class Body:
     @classmethod
     def of(cls, fine: ImageGrid, mu: Tensor, crystals: Tensor) -> Body:
         """Return the map on a grid that is as coarse as the scatter between `crystals` allows."""
-        lengths = [n * size for n, size in zip(fine.shape, fine.voxel_size, strict=True)]
-        counts = (math.ceil(length / (_VOXEL * mean_radius(crystals))) for length in lengths)
-        shape = tuple(map(min, counts, fine.shape))
-        voxel = tuple(length / n for length, n in zip(lengths, shape, strict=True))
-        grid = ImageGrid(shape, voxel, fine.offset)
-        return cls(grid, fine.resampled(mu.float(), grid), torch.arange(shape[0]))
+        grid = fine.coarsened(_VOXEL * mean_radius(crystals))
+        return cls(grid, fine.resampled(mu.float(), grid), torch.arange(grid.shape[0]))
 
     @property
     def reach(self) -> float:
@@ -115,8 +111,3 @@ def bodies_of(
         warp = stays.warp(stays.shares[members].mean(0), tuple(longer.shape), grid.shape)
         places.append((members, Body.of(grid, warp(longer), crystals)))
     return places
-
-
-def mean_radius(crystals: Tensor) -> float:
-    """Return how far `(crystals, 3)` lie from the axis."""
-    return float(crystals[:, :2].norm(dim=1).mean())

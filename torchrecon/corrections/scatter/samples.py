@@ -78,8 +78,7 @@ def along(
 ) -> LineProjector:
     """Return the projector of lines `(2, lines, 3)`. A coarse image needs them in no order."""
     pairs = torch.arange(2 * ends.shape[1], dtype=torch.int32).view(2, -1).T
-    where = ends.flatten(0, 1), pairs, grid.shape, grid.voxel_size
-    return LineProjector.between(*where, tof, tof_resolution, offset=grid.offset, presorted=True)
+    return grid.along_lines(ends.flatten(0, 1), pairs, tof, tof_resolution, presorted=True)
 
 
 def _of_events(scan: EventScan, most: int, generator: torch.Generator) -> Sample:

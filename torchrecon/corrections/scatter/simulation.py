@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool3d, max_pool3d
 
-from torchrecon.corrections.scatter.body import Body, mean_radius
+from torchrecon.corrections.scatter.body import Body
 from torchrecon.corrections.scatter.compton import EnergyWindow
 from torchrecon.corrections.scatter.table import ScatterTable
+from torchrecon.geometry.ring_scanner import mean_radius
 from torchrecon.kernels.compiler import as_array, run_in_threads
 from torchrecon.kernels.lines import MM_PER_PS
 from torchrecon.kernels.scatter import sum_single_scatter
-from torchrecon.operators.projectors.lines import LineProjector
 from torchrecon.operators.transforms.blur import FWHM_PER_SIGMA
 from torchrecon.physics.likelihood import safe_ratio
 
@@ -138,9 +138,7 @@ class SingleScatter:
         solid_angle = (way * normal).sum(-1, keepdim=True) / distance**2
         ends, grid = torch.cat([detectors, self._points]), self.body.grid
         pairs = torch.cartesian_prod(*torch.arange(len(ends)).tensor_split([len(detectors)])[::-1])
-        lines = LineProjector.between(
-            ends, pairs, grid.shape, grid.voxel_size, offset=grid.offset, presorted=True
-        )
+        lines = grid.along_lines(ends, pairs, presorted=True)
         return torch.cat([way, distance, solid_angle, lines(self.body.mu).view_as(distance)], -1).mT
 
     def _time_axis(self, across: float | None) -> tuple[int, float]:

@@ -19,7 +19,7 @@ from torchrecon.kernels.devices import indices_on
 from torchrecon.kernels.lines import MM_PER_PS
 from torchrecon.kernels.modes import build_constant
 from torchrecon.kernels.scatter import interpolate_pairs
-from torchrecon.operators.cache import Cache
+from torchrecon.operators.cache import Cache, Same
 from torchrecon.physics.coincidences.terms import Scatter
 
 _VERSION = 1
@@ -78,16 +78,20 @@ class ScatterTable(Scatter):
 
         return build_constant(look_up).to(first)
 
-    def at_bins(self, layout: SinogramLayout, views: Tensor) -> Tensor:
-        device, timed = layout.plane_z.device, bool(layout.tof_bins)
-        tables = self._timed if timed else self._timeless, self.weights.float()
-        shapes, weights = self._cache.get((device, timed), lambda: [x.to(device) for x in tables])
+    def at_bins(
+        self, layout: SinogramLayout, views: Tensor, device: torch.device | str = "cpu"
+    ) -> Tensor:
+        device = torch.device(device)
+        own = self._timed if layout.tof_bins else self._timeless, self.weights
+        tables = *own, layout.line_xy, layout.plane_z, layout.tof_centres
+        shapes, weights, line_xy, z, centres = self._cache.get(
+            (Same(layout), device), lambda: [each.float().to(device) for each in tables]
+        )
         shapes = shapes.permute(1, 3, 0, 2, 4, 5)
         if len(views) > 1 and len(views) * layout.bins * shapes[0, 0].numel() > _AT_ONCE:
-            return torch.cat([self.at_bins(layout, half) for half in views.chunk(2)], -2)
+            return torch.cat([self.at_bins(layout, half, device) for half in views.chunk(2)], -2)
         # The table is separable, so it is read once for all planes.
-        xy = layout.line_xy[indices_on(device, views)].flatten(0, 1).float()
-        z = layout.plane_z.float()
+        xy = line_xy[indices_on(device, views)].flatten(0, 1)
         one, other, middle, across = self._chords(*xy.permute(1, 2, 0))
         by_line = sum(
             (a_share * b_share).view(-1, 1, 1, 1, 1) * shapes[a, b]
@@ -96,7 +100,7 @@ class ScatterTable(Scatter):
         )
         assert isinstance(by_line, Tensor)
         if layout.tof_bins:
-            by_line = torch.einsum("lsijt,lbt->lsijb", by_line, self._time_bins(layout, middle))
+            by_line = torch.einsum("lsijt,lbt->lsijb", by_line, self._time_bins(centres, middle))
         by_frame = torch.einsum("fs,lsijb->fbijl", weights, by_line).clamp_min(0)
         levels = torch.arange(self.shapes.shape[2], device=device)
         lower, upper = (1 - (self._level(z.T)[..., None] - levels).abs()).clamp_min(0)
@@ -182,9 +186,9 @@ class ScatterTable(Scatter):
     def _level(self, z: Tensor) -> Tensor:
         return ((z - self.low) / (self.high - self.low)).clamp(0, 1) * (self.shapes.shape[2] - 1)
 
-    def _time_bins(self, layout: SinogramLayout, middle: Tensor) -> Tensor:
+    def _time_bins(self, centres: Tensor, middle: Tensor) -> Tensor:
         """Return `(lines, bins, times)`: the share of each time's triangle that lies in a bin."""
-        times, centres = self.shapes.shape[-1], layout.tof_centres.float()
+        times = self.shapes.shape[-1]
         edges = (centres[1:] + centres[:-1]) / 2 * MM_PER_PS + middle[:, None]
         peaks = torch.arange(times, device=middle.device) - (times - 1) / 2
         past = (edges[..., None] / self.step - peaks).clamp(-1, 1)

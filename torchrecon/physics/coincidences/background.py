@@ -6,9 +6,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchrecon.geometry.pair_sums import PairSums
 from torchrecon.geometry.sinogram_layout import SinogramLayout
+from torchrecon.kernels.devices import moved_like
 from torchrecon.kernels.lines import MM_PER_PS
-from torchrecon.operators.cache import Cache
+from torchrecon.operators.cache import Cache, Same
 from torchrecon.physics.coincidences.pairs import Pairs
 from torchrecon.physics.coincidences.randoms import total_randoms
 from torchrecon.physics.coincidences.response import Response
@@ -55,12 +57,14 @@ class Background:
         """Return the counts of these views' bins, whose `gain` is efficiency times exposure."""
         counts = gain.new_zeros(())
         if (singles := self.singles) is not None:
-            rates = self._cache.get((gain.device, gain.dtype), lambda: singles.to(gain))
-            counts = layout.sum_of_products(rates, views)
+            key = Same(layout), gain.device, gain.dtype
+            rates, sums, shares = self._cache.get(key, lambda: self._tables(singles, layout, gain))
+            counts = sums.of_products(rates, views)
             if layout.tof_bins:
-                counts = counts[:, None] * self._shares_of_time(layout).to(gain).view(-1, 1, 1, 1)
+                counts = counts[:, None] * shares.view(-1, 1, 1, 1)
         if self.scatter is not None:
-            counts = torch.addcmul(counts, gain, self.scatter.at_bins(layout, views).to(gain))
+            scattered = self.scatter.at_bins(layout, views, gain.device)
+            counts = torch.addcmul(counts, gain, scattered.to(gain))
         return counts
 
     @cached_property
@@ -83,10 +87,16 @@ class Background:
         first, second = (positions.index_select(0, each) for each in pairs.numbers.unbind(1))
         return first, second
 
+    def _tables(
+        self, singles: Tensor, layout: SinogramLayout, like: Tensor
+    ) -> tuple[Tensor, PairSums, Tensor]:
+        """Return what expands the randoms into bins, on the device of `like`."""
+        shares = moved_like(self._shares_of_time(layout), like)
+        return moved_like(singles, like), PairSums.of(layout, like.device), shares
+
     def _shares_of_time(self, layout: SinogramLayout) -> Tensor:
         """Return the share of the window in each time bin. The outer two have no outer edge."""
         width, centres = layout.tof_bin_width or 0.0, layout.tof_centres
-        below = ((centres[1:] - width / 2) / (self.window or width * len(centres)) + 0.5).clamp(
-            0, 1
-        )
+        window = self.window or width * len(centres)
+        below = ((centres[1:] - width / 2) / window + 0.5).clamp(0, 1)
         return below.diff(prepend=below.new_zeros(1), append=below.new_ones(1))

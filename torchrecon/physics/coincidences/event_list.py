@@ -137,12 +137,8 @@ class EventList:
         return replace(self, pairs=self.pairs[which], tof=tof, offset=offset, sizes=(), moved=moved)
 
     def _along(self, *timing: Any) -> LineProjector:
-        grid, lines = (
-            self.response.grid,
-            self.moved or (self.response.detectors.positions, self.pairs),
-        )
-        where = *lines, grid.shape, grid.voxel_size
-        return LineProjector.between(*where, *timing, offset=grid.offset, presorted=True)
+        lines = self.moved or (self.response.detectors.positions, self.pairs)
+        return self.response.grid.along_lines(*lines, *timing, presorted=True)
 
     def _offset(self, background: Background, frame: int) -> Tensor:
         response, pairs = self.response, Pairs(self.response.detectors, self.pairs)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -13,7 +14,6 @@ from torchrecon.geometry.resampling import overlaps
 from torchrecon.geometry.sinogram_layout import SinogramLayout
 from torchrecon.operators.projectors.lines import LineProjector
 from torchrecon.operators.projectors.ring import RingProjector
-from torchrecon.physics.coincidences.detectors import Detectors
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,13 @@ class ImageGrid:
         z, y, x = map(centred_positions, self.shape, self.voxel_size)
         return x + self.offset[0], y + self.offset[1], z + self.offset[2]
 
+    def coarsened(self, size: float) -> ImageGrid:
+        """Return a grid over the same box, with voxels of about `size` mm if they were smaller."""
+        lengths = [n * step for n, step in zip(self.shape, self.voxel_size, strict=True)]
+        shape = tuple(map(min, (math.ceil(mm / size) for mm in lengths), self.shape))
+        sizes = tuple(mm / n for mm, n in zip(lengths, shape, strict=True))
+        return replace(self, shape=shape, voxel_size=sizes)
+
     def resampled(self, image: Tensor, onto: ImageGrid) -> Tensor:
         """Return the mean of an image over each voxel of another grid. It is 0 beyond this one."""
         axes = self.centres()[::-1], self.voxel_size, onto.centres()[::-1], onto.voxel_size
@@ -38,13 +45,11 @@ class ImageGrid:
         return image
 
     def along_lines(
-        self, detectors: Detectors, pairs: Tensor, *timing: Any, **options: Any
+        self, points: Tensor, pairs: Tensor, *timing: Any, **options: Any
     ) -> LineProjector:
-        """Return the projector of pairs of crystals. The rest is as in `LineProjector.between`."""
+        """Return the projector between pairs of points, as `LineProjector.between` does."""
         grid = self.shape, self.voxel_size
-        return LineProjector.between(
-            detectors.positions, pairs, *grid, *timing, offset=self.offset, **options
-        )
+        return LineProjector.between(points, pairs, *grid, *timing, offset=self.offset, **options)
 
     def into_bins(self, layout: SinogramLayout, **options: Any) -> RingProjector:
         """Return the projector of a sinogram. The options are those of `RingProjector`."""

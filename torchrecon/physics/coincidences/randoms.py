@@ -46,13 +46,14 @@ def sums_of_events(delayed: Tensor, response: Response) -> Tensor:
     return sums
 
 
-def sums_of_sinogram(delayed: Tensor, layout: SinogramLayout) -> Tensor:
-    """Share `(frames, planes, views, bins)` among each bin's live crystals: `(frames, numbers)`."""
+def sums_of_sinogram(delayed: Tensor, layout: SinogramLayout, detectors: Detectors) -> Tensor:
+    """Share `(frames, planes, views, bins)` among the recorded pairs: `(frames, numbers)`."""
     live = layout.scanner.live
     (rings, planes), ends = layout.ring_pairs, layout.detector_pairs
     view = torch.arange(len(ends)) // layout.mashing
     ring_share = _shares(live.any(1)[rings].all(-1), planes).to(delayed)
-    line_share = _shares(live.any(0)[ends].all(-1), view).to(delayed)
+    in_field = detectors.in_field(*layout.scanner.ring_xy[ends].unbind(2))
+    line_share = _shares(live.any(0)[ends].all(-1) & in_field, view).to(delayed)
     sums = delayed.new_zeros(len(delayed), *live.shape)
     for side in range(2):
         matrix = delayed.new_zeros(len(live), layout.planes)

@@ -10,6 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchrecon.geometry.ring_scanner import mean_radius
 from torchrecon.geometry.sinogram_layout import SinogramLayout
 from torchrecon.operators.projectors.lines import LineProjector
 from torchrecon.operators.projectors.ring import RingProjector
@@ -69,7 +70,7 @@ class Response:
             efficiency *= self.normalisation.of_pairs(pairs).to(dtype)
         if self.normalisation is None or not self.normalisation.has_geometry:
             return efficiency.mul_(pairs.coupling(dtype))
-        diameter = 2 * float(self.detectors.positions[:, :2].norm(dim=1).mean())
+        diameter = 2 * mean_radius(self.detectors.positions)
         return efficiency.mul_(pairs.in_field().to(dtype) / (1 if is_whole else diameter**2))
 
     def efficiency_of_bins(self, layout: SinogramLayout, views: Tensor) -> Tensor:
@@ -163,7 +164,7 @@ class Response:
             views = self.detectors.views_of(pairs)
             for subset in range(count):
                 chosen = pairs[(views >= 0) & (views % count == subset)]
-                projector = self.grid.along_lines(self.detectors, chosen)
+                projector = self.grid.along_lines(self.detectors.positions, chosen)
                 gain = self.efficiency(Pairs(self.detectors, chosen)) * self.surviving(projector)
                 yield subset, projector.adjoint(gain)
 

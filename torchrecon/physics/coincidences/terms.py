@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchrecon.geometry.sinogram_layout import SinogramLayout
@@ -57,7 +58,9 @@ class Scatter(ABC):
         """Return one value for each line. The ends are `(lines, 3)` in mm, and `tof` is in ps."""
 
     @abstractmethod
-    def at_bins(self, layout: SinogramLayout, views: Tensor) -> Tensor:
+    def at_bins(
+        self, layout: SinogramLayout, views: Tensor, device: torch.device | str = "cpu"
+    ) -> Tensor:
         """Return `(frames, [tof bins,] planes, views, bins)`, integrated over each time bin."""
 
     @abstractmethod

@@ -64,7 +64,7 @@ class EventScan(ScannerScan):
         super().__init__(given)
         if (motion := self.subject.motion) is None or self.data.event_time is not None:
             return
-        if len(motion.poses[motion.during(*self._interval(0))[0]].unique(dim=0)) > 1:
+        if len(motion.poses[motion.during(*self.timing.interval(0))[0]].unique(dim=0)) > 1:
             raise InputError("To follow motion within a frame, the events need event_time.")
 
     @staticmethod
@@ -99,15 +99,12 @@ class EventScan(ScannerScan):
         motion, times = self.subject.motion, self.data.event_time
         if motion is None or self.stays is None or self.stays.is_still(slice(frame, None)):
             return None
-        samples = motion.during(*self._interval(frame))[0]
+        samples = motion.during(*self.timing.interval(frame))[0]
         which = torch.zeros(self.data.size if times is None else 0, dtype=torch.int64)
         if times is not None:
             held = motion.sample_at(times[self.timing.ranges(times, len(times))[frame]])
             which = (held - samples[0]).clamp_(0, len(samples) - 1)
         return as_matrices(motion.poses[samples]), which
-
-    def _interval(self, frame: int) -> tuple[float, float]:
-        return float(self.timing.frame_start[frame]), float(self.timing.frame_duration[frame])
 
     def binned_model(self) -> EmissionModel:
         views = self._whole_shape()[-2]
@@ -134,7 +131,7 @@ class EventScan(ScannerScan):
         measured = torch.tensor([each.counts for each in model.frames], dtype=torch.float64)
         trues = frame_sum(model.sensitivity * image).flatten().cpu()
         fitted = trues + torch.tensor([each.background for each in model.frames]).double()
-        fit = CountFit(frames=torch.stack([measured, fitted]))
+        fit = CountFit(frames=torch.stack([measured, fitted]), backgrounds=self.background.totals)
         if not isinstance(self.geometry.detectors, RingDetectors):
             return fit
         layout = coarse_layout(self.geometry.detectors)

@@ -10,7 +10,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrecon.errors import InputError
 from torchrecon.geometry.sinogram_layout import SinogramLayout
 from torchrecon.kernels.devices import indices_on, moved_like
 from torchrecon.kernels.modes import build_constant, check_constant
@@ -20,6 +19,7 @@ from torchrecon.physics.coincidences.image_grid import ImageGrid
 from torchrecon.physics.coincidences.moved_response import Placings
 from torchrecon.physics.coincidences.randoms import fit_singles
 from torchrecon.physics.coincidences.response import Response
+from torchrecon.physics.conversion import becquerels_per_ml
 from torchrecon.physics.count_fit import CountFit
 from torchrecon.physics.kinds.base import Scan
 from torchrecon.physics.kinds.outdated import outdated_in_3d
@@ -30,7 +30,6 @@ from torchrecon.physics.parts.pair_corrections import PairCorrections
 from torchrecon.physics.parts.scanner import ScannerGeometry
 from torchrecon.physics.parts.subject import Subject
 
-_BQ_PER_ML = {"bq/ml": 1.0, "kbq/ml": 1e3, "mbq/ml": 1e6, "nci/ml": 37.0, "uci/ml": 37e3}
 _USUAL_ENERGIES = {"energy_range": (430.0, 610.0), "energy_resolution": 0.12}
 # In bytes: what expanding one chunk of bins or events takes.
 WORKSPACE = 4e8
@@ -73,8 +72,7 @@ class ScannerScan(Scan):
 
     def count_fit(self, model: Any, image: Tensor) -> CountFit:
         emitted = torch.tensordot(self.exposure.to(image), image.detach(), 1).cpu()
-        fit, cut_off = self._count_fit(model, image), self.response.cut_off(emitted)
-        return replace(fit, backgrounds=self.background.totals, cut_off=cut_off)
+        return replace(self._count_fit(model, image), cut_off=self.response.cut_off(emitted))
 
     def applied(self) -> dict[str, Status]:
         applied = super().applied()
@@ -129,7 +127,7 @@ class ScannerScan(Scan):
         live = response.crystals > 0
         singles = None if given is None else response.detectors.by_number(given) * live
         if singles is None and (sums := self._delayed_sums()) is not None:
-            singles = fit_singles(sums, response.detectors, response.crystals)
+            singles = fit_singles(sums, self.geometry.recorded, response.crystals)
         window, scatter = self.geometry.coincidence_window, self.corrections.scatter
         return Background(response, self.exposure, singles, window, scatter)
 
@@ -159,7 +157,6 @@ class ScannerScan(Scan):
         plain = grid.into_bins(layout.replace(tof=False))
         exposure = moved_like(self.exposure, like).view(-1, *[1] * len(layout.shape))
         static: dict[tuple[int, ...], tuple[Tensor, Tensor, Projector]] = {}
-        layout_there = layout._beside(like)
 
         def model_of(views: Tensor) -> EmissionModel:
             key = tuple(views.tolist())
@@ -176,7 +173,7 @@ class ScannerScan(Scan):
             gain = exposure * efficiency
             if self._factors_of_bins is not None:
                 gain = gain * self._of_views(self._factors_of_bins, views)
-            background = self.background.at_bins(layout_there, views, gain).to(like)
+            background = self.background.at_bins(layout, views, gain).to(like)
             background = background + self._of_views(self.corrections.background, views)
             data = counts_of(views), (gain * surviving).to(like), background
             return EmissionModel(of_these, *data, geometry.voxel_size)
@@ -193,13 +190,7 @@ class ScannerScan(Scan):
         subject, self._unit = self.subject, 1.0
         if self.corrections.is_calibrated:
             subject.units = subject.units or "Bq/mL"
-            known = subject.units.lower().replace("cc", "ml").replace(" ", "")
-            if known not in _BQ_PER_ML:
-                raise InputError(
-                    f"With crystal_area the image is an activity concentration, not "
-                    f"{subject.units}. Give units as Bq/mL or kBq/mL, or leave them out."
-                )
-            self._unit = _BQ_PER_ML[known]
+            self._unit = becquerels_per_ml(subject.units, "crystal_area")
             return
         if not (self.corrections.has_factors or self._is_precorrected):
             subject.units = None

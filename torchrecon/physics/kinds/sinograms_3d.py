@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torchrecon.errors import InputError
 from torchrecon.geometry.sinogram_layout import SinogramLayout
+from torchrecon.operators.projectors.ring import RingProjector
 from torchrecon.physics.coincidences.randoms import sums_of_sinogram
 from torchrecon.physics.count_fit import (
     CountFit,
-    as_sinogram,
     some_bins,
     sum_of_bins,
     total_deviance,
@@ -105,28 +105,27 @@ class RingScan(ScannerScan):
     def _count_fit(self, model: Any, image: Tensor) -> CountFit:
         if isinstance(model, WarpedModel):
             model, image = model.scanner, model.moved(image)
-        fits = model.each_chunk(partial(_fit_of_chunk, image, self.data.size))
+        # Without scatter, all of the background is randoms, and they need not be expanded again.
+        singles = None if self.background.scatter is None else self.background.singles
+        fits = model.each_chunk(partial(_fit_of_chunk, image, self.data.size, singles))
         frames, sinograms, backgrounds, bins, deviances, live = zip(*fits, strict=True)
+        parts = self._parts_of(*torch.cat(backgrounds, -2))
         return CountFit(
             frames=torch.stack(frames).double().sum(0),
             sinogram=torch.cat(sinograms, 1),
-            background_sinograms=self._parts_of(backgrounds),
+            backgrounds={name: x.sum((1, 2)) for name, x in parts.items() if name != "background"},
+            background_sinograms={name: x.sum(0) for name, x in parts.items() if x.any()},
             positions=self.data.layout.bin_positions,
             bins=torch.cat(bins, 1),
             deviance_per_bin=None if self.data.precorrected else sum(deviances) / sum(live),
         )
 
-    def _parts_of(self, chunks: tuple[Tensor, ...]) -> dict[str, Tensor]:
-        """Split the sinogram of the background, given in chunks of views, by its causes."""
-        whole, singles, layout = torch.cat(chunks), self.background.singles, self.data.layout
-        name = "background" if self.background.scatter is None else "scatter"
-        if singles is None:
-            return {name: whole} if whole.any() else {}
+    def _parts_of(self, whole: Tensor, randoms: Tensor) -> dict[str, Tensor]:
+        """Split the background, `(frames, views, bins)`, by its causes."""
+        has_randoms = self.background.singles is not None
         if self.background.scatter is None:
-            return {"randoms": whole}
-        groups = torch.arange(layout.views).split([len(each) for each in chunks])
-        randoms = torch.cat([as_sinogram(layout.sum_of_products(singles, each)) for each in groups])
-        return {"randoms": randoms, "scatter": whole - randoms}
+            return {"randoms" if has_randoms else "background": whole}
+        return ({"randoms": randoms} if has_randoms else {}) | {"scatter": whole - randoms}
 
     def memory(self, *, binned: bool = False) -> float:
         static: float = _STATIC_COPIES * math.prod(self.data.layout.shape[-3:])
@@ -179,16 +178,32 @@ class RingScan(ScannerScan):
 
     def _delayed_sums(self) -> Tensor | None:
         delayed = self.data.delayed
-        return None if delayed is None else sums_of_sinogram(delayed.cpu(), self.data.layout)
+        if delayed is None:
+            return None
+        return sums_of_sinogram(delayed.cpu(), self.data.layout, self.geometry.recorded)
 
 
-def _fit_of_chunk(image: Tensor, all_bins: int, chunk: EmissionModel) -> tuple[Any, ...]:
+def _fit_of_chunk(
+    image: Tensor, all_bins: int, singles: Tensor | None, chunk: EmissionModel
+) -> tuple[Any, ...]:
     data = chunk.counts, chunk.mean(image)
     return (
         torch.stack([each.flatten(1).sum(1).cpu() for each in data]),
         sum_of_bins(*data, view_axis=-2),
-        as_sinogram(chunk.background.expand_as(chunk.counts)),
+        _background_of(chunk, singles),
         some_bins(*data, share=chunk.counts.numel() / all_bins),
         total_deviance(*data),
         int((chunk.gain > 0).sum()),
     )
+
+
+def _background_of(chunk: EmissionModel, singles: Tensor | None) -> Tensor:
+    """Return `(2, frames, views, bins)`: all of it, and the randoms of `singles` in live bins."""
+    whole = chunk.background.flatten(1, -3).sum(1).cpu().double()
+    if singles is None:
+        return torch.stack([whole, torch.zeros_like(whole)])
+    projector = chunk.projector
+    assert isinstance(projector, RingProjector)
+    randoms = projector.layout.sum_of_products(singles, projector.views)
+    live = (chunk.gain > 0).reshape(len(randoms), -1, *randoms.shape[1:]).any(1)
+    return torch.stack([whole, (randoms * live.cpu()).sum(1)])

@@ -6,15 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrecon.errors import InputError, check_choice
+from torchrecon.errors import InputError
 from torchrecon.operators.projectors.matrix import MatrixProjector
-from torchrecon.physics.conversion import as_number, as_tensor
+from torchrecon.physics.conversion import as_number, as_tensor, becquerels_per_ml
 from torchrecon.physics.parts.camera import CameraGeometry
 from torchrecon.physics.parts.corrections import Corrections, Status
 from torchrecon.physics.parts.counts import Counts
 
 UNUSED_WINDOWS = "The scan has energy windows for a scatter correction"
-_BECQUERELS = {"Bq/mL": 1.0, "kBq/mL": 1e3, "MBq/mL": 1e6}
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -80,6 +79,5 @@ class CameraCorrections(Corrections):
                 f"camera_sensitivity is {self.camera_sensitivity:g} {unit}, but parallel holes "
                 "give about 10 to 200. Check its unit."
             )
-        becquerels = _BECQUERELS[check_choice("units", units or "Bq/mL", _BECQUERELS)]
-        megabecquerels_per_mm3 = becquerels * 1e-9
+        megabecquerels_per_mm3 = 1e-9 * becquerels_per_ml(units or "Bq/mL", "camera_sensitivity")
         return self.camera_sensitivity * megabecquerels_per_mm3 / geometry.point_response

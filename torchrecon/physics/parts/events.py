@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.errors import InputError
-from torchrecon.physics.conversion import as_tensor, refuse_where
+from torchrecon.physics.conversion import as_array, as_tensor, refuse_where
 from torchrecon.physics.parts.base import Data
 
 # In ps: the flight across 15 m.
@@ -101,19 +101,9 @@ class Events(Data):
                     setattr(self, name, getattr(self, name)[order])
 
 
-def _as_array(name: str, value: Any) -> np.ndarray:
-    try:
-        array = np.asarray(value.cpu() if isinstance(value, Tensor) else value)
-    except ValueError:
-        raise InputError(f"{name} must be a regular array of numbers.") from None
-    if array.dtype.kind not in "iuf":
-        raise InputError(f"{name} must be numbers, not {str(value)[:60]!r}.")
-    return array
-
-
 def _as_pairs(name: str, value: Any) -> Tensor:
     """Return `(n, 2)` crystals as int32, without a copy if they are that already."""
-    array = _as_array(name, value)
+    array = as_array(name, value)
     array = array.reshape(0, 2) if not array.size else array
     if array.ndim != 2 or array.shape[1] != 2:
         turned = " Transpose it." if array.shape[:1] == (2,) else ""
@@ -131,7 +121,7 @@ def _one_each(name: str, value: Any, pairs: Tensor) -> Tensor | None:
     """Return a finite number for each pair, in float32 if that holds the given type exactly."""
     if value is None:
         return None
-    array = _as_array(name, value)
+    array = as_array(name, value)
     if array.size != len(pairs) or max(array.shape, default=1) != len(pairs):
         raise InputError(f"{name} has shape {array.shape}, but there are {len(pairs):,} events.")
     dtype = np.float32 if np.can_cast(array.dtype, np.float32) else np.float64

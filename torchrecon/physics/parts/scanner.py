@@ -66,6 +66,11 @@ class ScannerGeometry(Geometry):
         points = self.detectors.positions.numpy()
         return (float(np.median(KDTree(points).query(points, 2)[0][:, 1])),) * 2
 
+    @property
+    def recorded(self) -> Detectors:
+        """The `detectors`, without any pair for which the data have no place."""
+        return self.detectors
+
     def _find_rings(self, rings: RingScanner | None) -> None:
         """Check the crystals. `rings` is the scanner that they are known to make up, if any."""
         if self.scanner is not None and not isinstance(self.scanner, RingScanner):

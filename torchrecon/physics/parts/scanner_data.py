@@ -8,7 +8,7 @@ from torch import Tensor
 from torchrecon.errors import InputError
 from torchrecon.operators.base import Projector
 from torchrecon.operators.transforms.blur import FWHM_PER_SIGMA
-from torchrecon.physics.coincidences.detectors import Detectors
+from torchrecon.physics.coincidences.detectors import Detectors, RingDetectors
 from torchrecon.physics.coincidences.pairs import EVENTS_AT_ONCE
 from torchrecon.physics.parts.events import Events
 from torchrecon.physics.parts.ring_counts import RingCounts
@@ -47,7 +47,7 @@ class EventGeometry(ScannerGeometry):
     def projector(self, mu_map: Tensor | None) -> Projector:
         pairs, tof = self.detectors.numbered(self._data.events), self._data.event_tof
         timing = () if tof is None else (tof, self.tof_resolution)
-        return self.grid.along_lines(self.detectors, pairs, *timing, fwhm=self.resolution)
+        return self.grid.along_lines(self.detectors.positions, pairs, *timing, fwhm=self.resolution)
 
     def _refuse_strangers(self, lists: list[Tensor], rows: int) -> None:
         for name, pairs in zip(("events", "delayed"), lists, strict=False):
@@ -110,11 +110,24 @@ class RingGeometry(ScannerGeometry):
             raise InputError("crystals are not those of the sinogram's scanner: remove them.")
         self._rings = rings
         self._check_numbers()
+        if self.max_ring_difference is not None:
+            if self.max_ring_difference < layout.max_ring_difference:
+                self.notices.append(
+                    f"max_ring_difference={self.max_ring_difference} is ignored: the sinogram "
+                    f"holds ring differences up to {layout.max_ring_difference}, and all are used."
+                )
+            self.max_ring_difference = layout.max_ring_difference
         if layout.bin_size and self.fov_radius is None:
             self.fov_radius = float(layout.bin_positions.abs().max())
         if layout.tof_bins and self.tof_resolution is None:
             raise InputError(_NEEDS_RESOLUTION)
         self._fill_grid(self._detectors(), mu_map)
+
+    @property
+    def recorded(self) -> Detectors:
+        assert self._rings is not None
+        whole = RingDetectors(self._rings, self._number)
+        return self.detectors if self.detectors.fov_radius < whole.fov_radius else whole
 
     def projector(self, mu_map: Tensor | None) -> Projector:
         resolution = self.tof_resolution if self._layout.tof_bins else None

@@ -36,6 +36,10 @@ class Timing(Part):
         """The decays that an activity of 1 at time 0 gives in each frame, in s."""
         return self.frame_duration * self._left(self.frame_start, self.frame_duration)
 
+    def interval(self, frame: int) -> tuple[float, float]:
+        """Return a frame's start and its duration."""
+        return float(self.frame_start[frame]), float(self.frame_duration[frame])
+
     def _left(self, start: Tensor, duration: Tensor) -> Tensor | float:
         """Return the mean of `2^(-t / half_life)` over each interval."""
         if self.half_life is None:
