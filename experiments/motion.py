@@ -14,13 +14,11 @@ from pathlib import Path
 
 import numpy as np
 import torch
-import yaml
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 import torchrecon as tr
-from experiments.simset import LESION, T_STAR
-from experiments.speed.timing import outside_scan
+from experiments.simset import LESION, T_STAR, shared_file, solver_of
 from torchrecon.geometry import Motion, RingScanner
 from torchrecon.geometry.rigid import as_poses
 from torchrecon.kernels.lines import MM_PER_PS
@@ -152,16 +150,12 @@ def main() -> None:
     parser.add_argument("--lost", action="store_true", help="simulate no lines that had missed")
     parser.add_argument("--images", type=Path, help="a folder to keep the images in")
     settings = parser.parse_args()
-    if (path := outside_scan("simset-brain/scan.npz")) is None:
-        parser.error("../shared/data has no simset-brain.")
-    study = tr.corrections.estimate_scatter(tr.load(path))
+    study = tr.corrections.estimate_scatter(tr.load(shared_file("simset-brain/scan.npz")))
     lines = lines_after_mid_scan(study, whole=not settings.lost)
     blind = study.replace(truth=None, labels=None)
 
     def ki(scan: tr.Study, run: str, name: str) -> Tensor:
-        method, *pairs = run.split()
-        options = {key: yaml.safe_load(text) for key, text in (x.split("=") for x in pairs)}
-        image = tr.solvers.create(method, **options)(scan).image
+        image = solver_of(run)(scan).image
         if settings.images:
             settings.images.mkdir(parents=True, exist_ok=True)
             np.save(settings.images / f"{name} {run}.npy", image.numpy())

@@ -26,6 +26,20 @@ FILTERS = 0, 6, 8, 10, 12, 14, 17, 20, 24
 LESION, T_STAR = 6, 1200
 
 
+def shared_file(name: str) -> str:
+    """Return the path of a file in `../shared/data`, or stop if it is not there."""
+    if (path := outside_scan(name)) is None:
+        raise SystemExit(f"../shared/data has no {name}.")
+    return path
+
+
+def solver_of(run: str) -> tr.solvers.Solver:
+    """Return the solver of a method with its options, as in `dct weight=0.7`."""
+    method, *pairs = run.split()
+    options = {name: yaml.safe_load(text) for name, text in (x.split("=") for x in pairs)}
+    return tr.solvers.create(method, **options)
+
+
 def region_shares(image: Tensor, study: tr.Study) -> str:
     """Return each region's mean and the truth's, one voxel inside its edge."""
     cells = []
@@ -72,21 +86,17 @@ def main() -> None:
     parser.add_argument("runs", nargs="+")
     parser.add_argument("--images", type=Path, help="a folder to keep the images in")
     settings = parser.parse_args()
-    if (path := outside_scan(f"simset-{settings.scan}/scan.npz")) is None:
-        parser.error(f"../shared/data has no simset-{settings.scan}.")
-    study = tr.load(path)
+    study = tr.load(shared_file(f"simset-{settings.scan}/scan.npz"))
     blind = tr.corrections.estimate_scatter(study.replace(truth=None, labels=None))
     print(blind.scatter.summary)
 
     for run in settings.runs:
-        method, *pairs = run.split()
-        options = {name: yaml.safe_load(text) for name, text in (x.split("=") for x in pairs)}
         started = time.process_time()
-        result = tr.solvers.create(method, **options)(blind)
+        result = solver_of(run)(blind)
         cost = f"{result.state.iteration} iterations, {time.process_time() - started:.0f} CPU s"
         error, fwhm = min(
             (float(tr.metrics.relative_l2_error(filtered, study.truth)), fwhm)
-            for fwhm in (FILTERS if method == "osem" else [0])
+            for fwhm in (FILTERS if run.split()[0] == "osem" else [0])
             for filtered in [gaussian_filter(result.image, fwhm, study.voxel_size)]
         )
         is_static = len(result.image) == 1

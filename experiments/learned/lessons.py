@@ -67,14 +67,10 @@ def reconstruct(
             error = (weights * (change.movedim(0, -1) - target))[inside]
             unit = reading.unit[..., None]
             if not lessons:  # the error of the strongest components is the yardstick for all
-                yardstick = ((error @ metric) * error).sum(-1).mean().sqrt()
                 size = metric.trace()
-                metric = metric / size
-                yardstick = yardstick / size.sqrt()
-            else:
-                metric = metric / size
+                yardstick = ((error @ metric) * error).sum(-1).mean().sqrt() / size.sqrt()
             voxels = torch.cat([reading.maps, target / unit, weights * unit / yardstick], -1)
-            lessons.append(Lesson(voxels.clamp(-1e3, 1e3).half(), reading.figures, metric))
+            lessons.append(Lesson(voxels.clamp(-1e3, 1e3).half(), reading.figures, metric / size))
         image = image_of(evidence, evidence.iterates[0] + torch.cat(parts), support)
         yield image, lessons
 

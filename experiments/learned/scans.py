@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 import torchrecon as tr
-from experiments.speed.timing import outside_scan
+from experiments.simset import shared_file
 from torchrecon.geometry import RingScanner
 from torchrecon.simulation import LabelMap, PETScanner, PETScanner3D
 
@@ -40,9 +40,8 @@ ABDOMEN = {
 
 def _volume(name: str) -> np.ndarray:
     """Return a file's image as axial slices, with the front at the top."""
-    if (path := outside_scan(name)) is None:
-        raise SystemExit(f"../shared/data has no {name}.")
-    return np.asarray(nibabel.as_closest_canonical(nibabel.load(path)).dataobj).T[:, ::-1]
+    image = nibabel.as_closest_canonical(nibabel.load(shared_file(name)))
+    return np.asarray(image.dataobj).T[:, ::-1]
 
 
 def _phantom(rest: np.ndarray, source: np.ndarray, tissues: dict, width: float) -> LabelMap:
@@ -83,7 +82,7 @@ def with_lesions(phantom: LabelMap, tissue: int) -> LabelMap:
 
 
 def _outside(name: str) -> tr.Study:
-    study = tr.load(outside_scan(f"{name}/scan.npz"))
+    study = tr.load(shared_file(f"{name}/scan.npz"))
     return study if study.events is None else tr.corrections.estimate_scatter(study)
 
 

@@ -73,3 +73,10 @@ def test_info_tells_the_kinds_of_file_apart(folder, capsys, name, text, kind):
         (folder / name).write_text(text)
     assert main(["info", name]) == 0
     assert capsys.readouterr().out.startswith(f"{name}: {kind}")
+
+
+def test_info_describes_a_scan_with_motion(folder, capsys):
+    motion = tr.geometry.Motion([0, 100], [(0,) * 6, (1, 0, 0, 0, 0, 0)])
+    tr.save(tr.simulate("brain", size=8, frames=2, slices=2).replace(motion=motion), "a.h5")
+    assert main(["info", "a.h5"]) == 0
+    assert f"motion {motion}" in " ".join(capsys.readouterr().out.split())

@@ -5,11 +5,13 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import torchrecon as tr
 from tests.cli.commands import image_in, reconstruct
 from tests.io.scans import save_npz, scan
 from torchrecon.cli import main
+from torchrecon.workflows.sweep import EndedJob, write_summary
 
 
 def test_each_job_has_its_own_folder_and_a_failure_is_told_at_once(folder, capsys):
@@ -109,3 +111,16 @@ def test_sweeps_of_simulations_and_of_fits_have_summaries_too(folder):
     ki = tr.io.read_image("fits/0/Ki.nii.gz").data
     assert table["median_Ki"][0] == pytest.approx(np.median(ki[ki != 0]))
     assert page.count("<img") == 2
+
+
+def test_the_median_of_a_map_counts_the_voxels_that_were_fitted_as_zero(folder):
+    blood, frames = tr.kinetics.InputFunction.feng(), tr.kinetics.Frames.consecutive([60] * 12)
+    volumes = torch.tensor([-0.01, -0.01, -0.01, 0.1, 0.2], dtype=torch.float64)
+    curves = tr.kinetics.one_tissue(blood, frames, 0.3, 0.1, volumes)
+    image = tr.io.Volume(np.pad(curves, ((0, 0), (0, 4))).reshape(12, 1, 3, 3), (2, 2, 2))
+    tr.fit("1tcm", image=image, frames=frames, blood=blood, out="fit")
+    jobs = [EndedJob(folder / "fit", {}, failed=False)]
+    write_summary("fit", jobs, folder / "summary.tsv", folder / "summary.html")
+    table, _ = summary_in(folder)
+    assert table["median_vB"][0] == 0
+    assert table["median_K1"][0] == pytest.approx(0.3, rel=0.05)

@@ -165,3 +165,9 @@ def test_tensorboard_can_read_the_events_while_the_run_goes_on(tmp_path, study):
     assert Image.open(BytesIO(seen[0].Images("image")[0].encoded_image_string)).size == (36, 9)
     logged = [event.value for event in seen[-1].Scalars("objective")]
     assert logged == pytest.approx([record.objective for record in result.history])
+
+
+def test_a_notice_of_the_scan_that_the_result_repeats_is_listed_once():
+    study = Study(**scan(), notices=("Assumed.",))
+    result = replace(MLEM(1)(study), notices=("Assumed.", "Found."))
+    assert summarize(study, result)["notices"].count("Assumed.") == 1

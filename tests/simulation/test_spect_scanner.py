@@ -49,3 +49,11 @@ def test_tissues_follow_one_tissue_kinetics_and_inputs_vary():
 def test_what_cannot_be_scanned_is_refused(phantom, options, message):
     with pytest.raises(InputError, match=message):
         simulate(phantom, "torso", size=8, slices=4, steps=2, **options)
+
+
+def test_a_label_map_keeps_its_labels():
+    image = torch.zeros(8, 8, dtype=torch.int64)
+    image[2:4, 2:6], image[4:6, 2:6] = 7, 30
+    options = {"size": 8, "slices": 2, "steps": 2, "uptake": {7: 1.0, 30: 4.0}}
+    study = simulate("label_map", "torso", image=image, **options)
+    assert torch.equal(study.labels[0], image)

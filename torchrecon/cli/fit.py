@@ -52,9 +52,8 @@ def _model_of(group: dict[str, Any]) -> tuple[str | list[str], dict[str, Any]]:
 def _summary(found: Any) -> str:
     if isinstance(found, GroupFit):
         fitted, failed = len(found.notices), ", ".join(found.failures)
-        return f"{fitted} of {fitted + len(found.failures)} scans" + f"; not to {failed}" * bool(
-            failed
-        )
+        left_out = f"; not to {failed}" if failed else ""
+        return f"{fitted} of {fitted + len(found.failures)} scans{left_out}"
     tissue = found.tissue
     what = f"{tissue.curves.shape[1]:,} {'regions' if tissue.names else 'voxels'}"
     return what if isinstance(found, Comparison) else f"{what}: {', '.join(found.parameters)}"

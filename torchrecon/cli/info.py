@@ -29,18 +29,24 @@ from torchrecon.solvers.memory import estimate_memory
 from torchrecon.solvers.methods import methods_for
 
 Description = tuple[str, dict[str, Any], Sequence[str]]
-_LENGTHS = "bin_size bin_positions pixel_size slice_thickness resolution radius row_size voxel_size"
-_TIMES = (
-    "frame_start frame_duration view_start view_duration blood_time slice_start half_life injection"
-)
-_UNITS = {
-    **dict.fromkeys(f"{_LENGTHS} pinhole_distance pinhole_diameter".split(), "mm"),
-    **dict.fromkeys(_TIMES.split(), "s"),
-    **dict.fromkeys(("fov_radius", "image_offset"), "mm"),
-    **dict.fromkeys(("event_tof", "tof_resolution", "coincidence_window"), "ps"),
-    **{"energy_range": "keV", "crystal_area": "mm^2"},
-    **{"angles": "radians", "mu_map": "1/mm", "memory": "GB with OSEM"},
+_FIELDS_IN = {
+    "mm": (
+        "bin_size bin_positions pixel_size slice_thickness voxel_size row_size resolution radius "
+        "pinhole_distance pinhole_diameter hole_diameter hole_length intrinsic_resolution "
+        "fov_radius image_offset patient_origin"
+    ),
+    "s": (
+        "frame_start frame_duration view_start view_duration slice_start blood_time half_life "
+        "injection"
+    ),
+    "ps": "event_tof tof_resolution coincidence_window",
+    "keV": "energy_range photopeak scatter_ranges",
+    "mm^2": "crystal_area",
+    "1/mm": "mu_map",
+    "radians": "angles",
+    "GB with OSEM": "memory",
 }
+_UNITS = {name: unit for unit, names in _FIELDS_IN.items() for name in names.split()}
 
 
 def run(config: DictConfig) -> None:
@@ -160,9 +166,9 @@ def _times(frames: Any) -> dict[str, Any]:
 
 
 def _summary(value: Any) -> str:
-    if isinstance(value, str | bool):
-        return str(value)
     array = as_numpy(value)
+    if isinstance(value, str | bool) or array.dtype == object:
+        return str(value)
     if array.size <= 3:
         return ", ".join(f"{each:.6g}" for each in array.ravel())
     finite = array[np.isfinite(array)]

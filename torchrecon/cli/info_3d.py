@@ -24,7 +24,6 @@ def fields_3d(study: Study, scan: ScannerScan) -> dict[str, Any]:
         f"{detectors.max_ring_difference}"
     )
     rest = {name: value for name, value in study.fields().items() if name not in _TOLD.split()}
-    rest["normalisation"] = study.normalisation and repr(study.normalisation)
     rest["scatter"] = study.scatter and "an estimate is stored"
     missing = ", ".join(name for name, status in study.applied.items() if status == "not applied")
     return told | rest | {"not in the model": missing or None}

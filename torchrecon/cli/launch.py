@@ -15,15 +15,12 @@ from hydra.version import setbase
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchrecon.cli import console
 from torchrecon.cli.common_options import allowed, spelt_out
 from torchrecon.cli.job import Job
 from torchrecon.cli.quoting import quoted
-from torchrecon.cli.settings import flag
-from torchrecon.cli.sweep import SUMMARY_FILES, summarise
+from torchrecon.cli.sweep import run_sweep
 from torchrecon.cli.usage import choices
 from torchrecon.errors import InputError, nearest_names
-from torchrecon.ranks.launchers import launched
 
 _CONFIGS = "pkg://torchrecon.conf"
 # Hydra itself writes nothing, so that a refused run leaves the folder as it was. These are not in
@@ -62,7 +59,7 @@ def launch(command: str, arguments: Sequence[str]) -> int:
             _run_hydra(flags, parser, Job(command).run, _CONFIGS, name)
             return 0
         if sweep or config.hydra.mode == RunMode.MULTIRUN:
-            return _sweep(hydra, config, command, name, overrides)
+            return run_sweep(hydra, config, command, name, overrides)
         return hydra.run(name, Job(command).run, overrides, False).return_value
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(_explained(error)) from None
@@ -134,52 +131,3 @@ def _explained(error: Exception) -> str:
         typed = override.removeprefix("++")
         return f'Cannot understand {typed}. Write NAME=VALUE, and a list as "NAME=[1,2]".'
     return "\n".join(text.strip().splitlines()[:3])
-
-
-def _sweep(hydra: Hydra, config: DictConfig, command: str, name: str, overrides: list[str]) -> int:
-    from torchrecon.io.atomic import check_writable, write_errors
-
-    if flag(config, "join") and launched() is not None:
-        raise InputError(
-            "Each process of torchrun or srun would begin the sweep. Start it once, with "
-            "processes=N or hydra/launcher=slurm."
-        )
-    folder = Path(config.hydra.sweep.dir)
-    check_writable(folder)
-    if (folder / "multirun.yaml").exists() and not (
-        flag(config, "overwrite") or flag(config, "resume")
-    ):
-        raise InputError(
-            f"{folder} already holds a sweep. Choose another folder with out=, or replace it with "
-            "overwrite=true." + " To finish it, add resume=true." * ("resume" in config)
-        )
-    with write_errors(folder):
-        for earlier in SUMMARY_FILES:
-            (folder / earlier).unlink(missing_ok=True)
-    job = Job(command, swept=True)
-    try:
-        batches = hydra.multirun(name, job.run, [*overrides, "hydra.mode=MULTIRUN"], False)
-    except RuntimeError as error:
-        if type(error).__name__ != "UncompletedJobError":  # of submitit, which is optional
-            raise
-        raise InputError(
-            "A job ended without a result: it ran out of time or memory, or was cancelled. Its "
-            f"log is in {folder / '.submitit'}, and any saved state is kept. Add resume=true, and "
-            "raise hydra.launcher.timeout_min or hydra.launcher.mem_gb."
-        ) from None
-    returns = [each for batch in batches or () for each in batch]
-    statuses = [each.return_value for each in returns]
-    if returns:
-        summarise(command, folder, returns)
-    failed = [number for number, status in enumerate(statuses) if status]
-    if failed:
-        # A job on a cluster has told only its own log.
-        logs = (
-            sorted(folder.rglob("error.log"))
-            if "submitit" in config.hydra.launcher._target_
-            else []
-        )
-        causes = [file.read_text("utf-8") for file in logs]
-        numbers = ", ".join(f"#{number}" for number in failed)
-        console.error(f"{''.join(causes)}{len(failed)} of {len(statuses)} jobs failed: {numbers}.")
-    return 1 if failed else 0

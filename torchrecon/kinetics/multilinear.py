@@ -6,7 +6,7 @@ from torch import Tensor
 from torchrecon.kinetics.linear import LinearModel
 from torchrecon.kinetics.regression import Regression, combined
 from torchrecon.kinetics.result import Fit
-from torchrecon.kinetics.uncertainty import Linearised, standard_errors
+from torchrecon.kinetics.uncertainty import Derive, Linearised, standard_errors
 
 
 class Multilinear(LinearModel):
@@ -18,9 +18,10 @@ class Multilinear(LinearModel):
 
     def __call__(self, curves: Tensor, weights: Tensor, errors: bool = True) -> Fit:
         tissue, used = self._tissue(curves), weights.T * self.late[:, None]
-        regression = Regression([self._plasma_area(), self.integral @ tissue], used)
+        columns, parameters = self._equation(tissue, weights.T)
+        regression = Regression(columns, used)
         found = regression.solve(tissue)
-        fitted, spread = combined(regression.columns, found), None
+        fitted, spread = combined(columns, found), None
         coefficients = self._with_washout(found)
         if errors:
             linearised = Linearised(
@@ -28,29 +29,33 @@ class Multilinear(LinearModel):
                 tissue - fitted,
                 weights.T,
                 own_area=(self.integral, found[1]),
-                reference=self._reference_noise(found[0] * self._lag(), found[0]),
+                reference=self._reference_noise(self._input_held(found), found[0]),
                 shared=self._by_washout(found[0]),
             )
-            spread = standard_errors(linearised, coefficients, self._parameters)
-        return self._fit(self._parameters(coefficients), spread, fitted, curves, used)
+            spread = standard_errors(linearised, coefficients, parameters)
+        return self._fit(parameters(coefficients), spread, fitted, curves, used)
+
+    def _equation(self, tissue: Tensor, weights: Tensor) -> tuple[list[Tensor], Derive]:
+        """Return the columns, the two areas first, and what makes parameters of their amounts."""
+        return [self._plasma_area(), self.integral @ tissue], self._parameters
+
+    def _input_held(self, found: Tensor) -> Tensor:
+        """Return how much of the input curve itself the fit holds, beside its area."""
+        return found[0] * self._lag()
 
     def _parameters(self, x: Tensor) -> dict[str, Tensor]:
         rates = {} if self.washout is None else {"R1": x[0] / x[2], "k2": x[0]}
         return self._volumes(-x[0] / x[1]) | rates
 
 
-class Mrtm(LinearModel):
+class Mrtm(Multilinear):
     """`tissue = k2 area(reference) + b area(tissue) + R1 reference`, with `DVR = -k2 / b`."""
 
     unknowns = 3
 
-    def __call__(self, curves: Tensor, weights: Tensor, errors: bool = True) -> Fit:
+    def _equation(self, tissue: Tensor, weights: Tensor) -> tuple[list[Tensor], Derive]:
         assert self.reference is not None
-        tissue, used = curves.T, weights.T * self.late[:, None]
-        is_copy = self.reference.is_copied_by(tissue, weights.T)
-        own_area = (self.integral @ tissue) * ~is_copy
-        regression = Regression([self.input_area[:, None], own_area, self.input[:, None]], used)
-        found = regression.solve(tissue)
+        is_copy = self.reference.is_copied_by(tissue, weights)
 
         def parameters(x: Tensor) -> dict[str, Tensor]:
             volume = torch.where(is_copy, x[2], -x[0] / torch.where(is_copy, 1, x[1]))
@@ -58,14 +63,8 @@ class Mrtm(LinearModel):
             shown = {name: torch.where(is_copy, torch.nan, rate) for name, rate in rates.items()}
             return self._volumes(volume) | {"R1": x[2]} | shown
 
-        fitted, spread = combined(regression.columns, found), None
-        if errors:
-            linearised = Linearised(
-                regression,
-                tissue - fitted,
-                weights.T,
-                own_area=(self.integral, found[1]),
-                reference=self._reference_noise(found[2], found[0]),
-            )
-            spread = standard_errors(linearised, found, parameters)
-        return self._fit(parameters(found), spread, fitted, curves, used)
+        own_area = (self.integral @ tissue) * ~is_copy
+        return [self.input_area[:, None], own_area, self.input[:, None]], parameters
+
+    def _input_held(self, found: Tensor) -> Tensor:
+        return found[2]

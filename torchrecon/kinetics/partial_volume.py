@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from torchrecon.errors import InputError, check_positive
+from torchrecon.operators.transforms.blur import FWHM_PER_SIGMA
 
-_SIGMA = 1 / np.sqrt(8 * np.log(2))  # of a Gaussian with a FWHM of 1
 _REACH = 4.0  # sigmas
 
 
@@ -30,7 +30,7 @@ def transfer_matrix(
     if len(widths) != 3:
         raise InputError(f"The FWHM must be one number of mm, or three as [x,y,z], not {fwhm}.")
     widths = [check_positive("The FWHM", each, or_zero=True) for each in widths[::-1]]
-    sigma = _SIGMA * np.array(widths) / voxel_size
+    sigma = np.array(widths) / FWHM_PER_SIGMA / voxel_size
     margins = np.ceil(_REACH * sigma).astype(int) + 1
     labels = np.asarray(labels)
     _, regions, sizes = np.unique(labels, return_inverse=True, return_counts=True)

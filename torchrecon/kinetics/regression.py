@@ -4,7 +4,7 @@ Arrays are `(frames, count)`, or `(frames, 1)` where all curves share one. With 
 plain products along the curves are many times as fast as a batch of tiny matrices.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -25,6 +25,13 @@ def combined(columns: Sequence[Tensor], amounts: Tensor) -> Tensor:
     return total
 
 
+def symmetric(size: int, entry: Callable[[int, int], Tensor]) -> Tensor:
+    """Return matrices `(size, size, count)` from `entry(i, j)`, which is asked for `i >= j`."""
+    lower = {(i, j): entry(i, j) for i in range(size) for j in range(i + 1)}
+    entries = (lower[max(i, j), min(i, j)] for i in range(size) for j in range(size))
+    return torch.stack(torch.broadcast_tensors(*entries)).view(size, size, -1)
+
+
 class Regression:
     """The normal equations of `columns` under `weights`. A column of zeros gets a coefficient of 0.
 
@@ -38,11 +45,7 @@ class Regression:
         self.columns, self.weights = columns, weights
         self.weighted = [weights * column for column in columns]
         size = len(columns)
-        lower = {
-            (i, j): dot(self.weighted[i], columns[j]) for i in range(size) for j in range(i + 1)
-        }
-        products = (lower[max(i, j), min(i, j)] for i in range(size) for j in range(size))
-        gram = torch.stack(torch.broadcast_tensors(*products)).view(size, size, -1)
+        gram = symmetric(size, lambda i, j: dot(self.weighted[i], columns[j]))
         self.idle = gram.diagonal().T == 0
         self.inverse = _inverse(gram + torch.eye(size, dtype=gram.dtype)[..., None] * self.idle)
 

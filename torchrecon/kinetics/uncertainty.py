@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.kinetics.noise import noise_level, unit_variance
-from torchrecon.kinetics.regression import Regression, combined, dot
+from torchrecon.kinetics.regression import Regression, combined, dot, symmetric
 
 Derive = Callable[[Tensor], dict[str, Tensor]]
 
@@ -131,10 +131,7 @@ def _expected_squares(fit: Linearised, gains: list[Tensor]) -> Tensor:
 
 def _products(gains: list[Tensor], variance: Tensor) -> Tensor:
     """Return the covariance, `(size, size, count)`, of sums of independent frames."""
-    size = len(gains)
-    lower = {(i, j): dot(variance, gains[i] * gains[j]) for i in range(size) for j in range(i + 1)}
-    both = [lower[max(i, j), min(i, j)] for i in range(size) for j in range(size)]
-    return torch.stack(both).view(size, size, -1)
+    return symmetric(len(gains), lambda i, j: dot(variance, gains[i] * gains[j]))
 
 
 def _slopes(derive: Derive, coefficients: Tensor) -> dict[str, Tensor]:

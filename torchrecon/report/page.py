@@ -1,7 +1,7 @@
 """One self-contained HTML page, made of sections of blocks. All text is escaped."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -10,6 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from torchrecon import __version__
+from torchrecon.io.stored.settings import flattened
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,12 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]], *, wide: bool = 
 
 def settings_list(values: Mapping[str, Any]) -> Markup:
     """Return nested settings as a list of dotted names. Those that are None are left out."""
-    return render("settings.html", pairs=_flattened(values))
+    pairs = [
+        (name, str(value).lower() if isinstance(value, bool) else str(value))
+        for name, value in flattened(values).items()
+        if value is not None
+    ]
+    return render("settings.html", pairs=pairs)
 
 
 def render(template: str, **values: Any) -> Markup:
@@ -67,14 +73,6 @@ def readable(value: Any) -> str:
     if isinstance(value, int | float):
         return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.4g}"
     return value if isinstance(value, Markup) else str(value)
-
-
-def _flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
-    for name, value in values.items():
-        if isinstance(value, Mapping):
-            yield from _flattened(value, f"{prefix}{name}.")
-        elif value is not None:
-            yield f"{prefix}{name}", str(value).lower() if isinstance(value, bool) else str(value)
 
 
 @cache

@@ -1,6 +1,5 @@
 """Arrays as PNG pictures."""
 
-import math
 from base64 import b64encode
 from io import BytesIO
 
@@ -35,10 +34,9 @@ def levels(image: np.ndarray, low: np.ndarray | float, high: np.ndarray | float)
     return (255 * np.clip((image - low) / spread, 0, 1)).round().astype(np.uint8)
 
 
-def tiled(tiles: np.ndarray, columns: int | None = None) -> np.ndarray:
-    """Return `(count, rows, cols)` side by side, row after row; by default in a square."""
+def tiled(tiles: np.ndarray, columns: int) -> np.ndarray:
+    """Return `(count, rows, cols)` side by side, row after row."""
     count, rows, cols = tiles.shape
-    columns = columns or math.ceil(math.sqrt(count))
     padded = np.pad(tiles, ((0, -count % columns), (0, 0), (0, 0)))
     return padded.reshape(-1, columns, rows, cols).swapaxes(1, 2).reshape(-1, columns * cols)
 
@@ -58,7 +56,7 @@ def address(picture: bytes) -> str:
     return "data:image/png;base64," + b64encode(picture).decode()
 
 
-def contact_sheet(series: np.ndarray, columns: int | None = None) -> bytes:
-    """Return `(frames, rows, cols)` as one PNG, each frame from 0 to its own bright values."""
+def contact_sheet(series: np.ndarray) -> bytes:
+    """Return `(frames, rows, cols)` as a PNG of one row, each from 0 to its own bright values."""
     bright = np.percentile(series, 99.9, axis=(1, 2), keepdims=True)
-    return png(tiled(levels(series, 0, bright), columns), heat_palette())
+    return png(tiled(levels(series, 0, bright), len(series)), heat_palette())

@@ -154,11 +154,11 @@ class _Run:
     def accuracy(self) -> Section:
         frames = self.metrics["frames"]
         titles = {"relative_l2_error": "Relative L2 error", "ssim": "SSIM"}
+        numbers = np.arange(len(self.study.frame_start)) + 1
         charts = [
-            chart
+            line_chart(f"{title} of each frame", [Series("", numbers, frames[key])], "Frame", title)
             for key, title in titles.items()
-            if key in frames
-            for chart in self._over_frames(f"{title} of each frame", [("", frames[key])], title)
+            if key in frames and len(numbers) > 1
         ]
         return Section("Against the truth", charts)
 
@@ -228,11 +228,6 @@ class _Run:
         times, x_label = time_axis(self.study.frame_start + self.study.frame_duration / 2)
         series = [Series(label, times, *rest) for label, *rest in lines]
         return [line_chart(title, series, x_label, y_label, from_zero=True)] * (len(times) > 1)
-
-    def _over_frames(self, title: str, lines: list[Any], y_label: str) -> list[Markup]:
-        numbers = np.arange(len(self.study.frame_start)) + 1
-        series = [Series(label, numbers, *rest) for label, *rest in lines]
-        return [line_chart(title, series, "Frame", y_label)] * (len(numbers) > 1)
 
     def _stack(self, image: Tensor) -> Tensor:
         return image.reshape(-1, self.study.slices or 1, *self.study.image_shape)

@@ -55,7 +55,7 @@ def summarize(study: Study, result: Result, counts: CountFit | None = None) -> d
     summary["corrections"] = dict(result.applied or study.applied)
     summary["frames"] = {name: values.tolist() for name, values in frames.items()}
     summary["regions"] = _regions(study, result)
-    return summary | {"notices": [*study.notices, *result.notices]}
+    return summary | {"notices": list(dict.fromkeys([*study.notices, *result.notices]))}
 
 
 def truth_figures(

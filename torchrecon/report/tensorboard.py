@@ -68,7 +68,7 @@ class TensorBoard:
             height=planes.shape[1],
             width=planes.shape[2] * len(planes),
             colorspace=3,
-            encoded_image_string=contact_sheet(as_numpy(planes), len(planes)),
+            encoded_image_string=contact_sheet(as_numpy(planes)),
         )
         scalars = {f"metrics/{name}": value for name, value in figures.items()}
         self._log(step, scalars, Summary.Value(tag="image", image=picture))

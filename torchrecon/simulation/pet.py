@@ -109,5 +109,4 @@ class PETScanner(PETProtocol):
         """Return scatter, a wide blur of the trues along the bins, plus even randoms."""
         scatter = gaussian_filter(trues, _SCATTER_FWHM, (bin_size,))
         scatter = scatter * self.scatter_fraction / (1 - self.scatter_fraction)
-        level = frame_sum(trues + scatter) / trues[0].numel()
-        return scatter + level * self.randoms_fraction / (1 - self.randoms_fraction)
+        return scatter + self._randoms(frame_sum(trues + scatter) / trues[0].numel())

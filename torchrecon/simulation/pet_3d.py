@@ -159,9 +159,6 @@ class PETScanner3D(PETProtocol):
                 yields[index] = len(recorder.trues(image, tried / total, random)[0]) * total / tried
         return yields
 
-    def _randoms(self, trues: Tensor) -> Tensor:
-        return trues * self.randoms_fraction / (1 - self.randoms_fraction)
-
     def _grid(self, width: float) -> Grid:
         cylinder = Cylinder.of(named_scanner(self.geometry))
         slices = self.slices or 2 * cylinder.rings - 1

@@ -58,6 +58,10 @@ class PETProtocol(Scanner):
         elapsed = rate * frames.duration
         return (-rate * frames.start).exp() * -(-elapsed).expm1() / elapsed
 
+    def _randoms(self, others: Tensor) -> Tensor:
+        """Return the randoms that go with so many trues and scattered counts."""
+        return others * self.randoms_fraction / (1 - self.randoms_fraction)
+
     def _subject(self, phantom: Phantom, grid: Grid) -> dict[str, Any]:
         """Return the study's frames, regions and blood curves."""
         frames = self._frames()

@@ -15,8 +15,7 @@ from torchrecon.simulation.grid import Grid
 from torchrecon.simulation.phantom import UNITS, Phantom
 from torchrecon.simulation.scanner import Scanner, check_count_level, refuse_no_counts
 
-# Water at 140 keV, in 1/mm.
-_WATER = 0.015
+WATER_AT_140_KEV = 0.015  # 1/mm
 _CAMERA = "radius", "blur", "pinhole_distance", "pinhole_diameter"
 
 
@@ -83,12 +82,13 @@ class SPECTScanner(Scanner):
         refuse_no_counts(float(first_rotation))
         scale = self.counts / first_rotation
         blood = phantom.blood(frames)
+        largest = torch.cat([1 - shares.sum(0, keepdim=True), shares]).max(0).indices
         return study.replace(
             counts=scale * unit_counts,
             factors=scale / self.view_duration,
             mu_map=self._mu_map(phantom, shares),
             truth=torch.tensordot(curves, shares, dims=1),
-            labels=torch.cat([1 - shares.sum(0, keepdim=True), shares]).max(0).indices,
+            labels=torch.tensor([0, *phantom.regions.values()])[largest],
             units=UNITS,
             blood_time=None if blood is None else blood.time,
             plasma=None if blood is None else blood.plasma,
@@ -132,4 +132,5 @@ class SPECTScanner(Scanner):
 
     def _mu_map(self, phantom: Phantom, shares: Tensor) -> Tensor | None:
         densities = shares.new_tensor([tissue.density for tissue in phantom.tissues])
-        return _WATER * torch.tensordot(densities, shares, dims=1) if self.attenuation else None
+        density = torch.tensordot(densities, shares, dims=1)
+        return WATER_AT_140_KEV * density if self.attenuation else None

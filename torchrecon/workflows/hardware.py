@@ -55,7 +55,7 @@ class Hardware:
             share, others = part or data, self.team.place.local_size - 1
             neighbours = others * (_A_PROCESS + part + _COPIES_BESIDE * series)
             what = f"{what} in {others + 1} processes on this machine" if others else what
-        own = nbytes - data + share if self.team is not None else nbytes
+        own = nbytes + (share - data)
         if self.device.type != "cpu":
             check_memory(own, what, self.device)
             own = min(own, share + _COPIES_BESIDE * series)

@@ -20,7 +20,7 @@ from torchrecon.io.scans.scan import load
 from torchrecon.io.stored.results import RESULT_FILE, as_volume, read_result_image
 from torchrecon.io.stored.settings import flattened
 from torchrecon.io.tables.table import write_table
-from torchrecon.kinetics.result import PARAMETER_UNITS
+from torchrecon.kinetics.result import PARAMETER_UNITS, Flag
 from torchrecon.report.montage import AXES, Montage, fullest_slice
 from torchrecon.report.packing import finite
 from torchrecon.report.planes import axes_of, planes_of
@@ -102,9 +102,12 @@ def _of_fit(folder: Path) -> tuple[dict[str, Any], tuple[Volume, int, str] | Non
     files = {name: folder / f"{name}.nii.gz" for name in PARAMETER_UNITS}
     maps = {name: read_image(file) for name, file in files.items() if file.is_file()}
     name = next((each for each in (*_SHOWN_FIRST, *maps) if each in maps), None)
-    figures = _medians({key: each.data[each.data != 0] for key, each in maps.items()})
     if name is None:
-        return figures, None
+        return {}, None
+    # A map has 0 where there is no number, but a fit may find a vB or a k3 of 0 too.
+    flags = read_image(folder / "flags.nii.gz").data.astype(int)
+    has_number = flags & (Flag.NO_DATA | Flag.IMPLAUSIBLE) == 0
+    figures = _medians({key: x.data[has_number | (x.data != 0)] for key, x in maps.items()})
     return figures, (replace(maps[name], units=PARAMETER_UNITS[name]), 0, name)
 
 

@@ -136,3 +136,17 @@ def test_bad_input_is_named(capsys, line, message):
     files.write_image("pet.nii", files.series(), RadionuclideTotalDose=7e8, **doses)
     assert command(line) == 1
     assert message in capsys.readouterr().err
+
+
+def test_late_samples_in_suv_have_no_decay_since_the_injection_to_undo():
+    write_table("shape.tsv", {"time": BLOOD.time, "plasma": BLOOD.plasma})
+    write_table("late.tsv", {"time": 60 * LATE - 300, "plasma [SUV]": plasma(LATE)})
+    Path("clock.json").write_text('{"InjectionStart": -300}')
+    given = {"population": "shape.tsv", "blood": "late.tsv", "sidecar": "clock.json"}
+    found = volumes(units="SUV", half_life=1222, **given)
+    assert found == pytest.approx(volumes(units="SUV", half_life=1e9, **given), rel=1e-6)
+
+
+def test_the_settings_keep_an_option_that_was_given_as_a_tuple():
+    given = {"image": "pet.nii", "labels": "labels.nii", "blood": "blood.tsv"}
+    assert tr.fit("logan", gtm_fwhm=(1, 1, 2), **given).settings["gtm_fwhm"] == [1, 1, 2]

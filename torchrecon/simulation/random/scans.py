@@ -20,10 +20,10 @@ from torchrecon.simulation.random.curves import random_schedule
 from torchrecon.simulation.random.phantom import RandomPhantom
 from torchrecon.simulation.random.shapes import log_uniform
 from torchrecon.simulation.scanner import add_noise
+from torchrecon.simulation.spect import WATER_AT_140_KEV
 
 Random = np.random.Generator
 
-_WATER_AT_140_KEV = 0.015  # 1/mm
 _MOST_EVENTS = 4e5
 _MOST_VOXELS = 2.5e5  # over all frames
 
@@ -116,7 +116,7 @@ def _spect(random: Random, size: float) -> Study:
         frame_duration=torch.ones(1),
         radius=torch.tensor(side * pixel * random.uniform(0.55, 0.9)),
         blur=(random.uniform(0.01, 0.035), pixel * random.uniform(0.25, 0.5)),
-        mu_map=_WATER_AT_140_KEV * density,
+        mu_map=WATER_AT_140_KEV * density,
     )
     trues = blank.projector(gaussian_filter(truth, pixel * random.uniform(0, 1), grid.spacing))
     scatter = random.uniform(0, 0.5) * gaussian_filter(trues, 12 * pixel, (pixel, pixel))

@@ -90,13 +90,7 @@ def _blood_of(options: FitOptions, tissue: Tissue) -> Input:
 
 def _converted(blood: InputFunction, declared: str | None, target: str | None) -> InputFunction:
     own = declared or blood.units
-    factor = activity_factor(own, target)
-    return replace(
-        blood,
-        plasma=factor * blood.plasma,
-        whole_blood=factor * blood.whole_blood,
-        units=own and (target or own),
-    )
+    return replace(blood.scaled(activity_factor(own, target)), units=own and (target or own))
 
 
 def _stored_blood(tissue: Tissue) -> InputFunction:

@@ -42,6 +42,14 @@ class Clock:
         """Return the half-life, which must be known. `why` says what needs it."""
         return known_half_life(self.decay.half_life, why)
 
+    def factor_from_time_zero(self, units: str | None) -> float:
+        """Return what takes blood that is corrected to TimeZero back to the injection.
+
+        SUV needs none, since its dose has decayed as far.
+        """
+        half_life = self.decay.half_life
+        return 1.0 if half_life is None or is_suv(units) else 2 ** (self.time_zero / half_life)
+
     def blood(
         self, blood: InputFunction, corrected: bool, units: str | None
     ) -> tuple[InputFunction, tuple[str, ...]]:
@@ -51,8 +59,8 @@ class Clock:
             apart = f"The files count from {zero:+g} s after the injection (TimeZero)"
             if self._counts_from_time_zero(blood):
                 origin, blood = "that time", replace(blood, time=blood.time + zero)
-                if corrected and self.decay.half_life is not None and not is_suv(units):
-                    blood = blood.scaled(2 ** (zero / self.decay.half_life))
+                if corrected:
+                    blood = blood.scaled(self.factor_from_time_zero(units))
             else:
                 origin = "the injection, as its times fit only that"
                 self.half_life(apart)

@@ -7,10 +7,7 @@ import torch
 
 from torchrecon.errors import InputError
 from torchrecon.io.tables.curves import RegionCurves, read_curves
-from torchrecon.io.tables.sidecar_times import (
-    declared_decay,
-    frames_lag,
-)
+from torchrecon.io.tables.sidecar_times import declared_decay, frames_lag
 from torchrecon.io.units import activity_factor
 from torchrecon.kinetics import Frames
 from torchrecon.workflows.fitting.clock import clock_of
@@ -39,8 +36,8 @@ def tissue_of_table(options: FitOptions) -> Tissue:
         "columns": options.columns,
         "select": options.select,
         "until": options.until,
+        "frames": frames,
     }
-    choice["frames"] = frames
     if file is not None:
         table = read_curves(file, regions=options.regions, **choice)
     elif frames is not None:

@@ -12,10 +12,7 @@ from torchrecon.io.decay import SAME_TIME, Decay
 from torchrecon.io.images.sidecars import retimed, scale_notices, with_slice_timing
 from torchrecon.io.tables.frame_files import frames_beside
 from torchrecon.io.tables.sidecar import Sidecar
-from torchrecon.io.tables.sidecar_times import (
-    declared_decay,
-    declared_frames,
-)
+from torchrecon.io.tables.sidecar_times import declared_decay, declared_frames
 from torchrecon.kinetics import Frames
 from torchrecon.workflows.fitting.clock import Clock, clock_of
 from torchrecon.workflows.fitting.options import FitOptions

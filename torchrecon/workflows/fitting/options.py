@@ -22,17 +22,10 @@ from torchrecon.kinetics.blood_models import check_blood_model
 
 File = str | PathLike[str]
 Regions = File | Volume | np.ndarray | Tensor
-_FILES: tuple[str, ...] = (
-    "image",
-    "tacs",
-    "blood",
-    "blood_mask",
-    "mask",
-    "labels",
-    "sidecar",
-    "frames",
+_FILES = (
+    *("image", "tacs", "bids", "blood", "blood_mask", "reference", "population"),
+    *("mask", "labels", "label_names", "sidecar", "frames", "motion"),
 )
-_FILES += ("bids", "reference", "population", "label_names", "motion")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -161,13 +154,14 @@ class FitOptions:
 
     def settings(self) -> dict[str, Any]:
         """Return the options as plain values. An object is given by its type."""
-        values = {name: getattr(self, name) for name in self.names()}
-        return {
-            name: v
-            if isinstance(v, str | int | float | list | dict | None)
-            else f"<{type(v).__name__}>"
-            for name, v in values.items()
-        }
+        return {name: _plain(getattr(self, name)) for name in self.names()}
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, tuple):
+        return list(value)
+    is_plain = isinstance(value, str | int | float | list | dict | None)
+    return value if is_plain else f"<{type(value).__name__}>"
 
 
 def _is_number(value: object) -> bool:

@@ -154,4 +154,4 @@ def _from_the_injection(
     if options.blood_decay_corrected is False:
         half_life = clock.half_life("The blood is not corrected for decay")
         return samples.scaled(2 ** (samples.time / half_life))
-    return samples.scaled(2 ** (zero / (clock.decay.half_life or np.inf)))
+    return samples.scaled(clock.factor_from_time_zero(tissue.units))
