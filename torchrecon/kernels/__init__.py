@@ -1,3 +1,3 @@
-"""Compiled CPU inner loops, each beside the plain torch version that defines it. Private."""
+"""Compiled loops for CPUs and GPUs, each beside the torch version that defines it. Private."""
 
 __all__: list[str] = []

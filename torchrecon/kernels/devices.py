@@ -1,4 +1,4 @@
-"""Moving tensors between devices, and making them where they are needed."""
+"""Moving tensors between devices, making them where they are needed, and working in chunks."""
 
 import torch
 from torch import Tensor
@@ -43,3 +43,9 @@ def indices_on(device: torch.device, indices: Tensor) -> Tensor:
     if len(steps) > 1:
         return indices.to(device)
     return first + steps[0] * torch.arange(len(indices), device=device)
+
+
+def runs_of(count: int, at_once: int) -> list[slice]:
+    """Cut `range(count)` into runs of `at_once` items, but of one at least."""
+    length = max(at_once, 1)
+    return [slice(first, first + length) for first in range(0, count, length)]

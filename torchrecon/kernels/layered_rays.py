@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchrecon.kernels.devices import runs_of
 from torchrecon.kernels.lanes import LANES
 from torchrecon.kernels.sheets import linear_taps
 
@@ -60,7 +61,7 @@ def zero_sums(blocks: Tensor, rays: Rays) -> Tensor:
 def ray_sums_reference(blocks: Tensor, mu: Tensor | None, rays: Rays) -> Tensor:
     """Return the sums. `mu` is the attenuation of a pixel, in the same blocks."""
     sums = []
-    for group in _groups(blocks.shape, rays):
+    for group in runs_of(len(blocks), _at_once(blocks.shape, rays)):
         table = blocks[group].flatten(1, 2)
         parts = [
             torch.einsum("vrsl,bvrsw->lrvbw", shares, (table[:, pixels] * taps).sum(1))
@@ -73,7 +74,7 @@ def ray_sums_reference(blocks: Tensor, mu: Tensor | None, rays: Rays) -> Tensor:
 def spread_reference(sums: Tensor, mu: Tensor | None, rays: Rays, shape: tuple[int, ...]) -> Tensor:
     """Return the adjoint of `ray_sums_reference`, as blocks of this shape."""
     blocks = []
-    for group in _groups(shape, rays):
+    for group in runs_of(shape[0], _at_once(shape, rays)):
         own = sums.unflatten(3, (-1, shape[3]))[..., group, :]
         zeros = sums.new_zeros(own.shape[3], *shape[1:])
         table = zeros.flatten(1, 2)
@@ -86,21 +87,14 @@ def spread_reference(sums: Tensor, mu: Tensor | None, rays: Rays, shape: tuple[i
 
 def _at_once(shape: tuple[int, ...], rays: Rays) -> int:
     """Return how many blocks times views are sampled at a time."""
-    return max(_SAMPLES_AT_ONCE // (len(rays.offsets) * max(shape[1:3]) * shape[3]), 1)
-
-
-def _groups(shape: tuple[int, ...], rays: Rays) -> list[slice]:
-    at_once = _at_once(shape, rays)
-    return [slice(first, first + at_once) for first in range(0, shape[0], at_once)]
+    return _SAMPLES_AT_ONCE // (len(rays.offsets) * max(shape[1:3]) * shape[3])
 
 
 def _samples(
     rays: Rays, blocks: Tensor, mu: Tensor | None, group: slice
 ) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
     """Yield some views, each sample's two pixels, their weights, and its share in each layer."""
-    at_once = max(_at_once(blocks.shape, rays) // len(blocks), 1)
-    for first in range(0, len(rays.views), at_once):
-        views = slice(first, first + at_once)
+    for views in runs_of(len(rays.views), _at_once(blocks.shape, rays) // len(blocks)):
         pixels, taps, shares = _samples_in_air(rays, views, *(n - 2 for n in blocks.shape[1:3]))
         taps = taps[..., None].to(blocks.dtype)
         if mu is not None:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.kernels.compiler import as_array
+from torchrecon.kernels.devices import runs_of
 
 # The time-of-flight Gaussian ends this many sigmas from its peak, and is scaled to keep its area.
 REACH = 3.0
@@ -80,10 +81,8 @@ def most_steps(lines: Lines) -> int:
 def _matrix_rows(lines: Lines, like: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
     """Yield some lines at a time, with their voxels and weights, each `(lines, 4 * steps)`."""
     steps = most_steps(lines)
-    at_once = max(_SAMPLES_AT_ONCE // steps, 1)
     exact = torch.promote_types(like.dtype, torch.float32)  # half precision cannot place a line
-    for first in range(0, len(lines.pairs), at_once):
-        chunk = slice(first, first + at_once)
+    for chunk in runs_of(len(lines.pairs), _SAMPLES_AT_ONCE // steps):
         ends = lines.points[lines.pairs[chunk]].to(exact).flip(-1)
         voxels, weights = _samples(ends, lines.tof[chunk, None].to(exact), steps, lines)
         yield chunk, voxels, weights.to(like.dtype)

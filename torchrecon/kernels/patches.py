@@ -10,6 +10,7 @@ limit   (rows, cols, channels)
 import torch
 from torch import Tensor
 
+from torchrecon.kernels.devices import runs_of
 from torchrecon.kernels.lanes import LANES
 from torchrecon.kernels.modes import full_precision
 
@@ -53,8 +54,7 @@ def magnitude(table: Tensor, limit: Tensor, index: Tensor, bases: Bases) -> Tens
 
 def chunks(index: Tensor, channels: int) -> list[slice]:
     """Return runs of patches that are few enough to be laid out in memory."""
-    at_once = max(_COEFFICIENTS_AT_ONCE // (index.shape[1:].numel() * channels), 1)
-    return [slice(first, first + at_once) for first in range(0, len(index), at_once)]
+    return runs_of(len(index), _COEFFICIENTS_AT_ONCE // (index.shape[1:].numel() * channels))
 
 
 def fused_step_reference(

@@ -13,6 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchrecon.kernels.devices import runs_of
+
 _SAMPLES_AT_ONCE, _KNOTS_AT_ONCE = 2**21, 2**24
 
 
@@ -90,9 +92,8 @@ def _resampling(sheets: Sheets) -> Tensor:
 
 
 def _chunks(sheets: Sheets) -> Iterator[tuple[slice, Sheets]]:
-    at_once = max(_KNOTS_AT_ONCE // (max(sheets.response.shape) * len(sheets.planes)), 1)
-    for first in range(0, len(sheets.rays), at_once):
-        chunk = slice(first, first + at_once)
+    at_once = _KNOTS_AT_ONCE // (max(sheets.response.shape) * len(sheets.planes))
+    for chunk in runs_of(len(sheets.rays), at_once):
         yield chunk, sheets._replace(rays=sheets.rays[chunk])
 
 
@@ -121,11 +122,9 @@ def _samples(sheets: Sheets) -> Iterator[tuple[slice, Taps, Taps, Taps]]:
     """Yield some sheets at a time, with their taps on image columns, on levels and on knots."""
     steps, knots = max(sheets.rows, sheets.cols), len(sheets.response)
     widest = max(len(sheets.planes), len(sheets.levels))
-    at_once = max(_SAMPLES_AT_ONCE // (max(steps, knots) * widest), 1)
     step = torch.arange(steps, device=sheets.rays.device)[:, None]
     middle, rise, rise_mm = sheets.planes.T
-    for first in range(0, len(sheets.rays), at_once):
-        chunk = slice(first, first + at_once)
+    for chunk in runs_of(len(sheets.rays), _SAMPLES_AT_ONCE // (max(steps, knots) * widest)):
         axis, start, drift, share_start, share_step, chord = sheets.rays[chunk].T[..., None, None]
         along_y = axis > 0
         inside = step < torch.where(along_y, sheets.rows, sheets.cols)

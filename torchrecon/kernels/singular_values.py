@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchrecon.kernels import batched_svd, jacobi
 from torchrecon.kernels.compiler import as_array, can_compile, new_array, run_in_threads
-from torchrecon.kernels.devices import number_like
+from torchrecon.kernels.devices import number_like, runs_of
 from torchrecon.kernels.lanes import LANES
 from torchrecon.kernels.modes import is_tracked, lazy_conjugates
 from torchrecon.kernels.torch_op import torch_op
@@ -110,8 +110,7 @@ _threshold.register_autograd(
 
 
 def _chunks(planes: Tensor) -> list[slice]:
-    at_once = max(_NUMBERS_AT_ONCE // planes.shape[:3].numel(), 1)
-    return [slice(first, first + at_once) for first in range(0, planes.shape[3], at_once)]
+    return runs_of(planes.shape[3], _NUMBERS_AT_ONCE // planes.shape[:3].numel())
 
 
 @lazy_conjugates()

@@ -18,7 +18,7 @@ _MOST_CHANNELS, _MOST_LAYERS = 256, 32
 # The reach in frames of the running means that the block is shown.
 _TIME_SCALES = (1.0, 3.0, math.inf)
 # A voxel keeps this share at least, since EM never brings one back from 0.
-_LEAST_KEPT = 0.1
+LEAST_KEPT = 0.1
 
 
 class SpaceTimeBlock(nn.Module):
@@ -115,7 +115,7 @@ def typical_activity(model: PoissonModel) -> Tensor:
 def kept_positive(image: Tensor, change: Tensor, model: PoissonModel) -> Tensor:
     """Return `image + change` where the scanner sees, but never far below the image."""
     changed = image + change * (model.sensitivity > 0)
-    return torch.maximum(changed, torch.minimum(image, _LEAST_KEPT * image))
+    return torch.maximum(changed, torch.minimum(image, LEAST_KEPT * image))
 
 
 def _inputs(

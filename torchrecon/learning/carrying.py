@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrecon.learning.block import LEAST_KEPT
 from torchrecon.physics.likelihood import safe_ratio
 from torchrecon.physics.models.poisson import mixed
 from torchrecon.physics.study import Study
@@ -14,8 +15,6 @@ from torchrecon.solvers.factors.spline import FactorSolver
 
 # From this momentum on, a step is taken mostly at the image, and so follows the block as it is.
 _ENOUGH_MOMENTUM = 0.8
-# An iterate keeps this share at least, since EM never brings one back from 0.
-_LEAST_KEPT = 0.1
 
 
 def needs_carrying(solver: Solver) -> bool:
@@ -40,4 +39,4 @@ def carried(solver: Solver, state: Any, image: Tensor, study: Study) -> State:
 
 
 def _moved(iterate: Tensor, change: Tensor) -> Tensor:
-    return torch.maximum(iterate + change, _LEAST_KEPT * iterate)
+    return torch.maximum(iterate + change, LEAST_KEPT * iterate)
