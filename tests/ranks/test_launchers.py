@@ -1,8 +1,16 @@
-import pytest
+from types import SimpleNamespace
 
+import pytest
+import torch
+
+from tests.ranks.support import free_port
 from torchrecon import InputError
 from torchrecon.cli import main
+from torchrecon.io import limits
+from torchrecon.learning.training import complete
+from torchrecon.ranks import meeting
 from torchrecon.ranks.launchers import Place, alone, environment, launched, launched_as
+from torchrecon.ranks.messages import Post
 
 BATCH_SCRIPT = {"SLURM_JOB_ID": "4711", "SLURM_NTASKS": "7", "SLURM_PROCID": "0"}
 SRUN = BATCH_SCRIPT | {
@@ -59,3 +67,41 @@ def test_the_slurm_preset_asks_for_nodes_and_gpus(capsys):
     assert main(["train", "hydra/launcher=slurm", *options, "--cfg", "hydra"]) == 0
     shown = capsys.readouterr().out
     assert all(f"{name}: {value}" in shown for name, value in wanted.items())
+
+
+def test_the_runs_of_one_script_meet_in_a_store_that_stays_open():
+    port = free_port()
+    first, second = (Place(rank, 2, rank, 2, port=port) for rank in range(2))
+    try:
+        meeting._store_of(first).set("run", "first")
+        assert meeting._store_of(second).get("run") == b"first"
+        early = meeting._store_of(second)
+        assert not early.check(["run"])
+        meeting._store_of(first).set("run", "second")
+        assert early.get("run") == b"second"
+    finally:
+        meeting._lasting_store.cache_clear()
+
+
+def test_training_refuses_processes_that_share_a_gpu():
+    gpu = torch.device("cuda", 0)
+    team = SimpleNamespace(device=gpu, post=Post(gpu, is_direct=False))
+    with pytest.raises(InputError, match="a GPU for each process"):
+        complete(None, None, team)
+
+
+@pytest.mark.parametrize(
+    ("line", "folder", "file"),
+    [("0::", "", "memory.max"), ("4:memory:", "memory", "memory.limit_in_bytes")],
+)
+def test_the_memory_of_a_slurm_job_is_the_limit(tmp_path, monkeypatch, line, folder, file):
+    task = tmp_path / folder / "slurm/job_7/task_0"
+    task.mkdir(parents=True)
+    (task / file).write_text("max\n")
+    (task.parent / file).write_text("1000000000\n")
+    (tmp_path / "own").write_text(f"7:cpu,cpuacct:/\n{line}/slurm/job_7/task_0\n")
+    monkeypatch.setattr(limits, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(limits, "_GROUPS", tmp_path)
+    limits.check_memory(0.7e9, "This")
+    with pytest.raises(InputError, match=r"the limit is 0\.8 GB"):
+        limits.check_memory(0.9e9, "This")

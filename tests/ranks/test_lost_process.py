@@ -1,5 +1,7 @@
 import socket
+import threading
 import time
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -86,3 +88,15 @@ def test_a_stray_connection_changes_nothing(three):
         stray.sendall(b"GET / HTTP/1.1\r\n")
         assert stray.recv(1) == b""
     assert three[0].cause is None
+
+
+@pytest.mark.parametrize("has_noticed", [False, True])
+def test_a_wait_that_no_exception_ends_is_ended(three, monkeypatch, has_noticed):
+    """So a GPU waits for NCCL: in a step, or as the state is saved after the loss is known."""
+    monkeypatch.setattr(lifelines, "_TO_NOTICE", 1)
+    first, gpu, after_the_wait = three[0], threading.Event(), []
+    first.unblock, first._is_noticed = gpu.set, has_noticed
+    with nullcontext() if has_noticed else pytest.raises(RunStopped), first.explaining():
+        three[2].close()
+        after_the_wait.append(gpu.wait(60))
+    assert gpu.is_set() and after_the_wait == [True] * has_noticed

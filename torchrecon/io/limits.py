@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -17,7 +18,9 @@ if TYPE_CHECKING:
     import torch
 
 _LIMIT: ContextVar[float | None] = ContextVar("max_memory_gb", default=None)
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# The file with a control group's limit, by controller. Version 2 of Linux's groups names none.
+_LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 _SHARE_OF_MACHINE = 0.8
 
 
@@ -69,8 +72,23 @@ def _device_memory(device: torch.device) -> int | None:
 
 
 def _machine_memory() -> int:
-    texts = [file.read_text().strip() for file in map(Path, _CONTAINER_LIMITS) if file.exists()]
-    return min([psutil.virtual_memory().total, *(int(text) for text in texts if text.isdigit())])
+    """Return the machine's memory, or the lower limit of a container or a Slurm job."""
+    sizes = [psutil.virtual_memory().total]
+    for file in _limit_files():
+        with suppress(OSError, ValueError):  # "max" is no limit
+            sizes.append(int(file.read_text()))
+    return min(sizes)
+
+
+def _limit_files() -> Iterator[Path]:
+    """Yield those of this process's control group, and of each group that it lies in."""
+    try:
+        own = dict(re.findall(r"^\d+:(\w*):/(.*)", _OWN_GROUPS.read_text(), re.MULTILINE))
+    except (OSError, ValueError):
+        own = {}
+    for controller, name in _LIMIT_FILES.items():
+        group = Path(own.get(controller, ""))
+        yield from (_GROUPS / controller / each / name for each in (group, *group.parents))
 
 
 def _gigabytes(size: float) -> str:

@@ -90,6 +90,11 @@ def complete(
     """Take the steps of `train`. In a team, only rank 0 touches the folder."""
     from torchrecon.learning.fitting import fit
 
+    if team is not None and team.device.type == "cuda" and not team.post.is_direct:
+        raise InputError(
+            "Training needs a GPU for each process, but two of them have the same one. Start no "
+            "more processes on a node than it has GPUs, or use device=cpu."
+        )
     network, saved = journal.network, None
     is_first = team is None or team.rank == 0
     if is_first:

@@ -42,15 +42,19 @@ class Lifelines:
 
     Attributes:
         cause: Why the run cannot go on, once that is known.
+        unblock: Ends a wait that no exception can. Another thread calls it if a process stops, but
+            only when this one has its `RunStopped`, so that no half-done sum is taken for a result.
     """
 
     def __init__(self, place: Place, store: Store, purpose: str, *, may_exit: bool) -> None:
         self.cause: str | None = None
+        self.unblock: Callable[[], None] = lambda: None
         self._place, self._purpose, self._may_exit = place, purpose, may_exit
         self._lines: dict[int, socket.socket] = {}
         self._finished: set[int] = set()
         self._may_start = self._is_noticed = self._is_closed = False
         self._change, self._owner = threading.Condition(), threading.get_ident()
+        self._unblocking = threading.Lock()
         self._name = f"Process {place.rank} of {place.size} on {socket.gethostname()}"
         self._listener: socket.socket | None = None
         if place.rank == 0:
@@ -117,7 +121,7 @@ class Lifelines:
 
     def close(self) -> None:
         """End the connections, and the threads that watch them."""
-        with self._change:
+        with self._unblocking, self._change:
             self._is_closed = True
             for line in filter(None, [self._listener, *self._lines.values()]):
                 with suppress(OSError):
@@ -182,15 +186,20 @@ class Lifelines:
             return self._is_noticed or self._is_closed
 
         with self._change:
-            if self._wait(has_stopped, _TO_NOTICE):
-                return
-            raise_in_thread = ctypes.pythonapi.PyThreadState_SetAsyncExc
-            raise_in_thread(ctypes.c_ulong(self._owner), ctypes.py_object(RunStopped))
+            if not self._wait(has_stopped, _TO_NOTICE):
+                raise_in_thread = ctypes.pythonapi.PyThreadState_SetAsyncExc
+                raise_in_thread(ctypes.c_ulong(self._owner), ctypes.py_object(RunStopped))
+        _in_background(self._unblock)  # even if it has noticed: saving its state waits for the GPU
         if self._may_exit and not self._wait(has_stopped, _TO_UNWIND):
             # It waits inside gloo or NCCL for a machine that will never answer.
             message = f"Error: {self.cause} To go on from any saved state, add resume=true."
             print(message, file=sys.__stderr__, flush=True)
             os._exit(1)
+
+    def _unblock(self) -> None:
+        with self._unblocking:
+            if not self._is_closed:
+                self.unblock()
 
     def _say(self, *words: object) -> None:
         with self._change:

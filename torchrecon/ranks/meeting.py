@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import timedelta
+from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -13,7 +14,7 @@ import torch
 import torch.distributed as dist
 
 from torchrecon.errors import InputError, check_count
-from torchrecon.ranks.launchers import Place, environment, launched_as
+from torchrecon.ranks.launchers import LOOPBACK, Place, environment, launched_as
 from torchrecon.ranks.lifelines import TO_ARRIVE, Lifelines, listen
 from torchrecon.ranks.messages import Post
 from torchrecon.ranks.team import Team
@@ -94,19 +95,30 @@ def _joined(place: Place, device: torch.device, purpose: str) -> Iterator[Team]:
 
 
 def _store_of(place: Place) -> dist.Store:
-    """Return torchrun's store, or else one that rank 0 serves."""
-    serves = place.rank == 0 and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True"
-    store = dist.TCPStore(
-        place.address,
+    """Return this team's part of the launcher's store."""
+    store = _lasting_store(place)
+    # torchrun's store also outlives the processes, if it starts them again.
+    attempt = f"torchrecon/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}"
+    return dist.PrefixStore(f"{attempt}/{store.add(f'{attempt}/teams/{place.rank}', 1)}", store)
+
+
+@cache
+def _lasting_store(place: Place) -> dist.Store:
+    """Return torchrun's store, or else one that rank 0 serves.
+
+    It lasts as long as the process. A rank that is early for a script's next run would otherwise
+    connect to the store of the last one as it closes.
+    """
+    is_torchruns = os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True"
+    serves = place.rank == 0 and not is_torchruns
+    return dist.TCPStore(
+        LOOPBACK if place.is_one_machine and not is_torchruns else place.address,
         place.port,
         is_master=serves,
         timeout=timedelta(seconds=TO_ARRIVE),
         wait_for_workers=False,
         master_listen_fd=listen(place, place.port).detach() if serves else None,
     )
-    # torchrun's store outlives a team, and also the processes if it starts them again.
-    attempt = f"torchrecon/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}"
-    return dist.PrefixStore(f"{attempt}/{store.add(f'{attempt}/teams/{place.rank}', 1)}", store)
 
 
 @contextmanager
@@ -131,6 +143,8 @@ def _member(
         return Post(device, device.type == "cuda" and _has_own_gpu(place, store, device))
 
     leave: Callable[[], None] = dist.destroy_process_group
+    if device.type == "cuda":
+        lifelines.unblock = _abort
     try:
         with ExitStack() as stack:
             stack.enter_context(environment(ON_LOOPBACK if place.is_one_machine else {}))
@@ -143,14 +157,20 @@ def _member(
         if isinstance(error, KeyboardInterrupt) and lifelines.cause and not started:
             error.add_note(lifelines.cause)  # torchrun ends all ranks as soon as one has ended
         lifelines.tell(error, 0 if started else _SECONDS_FOR_LATECOMERS)
-        if device.type == "cuda":  # NCCL would wait for what is under way
-            leave = dist.distributed_c10d._abort_process_group
+        leave = _abort if device.type == "cuda" else leave
         raise
     finally:
         lifelines.close()
         if dist.is_initialized():
             with suppress(RuntimeError):
                 leave()
+
+
+def _abort() -> None:
+    """Give up what NCCL has under way. A GPU would wait for a lost rank for ever."""
+    if dist.is_initialized():
+        with suppress(RuntimeError):
+            dist.distributed_c10d._abort_process_group()
 
 
 def _device_of(place: Place, device: torch.device) -> torch.device:

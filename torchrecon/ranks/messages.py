@@ -42,7 +42,8 @@ class Post:
     """
 
     def __init__(self, device: torch.device, is_direct: bool) -> None:
-        self.device, self._wire, self.traffic = device, device if is_direct else _CPU, 0
+        self.device, self.is_direct, self.traffic = device, is_direct, 0
+        self._wire = device if is_direct else _CPU
 
     def send(self, message: Any, to: int | None = None) -> None:
         """Send to one rank, or from rank 0 to all."""
