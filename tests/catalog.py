@@ -194,6 +194,6 @@ UNROLLED_RUNS = [(scan, method) for scan, method in RUNS if method != "fbp"]
 
 
 def solver(method):
-    """Return a method with two iterations, and as few for any start that it works out."""
-    brief = {"iterations": 2, "spline_iterations": 1}
+    """Return a method with two iterations, two subsets, and a brief start."""
+    brief = {"iterations": 2, "subsets": 2, "spline_iterations": 1}
     return create(method, **{name: brief[name] for name in brief.keys() & defaults(method).keys()})

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import torch
@@ -13,3 +14,9 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 # These need Triton, in two processes of their own: `make test-triton` runs them.
 collect_ignore = ["triton_kernels"]
+
+
+def pytest_collection_finish():
+    """The modules and the tests are millions of objects that the collector need never search."""
+    gc.freeze()
+    gc.set_threshold(20_000)

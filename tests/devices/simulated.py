@@ -4,7 +4,7 @@ They say that they are on torch's `meta` device, so nothing is registered that w
 test. This shows that code keeps to a device's rules. It says nothing of a GPU's speed or rounding.
 """
 
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from importlib.resources import files
 
@@ -46,8 +46,9 @@ class _Resident(torch.Tensor):
         self = cls._make_wrapper_subclass(
             cls, held.shape, dtype=held.dtype, device=DEVICE, **layout
         )
-        torch._C._set_conj(self, held.is_conj())
-        torch._C._set_neg(self, held.is_neg())
+        if _is_lazy(held):
+            torch._C._set_conj(self, held.is_conj())
+            torch._C._set_neg(self, held.is_neg())
         self.held = held
         return self
 
@@ -77,30 +78,37 @@ class _Rules(TorchDispatchMode):
         super().__init__()
         self.backend, self.ledger = backend, ledger
 
+    @classmethod
+    def _should_skip_dynamo(cls):
+        """Nothing is compiled here, and hiding each op from the compiler takes time."""
+        return False
+
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
         kwargs, given = kwargs or {}, []
         held_args = _unwrapped(args, given)
         held_kwargs = {name: _unwrapped(value, given) for name, value in kwargs.items()}
-        from_device = any(type(each) is _Resident for each in given)
+        from_device = _Resident in map(type, given)
         target = kwargs.get("device")
         to_device = from_device if target is None else target == DEVICE
+        key = _python_or_composite_key(op)
+        conjugates = lazy_conjugates() if key or any(map(_is_lazy, given)) else nullcontext()
         if not (from_device or to_device):
-            with lazy_conjugates():
+            with conjugates:
                 return op(*args, **kwargs)
-        if key := _python_or_composite_key(op):
-            with self, lazy_conjugates():
+        if key:
+            with self, conjugates:
                 return op._op_dk(key, *args, **kwargs)
 
-        if from_device:
+        if from_device and any(each.is_cpu for each in given):
             _check_placement(op, args, given)
         self.ledger.note_op(op, args, to_device)
         if target is not None:
             held_kwargs["device"] = "cpu"
-        with lazy_conjugates():
+        with conjugates:
             result = op(*held_args, **held_kwargs)
         if self.backend == "mps":
             _check_mps(op, result)
-        written = {id(_unwrapped(each, [])): each for each in given if op._schema.is_mutable}
+        written = {id(_unwrapped(x, [])): x for x in given} if op._schema.is_mutable else {}
         return _wrapped(result, written, self.ledger) if to_device else result
 
 
@@ -127,6 +135,11 @@ class _Literals(TorchFunctionMode):
         return function(*args, **kwargs)
 
 
+def _is_lazy(tensor):
+    """Tell whether it is, or an op may make of it, a view that is conjugated or negated."""
+    return tensor.dtype.is_complex or tensor.is_neg()
+
+
 def _numbers(data):
     if isinstance(data, list | tuple):
         return [_numbers(each) for each in data]
@@ -135,11 +148,14 @@ def _numbers(data):
 
 def _unwrapped(value, tensors):
     """Return an argument with CPU tensors in it, and add the tensors that it had to `tensors`."""
-    if isinstance(value, list | tuple):
+    if type(value) is _Resident:
+        tensors.append(value)
+        return value.held
+    if isinstance(value, (list, tuple)):
         return [_unwrapped(each, tensors) for each in value]
     if isinstance(value, torch.Tensor):
         tensors.append(value)
-    return value.held if type(value) is _Resident else value
+    return value
 
 
 def _wrapped(value, written, ledger):

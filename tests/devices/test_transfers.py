@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchrecon as tr
-from tests.catalog import OPERATORS, SCANS
+from tests.catalog import OPERATORS, SCANS, solver
 from tests.devices.ledger import Ledger
 from tests.devices.simulated import simulated
 from tests.learning.support import EVERYTHING, disturbed
@@ -14,8 +14,7 @@ from tests.support import randn, relative_error
 from torchrecon.corrections.scatter.table import ScatterTable
 from torchrecon.physics import bin_events
 from torchrecon.physics.models import chunked
-from torchrecon.solvers import METHODS, create
-from torchrecon.solvers.methods import defaults
+from torchrecon.solvers import METHODS
 
 # One scan of each class in `physics.kinds`, and both cameras.
 MODALITIES = {
@@ -42,23 +41,18 @@ def scan(kind, device, with_anatomy=False):
     return study.to(torch.float32).to(device)
 
 
-def brief(method):
-    options = {"subsets": 2, "spline_iterations": 1}
-    return create(method, **{name: options[name] for name in options.keys() & defaults(method)})
-
-
 @torch.no_grad()
-def second_step(solver, study, ledger):
-    state = solver.step(solver.init(study), study)
+def second_step(method, study, ledger):
+    state = method.step(method.init(study), study)
     ledger.clear()
-    return solver.step(state, study)
+    return method.step(state, study)
 
 
 @pytest.mark.parametrize(("kind", "method"), STEPS)
 def test_a_step_of_every_method(kind, method):
     with_anatomy = method == "bowsher" or kind != "sinogram"
     with simulated("cuda", ledger := Ledger()) as device:
-        second_step(brief(method), scan(kind, device, with_anatomy), ledger)
+        second_step(solver(method), scan(kind, device, with_anatomy), ledger)
     assert not ledger.uploads
     # The scan's own time courses decide how often `learned` runs its network, and on what box.
     assert method == "learned" or not ledger.downloads
@@ -66,7 +60,7 @@ def test_a_step_of_every_method(kind, method):
 
 def test_without_float64_only_the_time_courses_of_learned_are_uploaded():
     with simulated("mps", ledger := Ledger()) as device:
-        second_step(brief("learned"), scan("sinogram", device), ledger)
+        second_step(solver("learned"), scan("sinogram", device), ledger)
     assert ledger.uploads.total() == 1
 
 
@@ -77,9 +71,9 @@ def test_a_large_sinogram_expands_its_corrections_on_the_device(backend, monkeyp
     study = bin_events(SCANS["events"][0](), span=3, mashing=3, tof_bins=3, tof_bin_width=150.0)
     study = study.replace(scatter=scatter).to(torch.float32)
     assert study.applied["scatter"] == study.applied["randoms"] == "applied"
-    expected = second_step(brief("osem"), study, Ledger()).image
+    expected = second_step(solver("osem"), study, Ledger()).image
     with simulated(backend, ledger := Ledger()) as device:
-        image = second_step(brief("osem"), study.to(device), ledger).image
+        image = second_step(solver("osem"), study.to(device), ledger).image
         assert not ledger.uploads + ledger.downloads
         assert relative_error(image.cpu(), expected) < 1e-5
 
@@ -97,7 +91,7 @@ def test_an_operator(name):
 
 @pytest.mark.parametrize("method", ["dct", "poisson_tv"])
 def test_a_training_step_makes_no_upload(method):
-    network = disturbed(tr.unroll(brief(method), 2, learn=EVERYTHING, block="beside", channels=2))
+    network = disturbed(tr.unroll(solver(method), 2, learn=EVERYTHING, block="beside", channels=2))
     with simulated("mps", ledger := Ledger()) as device:
         network.to(device)
         for _ in range(2):

@@ -123,7 +123,7 @@ def test_compiled_operators_and_regularizers(make, compiled):
 @traced
 def test_a_compiled_network(compiled):
     """One stands for all: tracing is slow, and they differ only in the parts tested above."""
-    network = tr.unroll(solver("dct"), 2).double()
+    network = tr.unroll(solver("dct"), 1).double()
     found, expected = compiled(network)(scan("sinogram")), network(scan("sinogram"))
     torch.testing.assert_close(found, expected)
     torch.testing.assert_close(gradients(network, found), gradients(network, expected))
