@@ -11,11 +11,12 @@ the mMR with a time resolution of 400 ps. It has attenuation, randoms and blood,
 import argparse
 import json
 import os
+import re
 import shlex
 import tempfile
 from pathlib import Path
 
-from experiments.speed.timing import peak_megabytes
+from experiments.speed.timing import peak_megabytes, show
 
 EVENTS = 50e6
 USUAL_RUNS = ["osem method.iterations=3 method.subsets=8", "dct"]
@@ -45,22 +46,18 @@ def prepared(cache: Path, events: float) -> Path:
     if not path.exists():
         cache.mkdir(parents=True, exist_ok=True)
         code = _SIMULATE.format(events=events, path=str(path))
-        show([*timed_row(f"Simulating {events:,.0f} events", code), "", ""])
+        show(*timed_row(f"Simulating {events:,.0f} events", code), "", "")
     return path
 
 
 def reconstruct(scan: Path, run: str) -> None:
     """Run the command with a method and its options, from reading the file to the report."""
     method, *options = shlex.split(run)
-    out = scan.with_suffix("") / method
+    out = scan.with_suffix("") / re.sub(r"\W+", "-", run)
     arguments = ["reconstruct", f"scan={scan}", f"out={out}", "overwrite=true"]
     cells = timed_row(run, _COMMAND.format(arguments=[*arguments, f"method={method}", *options]))
     metrics = json.loads((out / "metrics.json").read_text())
-    show([*cells, str(metrics["iterations"]), f"{metrics['relative_l2_error']:.3f}"])
-
-
-def show(cells: list[str]) -> None:
-    print(f"| {' | '.join(cells)} |", flush=True)
+    show(*cells, str(metrics["iterations"]), f"{metrics['relative_l2_error']:.3f}")
 
 
 def main() -> None:
@@ -73,7 +70,7 @@ def main() -> None:
     parser.add_argument("--events", type=float, default=EVENTS, help="prompts of the whole scan")
     settings = parser.parse_args()
 
-    show(["Run", "Wall time", "Processor time", "Peak memory", "Iterations", "Relative L2 error"])
+    show("Run", "Wall time", "Processor time", "Peak memory", "Iterations", "Relative L2 error")
     scan = prepared(settings.cache.resolve(), settings.events)
     for run in settings.runs:
         reconstruct(scan, run)

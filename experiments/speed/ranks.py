@@ -16,6 +16,7 @@ from typing import Any
 import torch
 
 import torchrecon as tr
+from experiments.speed.timing import show
 from torchrecon.physics.sharing.study import SharedStudy
 from torchrecon.ranks.meeting import team_of
 from torchrecon.ranks.team import Team
@@ -113,10 +114,6 @@ def estimate(study: tr.Study, iterations: dict[str, Cost]) -> None:
         ]
         rates = (f"{1e9 * each:.0f} ns" for each in (event, slabs, alone))
         show(method, *rates, f"{traffic:.0f} bytes", *(f"{each:.0f} s" for each in seconds))
-
-
-def show(*cells: str) -> None:
-    print(f"| {' | '.join(cells)} |", flush=True)
 
 
 @torch.no_grad()

@@ -15,7 +15,7 @@ from pathlib import Path
 import torch
 
 import torchrecon as tr
-from experiments.speed.timing import peak_megabytes
+from experiments.speed.timing import peak_megabytes, show
 from torchrecon import cli
 
 ITERATIONS = 4
@@ -72,7 +72,7 @@ def measure(method: str, folder: str) -> None:
             growth = "" if first is None else "{:.1f}x, {:.1f}x".format(*(used - idle) / first)
             first = used - idle
             cells = method, f"{frames} x {slices}", f"{used[0]:.1f} s", f"{used[1]:.0f} MB", growth
-            print(f"| {' | '.join(cells)} |", flush=True)
+            show(*cells)
 
 
 def main(methods: list[str]) -> None:

@@ -37,7 +37,7 @@ def peak_megabytes(code: str) -> float:
 def report(work: str, ours: float, reference: str, theirs: float, note: str = "") -> None:
     """Print one row of a Markdown table: both times, and how many times as fast ours is."""
     cells = work, f"{ours:.3g} s", reference, f"{theirs:.3g} s", f"{theirs / ours:.3g}x", note
-    print(f"| {' | '.join(cells)} |", flush=True)
+    show(*cells)
 
 
 def outside_scan(name: str) -> str | None:
@@ -51,3 +51,8 @@ def describe_machine() -> str:
     vectors = torch.backends.cpu.get_cpu_capability()
     threads = torch.get_num_threads()
     return f"{platform.machine()} with {vectors}, {threads} threads, torch {torch.__version__}"
+
+
+def show(*cells: str) -> None:
+    """Print one row of a Markdown table."""
+    print(f"| {' | '.join(cells)} |", flush=True)

@@ -1,5 +1,7 @@
 """The event model against photons that were followed one by one."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -7,7 +9,7 @@ import torch
 from tests.photons import CENTRE, GRID, crystals, level, list_mode, within
 from tests.support import randn, relative_error, shared_data
 from torchrecon import InputError, Study, load, save
-from torchrecon.geometry import SinogramLayout
+from torchrecon.geometry import RingScanner, SinogramLayout
 from torchrecon.physics import bin_events, rebin_slices, split_counts
 from torchrecon.physics.models.em_updates import em_update
 from torchrecon.solvers import FBP, MLEM, OSEM
@@ -347,7 +349,10 @@ def test_a_limit_on_the_pairs_leaves_the_randoms_of_a_sinograms_bins(limit):
     assert any("is ignored" in each for each in study.notices) == ("max_ring_difference" in limit)
 
 
-def test_rebinned_slices_keep_how_the_patient_lay():
-    layout = SinogramLayout("small")
-    study = Study(counts=torch.ones(layout.shape), layout=layout, patient_position="FFS")
-    assert rebin_slices(study).patient_position == "FFS"
+def test_rebinned_slices_keep_their_place_in_the_patient_and_their_corrections():
+    scanner = RingScanner.cylinder(3, 16, 30.0, 8.0)
+    layout = SinogramLayout(replace(scanner, ring_z=scanner.ring_z + 20))
+    place = {"patient_position": "HFS", "patient_origin": [1.0, 2, 3], "corrected_for": "decay"}
+    slices = rebin_slices(Study(counts=torch.ones(layout.shape), layout=layout, **place))
+    assert (slices.patient_position, slices.applied["decay"]) == ("HFS", "applied")
+    assert slices.patient_origin.tolist() == pytest.approx([1, 2, -17])  # z runs to the feet

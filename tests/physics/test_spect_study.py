@@ -138,3 +138,9 @@ def test_gate_line_sources_are_in_place_and_as_sharp_as_in_stirs_image():
         (centre, width), (_, reference) = (centre_and_width(each, place) for each in (ours, stirs))
         assert (centre - place).norm() < 0.5
         assert width <= reference
+
+
+def test_a_photopeak_follows_its_window_unless_it_was_given():
+    study = Study(modality="spect", counts=torch.ones(4, 2, 6), bin_size=4, energy_range=(126, 154))
+    assert study.replace(energy_range=(187, 229)).photopeak == 208
+    assert study.replace(photopeak=140.5).replace(energy_range=(130, 154)).photopeak == 140.5

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrecon.errors import InputError, check_count
 from torchrecon.geometry.grid import centred_positions
+from torchrecon.geometry.patient import patient_axes
 from torchrecon.geometry.sinogram_layout import SinogramLayout
 from torchrecon.physics.coincidences.histogram import histogram, layout_for
 from torchrecon.physics.coincidences.response import chunks_of
@@ -80,6 +81,7 @@ def rebin_slices(study: Study, max_ring_difference: int | None = None) -> Study:
         for total, term in zip(part, terms, strict=True):
             total.index_add_(1, target, term.index_select(1, planes))
     kept = "frame_start frame_duration image_shape pixel_size blood_time plasma blood units"
+    kept += " corrected_for patient_position frame_of_reference"
     # Every other bin lies half a view behind, unless the sinogram is arc-corrected.
     lag = 0.0 if layout.bin_size else math.pi / layout.scanner.detectors / 2
     return Study(
@@ -91,7 +93,7 @@ def rebin_slices(study: Study, max_ring_difference: int | None = None) -> Study:
         slice_thickness=scan.geometry.pitch[1] / 2,
         resolution=study.resolution,
         precorrected=study.precorrected,
-        patient_position=study.patient_position,
+        patient_origin=_origin_at(float(centres.mean()), study),
         **{name: getattr(study, name) for name in kept.split()},
     )
 
@@ -102,6 +104,15 @@ def slice_centres(study: Study) -> Tensor:
     low, high = map(float, geometry.detectors.positions[:, 2].aminmax())
     count = round(2 * (high - low) / geometry.pitch[1]) + 1
     return (low + high) / 2 + centred_positions(count, geometry.pitch[1] / 2)
+
+
+def _origin_at(z: float, study: Study) -> Tensor | None:
+    """Return where a point of the axis lies in the patient, if the scan is placed there."""
+    if study.patient_origin is None:
+        return None
+    towards = patient_axes(study.patient_position)[2]
+    step = [(towards == plus) - (towards == minus) for plus, minus in ("LR", "PA", "SI")]
+    return study.patient_origin + z * study.patient_origin.new_tensor(step)
 
 
 def _planes_to_slices(

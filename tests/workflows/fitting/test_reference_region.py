@@ -124,3 +124,9 @@ def test_models_of_both_kinds_stand_side_by_side():
     again = ["fit", "--config-dir", "out", "--config-name", "config", "out=again"]
     assert files.main(again) == 0
     assert Path("again/parameters.tsv").read_text() == Path("out/parameters.tsv").read_text()
+
+
+def test_a_delay_and_voxels_that_have_no_effect_get_a_notice(capsys):
+    assert command("tacs=tacs.tsv reference=cerebellum model=srtm delay=5 voxels=true") == 0
+    said = " ".join(capsys.readouterr().err.split())
+    assert "delay= has no effect on srtm" in said and "voxels=true has no effect" in said

@@ -19,11 +19,13 @@ def idle_options(models: Sequence[str], given: FitOptions) -> list[str]:
     idle = [] if "blood" in needs else [*_OF_THE_BLOOD, "dispersion"]
     if "dose" not in needs and given.population is None:
         idle += ["dose", "body_weight"]
-    return [
-        f"{name}= has no effect on {' and '.join(models)}, and is ignored."
-        for name in idle
-        if getattr(given, name) is not None
-    ]
+    idle = [name for name in idle if getattr(given, name) is not None]
+    if given.delay and "blood" not in needs:
+        idle.append("delay")
+    notices = [f"{name}= has no effect on {' and '.join(models)}, and is ignored." for name in idle]
+    if given.voxels and given.tacs is not None:
+        notices.append("voxels=true has no effect on a table of curves. For maps, give image=.")
+    return notices
 
 
 def late_start(model: str, tissue: Tissue) -> tuple[str, ...]:
