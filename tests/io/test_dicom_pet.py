@@ -14,6 +14,7 @@ from tests.support import shared_data
 from torchrecon import InputError
 from torchrecon.io import read_image
 from torchrecon.io.dicom import pixels
+from torchrecon.io.scans.exam_files import dose_in
 
 START, DURATION = np.array([1200, 1500, 1800]), np.full(3, 300)
 ACTIVITY = np.array([[10.0, 20], [30, 40], [50, 60]])  # corrected to the injection
@@ -141,6 +142,16 @@ def test_counts_and_suv_become_activity(tmp_path, attributes, per_becquerel):
     path = pet_series(tmp_path / "a", stored, START, DURATION, **patient, **attributes)
     np.testing.assert_allclose(at_injection(path), ACTIVITY, rtol=1e-4)
     assert read_image(path).at_injection().units == "Bq/mL"
+
+
+@pytest.mark.parametrize(
+    ("modality", "stated", "becquerels"),
+    [("PT", 4e8, 4e8), ("PT", 5e4, 5e4), ("PT", 400, 4e8), ("NM", 15e3, 15e9), ("NM", 4e8, 4e8)],
+)
+def test_a_dose_is_in_becquerels_however_it_is_stated(tmp_path, modality, stated, becquerels):
+    tracer = {"RadiopharmaceuticalInformationSequence": drug(RadionuclideTotalDose=stated)}
+    path = save_dicom(tmp_path / "a.dcm", np.ones((2, 2)), Modality=modality, **tracer)
+    assert dose_in(path) == becquerels
 
 
 def test_corrections_and_identity_are_kept(tmp_path):

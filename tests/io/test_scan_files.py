@@ -1,4 +1,5 @@
 import pickle
+import re
 import zipfile
 from pathlib import Path
 
@@ -93,6 +94,17 @@ def test_options_name_the_variables(tmp_path):
         load(path, variable="sinno")
     assert "study.background=randoms" in load(path, variable="sino").notices[0]
     assert_same_study(load(path, variable="sino", background="randoms"), Study(**fields))
+
+
+def test_later_fields_of_a_hand_made_file_are_read_as_its_notice_says(tmp_path):
+    later = {"half_life": 1221.8, "patient_position": "FFS", "corrected_for": "attenuation"}
+    path = save_npz(tmp_path / "a.npz", units=None, unit="nCi/cc", **later)
+    unasked = load(path)
+    assert (unasked.half_life, unasked.patient_position, unasked.units) == (None, None, None)
+    study = load(path, **dict(re.findall(r"study\.(\w+)=(\w+)", unasked.notices[0])))
+    assert_same_study(study, Study(**scan(units="nCi/cc", **later)))
+    assert (study.half_life, study.patient_position, study.units) == (1221.8, "FFS", "nCi/cc")
+    assert load(path, units="counts").units == "counts"
 
 
 def test_fields_come_from_other_files(tmp_path):

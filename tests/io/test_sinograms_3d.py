@@ -29,6 +29,7 @@ from torchrecon.cli import main
 from torchrecon.errors import InputError
 from torchrecon.io.interfile import stir
 from torchrecon.io.interfile.header import Header
+from torchrecon.io.scans.scan import override
 
 SPAN_3 = segments_of(3, 7)
 ASCENDING = sorted(SPAN_3)
@@ -213,6 +214,17 @@ def test_frames_scales_and_energies_are_applied(tmp_path):
     assert noticed(study, "FFP")
     assert (study.layout.tof_bin_width, study.tof_resolution) == (300, 400)
     assert torch.equal(tr.load(tmp_path / "a.hs", tof_sign=-1).counts, study.counts.flip(1))
+
+
+def test_a_study_in_memory_takes_the_sign_of_time_of_flight(tmp_path):
+    study = tr.load(write_stir(tmp_path / "a.hs", times=range(-1, 2)))
+    assert torch.equal(override(study, tof_sign=-1).counts, study.counts.flip(1))
+
+
+@pytest.mark.parametrize(("mode", "half_life"), [("N", 6586.2), ("none", 6586.2), ("start", None)])
+def test_the_half_life_is_applied_unless_decay_was_corrected(tmp_path, mode, half_life):
+    keys = {"decay correction": mode, "isotope name": "F-18"}
+    assert tr.load(write_stir(tmp_path / "a.hs", keys=keys)).half_life == half_life
 
 
 def test_corrections_that_were_made_are_not_made_again(tmp_path):

@@ -69,6 +69,11 @@ def suffix_of(path: Path) -> str:
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
+def stem_of(path: Path) -> str:
+    """Return the name without its suffix; that of `scan.nii.gz` is `scan`."""
+    return Path(path.name.removesuffix(".gz")).stem
+
+
 def first_bytes(path: Path, count: int) -> bytes:
     """Return the start of a file, by which its format is told."""
     with path.open("rb") as stream:

@@ -30,6 +30,11 @@ def is_time(unit: str) -> bool:
     return _plain(unit) in _SECONDS
 
 
+def is_unit_of_values(text: str) -> bool:
+    """Return whether `text` is the unit of a curve's values, and not one of time."""
+    return is_unit(text) and not is_time(text)
+
+
 def is_concentration(unit: str) -> bool:
     return _becquerels_per_ml(unit) is not None
 

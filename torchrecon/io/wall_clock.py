@@ -62,6 +62,12 @@ def injection_of(
     return start - wait
 
 
+def wait_since(stated: float, start: float, half_life: float | None, notices: list[str]) -> float:
+    """Return the time from a `stated` injection to a scan's `start`, or NaN if it is not known."""
+    injection = injection_of(stated, start, math.inf, half_life, notices)
+    return math.nan if injection is None else start - injection
+
+
 def clock_notice(first: float, injection: float | None) -> str:
     """Return the sentence that says where times count from. The first frame is at `first`."""
     if injection is None:

@@ -1,7 +1,6 @@
 """MATLAB files: the old formats, and 7.3, which is HDF5 with its axes reversed."""
 
 import warnings
-from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from torchrecon.errors import InputError
 from torchrecon.io.arrays.hdf5 import read_dataset
 from torchrecon.io.arrays.matlab_objects import load_objects, undecoded
 from torchrecon.io.arrays.octave import SAVE_AS_V7, list_octave
-from torchrecon.io.arrays.variables import Variable, Variables
+from torchrecon.io.arrays.variables import Variable, Variables, joined
 from torchrecon.io.files import first_bytes, parsing
 
 _WORKSPACE = "__function_workspace__"
@@ -31,7 +30,7 @@ def list_mat(path: Path) -> Variables:
         _refuse_other_forms(start)
     elif start[116:124].strip(b" \0") and _has_objects(path):
         loaded = load_objects(path, "The file holds a MATLAB string, table or other object")
-        return _joined(_fields(name, value) for name, value in loaded.items())
+        return joined(_fields(name, value) for name, value in loaded.items())
     variables: Variables = {}
     with parsing():
         listing = scipy.io.whosmat(path)
@@ -113,18 +112,14 @@ def _load(path: Path, name: str) -> Any:
 
 def _fields(name: str, value: Any) -> Variables:
     if hasattr(value, "columns"):  # a table, as a data frame
-        return _joined(_fields(f"{name}/{key}", value[key].to_numpy()) for key in value.columns)
+        return joined(_fields(f"{name}/{key}", value[key].to_numpy()) for key in value.columns)
     if not isinstance(value, np.ndarray):
         if scipy.sparse.issparse(value):
             return {name: Variable.of(value)}
         return {name: Variable.unreadable(str(undecoded(f"{name} is a MATLAB object")))}
     if value.dtype.names and value.size == 1:
-        return _joined(_fields(f"{name}/{key}", value[key].item()) for key in value.dtype.names)
+        return joined(_fields(f"{name}/{key}", value[key].item()) for key in value.dtype.names)
     return {name: Variable.of(np.array(value.tolist()) if value.dtype.kind == "T" else value)}
-
-
-def _joined(parts: Iterable[Variables]) -> Variables:
-    return {path: variable for part in parts for path, variable in part.items()}
 
 
 def _dense(dataset: h5py.Dataset) -> Any:

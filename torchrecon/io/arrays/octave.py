@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from torchrecon.errors import InputError
-from torchrecon.io.arrays.variables import Variable, Variables
+from torchrecon.io.arrays.variables import Variable, Variables, joined
 from torchrecon.io.files import parsing
 from torchrecon.io.limits import check_array
 from torchrecon.io.text import read_text
@@ -34,8 +34,7 @@ def _flattened(name: str, value: Any) -> Variables:
         return {name: Variable.unreadable(str(value))}
     if not isinstance(value, dict):
         return {name: Variable.of(value)}
-    parts = (_flattened(f"{name}/{field}", each) for field, each in value.items())
-    return {path: variable for part in parts for path, variable in part.items()}
+    return joined(_flattened(f"{name}/{field}", each) for field, each in value.items())
 
 
 def _reach_name(lines: deque[str]) -> bool:

@@ -1,6 +1,6 @@
 """A named array in a file, whose size is known before it is read."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,6 +44,11 @@ class Variable:
 
 
 Variables = dict[str, Variable]
+
+
+def joined(parts: Iterable[Variables]) -> Variables:
+    """Return the variables of all the parts."""
+    return {path: variable for part in parts for path, variable in part.items()}
 
 
 def describe(variables: Variables) -> str:

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from torchrecon.errors import InputError
-from torchrecon.io.dicom.pet_values import rescale_of
+from torchrecon.io.dicom.pet_values import note_loss, rescale_of
 from torchrecon.io.dicom.planes import Plane, numbers_of
 from torchrecon.io.dicom.stacks import affine_of, by_depth, check_alike, stored_values
 from torchrecon.io.images.axes import oriented_volume
@@ -49,8 +49,7 @@ def ct_volume(stacks: list[list[Plane]], notices: list[str]) -> Volume:
         affine[:3, 2] *= (len(depths) - 1) / (len(data) - 1)
     if agent := first.get("ContrastBolusAgent"):
         notices.append(f"The CT has a contrast agent ({agent}), which looks like bone.")
-    if first.words("LossyImageCompression") == ["01"]:
-        notices.append("The pixels were compressed with loss, so their values are not exact.")
+    note_loss(first, notices)
     kvp = _voltage(planes, notices)
     return replace(
         oriented_volume(data.T, affine, notices),

@@ -1,6 +1,5 @@
 """DICOM NM multi-frame files: tomographic projections, and volumes reconstructed from them."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,11 +9,13 @@ import numpy as np
 import pydicom
 
 from torchrecon.errors import InputError
+from torchrecon.io.dicom.leniency import lenient
 from torchrecon.io.dicom.nm_attributes import detector_items, has, numbers, per_frame, required
 from torchrecon.io.dicom.nm_checks import check_acquisition, corrected_for
 from torchrecon.io.dicom.nm_orbit import orbit_fields
 from torchrecon.io.dicom.nm_patient import patient_fields
 from torchrecon.io.dicom.pixels import stored_pixels
+from torchrecon.io.dicom.stacks import ras_affine
 from torchrecon.io.energy_windows import EnergyWindow, choose_window, energy_fields
 from torchrecon.io.files import parsing, reading
 from torchrecon.io.frame_order import FrameOrder
@@ -71,16 +72,14 @@ def read_dicom_nm_image(path: str | Path) -> Volume:
             along_column * height,
             np.cross(along_row, along_column) * spacing,
         )
-        affine = np.eye(4)
-        affine[:3] = np.column_stack([*steps, place.get("ImagePositionPatient") or np.zeros(3)])
-        return oriented_volume(frames.T, np.diag([-1.0, -1.0, 1.0, 1.0]) @ affine, notices)
+        origin = np.array(place.get("ImagePositionPatient") or np.zeros(3), float)
+        return oriented_volume(frames.T, ras_affine(steps, origin), notices)
 
 
 @contextmanager
 def _opened(path: str | Path, kind: str) -> Iterator[Any]:
     """Yield the data set of a file whose ImageType says `kind`."""
-    with reading(path) as file, parsing(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="pydicom")  # of names and identifiers, not used
+    with reading(path) as file, parsing(), lenient():
         dataset = pydicom.dcmread(file, force=True, defer_size="1 MB")
         found = "\\".join(np.atleast_1d(dataset.get("ImageType") or [])[2:3])
         if dataset.get("Modality", "NM") != "NM" or found != kind:

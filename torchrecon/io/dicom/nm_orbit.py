@@ -6,13 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchrecon.errors import InputError
-from torchrecon.io.dicom.nm_attributes import (
-    detector_items,
-    has,
-    numbers,
-    per_frame,
-    required,
-)
+from torchrecon.io.dicom.nm_attributes import detector_items, has, numbers, per_frame, required
 from torchrecon.io.dicom.nm_ge import radius_offsets
 from torchrecon.io.dicom.nm_patient import seconds_after_injection
 

@@ -1,6 +1,5 @@
 """Where a DICOM NM TOMO scan lies in the patient's frame, and when it began."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -49,8 +48,7 @@ def _origin(dataset: Any) -> tuple[float, ...] | None:
 def seconds_after_injection(dataset: Any, duration: float, notices: list[str]) -> float:
     """Return the time from the injection to the first view, or 0 if the file does not say."""
     plane = Plane(dataset)
-    start, stated = plane.clock("Acquisition"), plane.clock("RadiopharmaceuticalStart")
-    start = plane.clock("Series") if math.isnan(start) else start
+    start, stated = plane.began(), plane.clock("RadiopharmaceuticalStart")
     injection = injection_of(stated, start, start + duration, None, notices)
     if injection is None:
         return 0.0

@@ -1,6 +1,5 @@
 """DICOM image series: PET with one file a slice and frame, enhanced PET, and others like them."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +9,7 @@ import numpy as np
 
 from torchrecon.errors import InputError
 from torchrecon.io.dicom.ct import ct_slices, ct_volume
+from torchrecon.io.dicom.leniency import lenient
 from torchrecon.io.dicom.nm import read_dicom_nm_image
 from torchrecon.io.dicom.own_series import own_series
 from torchrecon.io.dicom.pet_times import acquisition_starts, is_gated, read_times, time_order
@@ -29,9 +29,7 @@ def read_dicom_image(path: str | Path, wanted: Mapping[str, Any] | None = None) 
     Slices are sorted by position and frames by time, and each plane's own scaling is applied. Of
     several series in a folder, those with the `wanted` attributes are preferred.
     """
-    with reading(path) as found, warnings.catch_warnings(), parsing():
-        # Scanners bend the rules for names and identifiers.
-        warnings.filterwarnings("ignore", module="pydicom")
+    with reading(path) as found, lenient(), parsing():
         notices: list[str] = []
         is_alone = nm_image_type(found)
         headers = [read_header(found)] if is_alone else find_series(found, notices, wanted or {})

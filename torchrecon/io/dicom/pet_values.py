@@ -50,8 +50,7 @@ def read_scaling(grid: np.ndarray, times: Times, notices: list[str]) -> Scaling:
     slope, intercept = np.array([line[:2] for line in lines]).T.reshape(2, *grid.shape)
     units, _, suv_type = (lines[0][2] or "").partition("{SUV")
     scaling = Scaling(slope, intercept, _plain_unit(units), times.decay)
-    if first.words("LossyImageCompression") == ["01"]:
-        notices.append("The pixels were compressed with loss, so their values are not exact.")
+    note_loss(first, notices)
     if first.words("CountsSource") == ["TRANSMISSION"]:
         notices.append("The series is a transmission image, not one of activity.")
     if scaling.units == "counts":
@@ -60,6 +59,12 @@ def read_scaling(grid: np.ndarray, times: Times, notices: list[str]) -> Scaling:
         kind = suv_type.rstrip("}") or first.get("SUVType", "BSA" if units == "CM2ML" else "BW")
         return _in_suv(scaling, first, str(kind).upper())
     return scaling.by(times.factors)
+
+
+def note_loss(plane: Plane, notices: list[str]) -> None:
+    """Add a notice if a plane's pixels have been through lossy compression."""
+    if plane.words("LossyImageCompression") == ["01"]:
+        notices.append("The pixels were compressed with loss, so their values are not exact.")
 
 
 def unit_of(plane: Plane) -> str | None:

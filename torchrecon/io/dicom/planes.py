@@ -78,6 +78,11 @@ class Plane:
         except ValueError:  # anonymisers leave dates such as 00000000
             return math.nan
 
+    def began(self) -> float:
+        """Return when the acquisition began, or else the series, in s; NaN if neither is known."""
+        moment = self.clock("Acquisition")
+        return self.clock("Series") if math.isnan(moment) else moment
+
     def moment(self, text: Any) -> float:
         """Return a date with its time in s, in the file's own time zone, or NaN."""
         if len(str(text or "")) < len("YYYYMMDDHHMM"):
@@ -91,6 +96,15 @@ class Plane:
             shift = (own.utcoffset() - moment.utcoffset()).total_seconds()
             return seconds_of(moment.date(), moment.time()) + shift
         return seconds_of(moment.date(), moment.time())
+
+    def dose(self) -> float:
+        """Return the injected activity in Bq, or NaN.
+
+        PET has it in Bq, and NM and enhanced PET in MBq. Writers mix them up, so its size decides.
+        """
+        dose = self.number("RadionuclideTotalDose")
+        most_megabecquerels = 1e5 if self.get("Modality", "NM") == "NM" else 1e4
+        return 1e6 * dose if dose < most_megabecquerels else dose
 
     def identity(self) -> dict[str, str]:
         """Return whose image this is, and in which frame of reference."""

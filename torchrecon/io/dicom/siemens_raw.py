@@ -2,13 +2,13 @@
 
 import io
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
 import pydicom
 
 from torchrecon.errors import InputError
+from torchrecon.io.dicom.leniency import lenient
 from torchrecon.io.files import parsing
 
 _HEADER_TAGS, _DATA_TAG = (0x00291110, 0x00291010), 0x7FE11010
@@ -49,8 +49,7 @@ def unwrap_ptd(path: Path) -> tuple[str, int, int]:
 
 
 def _dataset(source: Any, **options: Any) -> Any:
-    with parsing(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="pydicom")  # of names and identifiers, not used
+    with parsing(), lenient():
         return pydicom.dcmread(source, force=True, **options)
 
 

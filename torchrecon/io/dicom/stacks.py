@@ -5,15 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 import pydicom
+from nibabel import affines
 
 from torchrecon.errors import InputError
 from torchrecon.io.dicom.pixels import stored_pixels
 from torchrecon.io.dicom.planes import Plane
 from torchrecon.io.files import naming, parsing
+from torchrecon.io.position import LPS_TO_RAS
 
 _NEEDED = ("ImagePositionPatient", "ImageOrientationPatient", "PixelSpacing", "Rows", "Columns")
 _SHARED = ("Units", "DecayCorrection", "FrameOfReferenceUID")
-_LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 
 def by_depth(planes: list[Plane]) -> dict[float, list[Plane]]:
@@ -42,9 +43,12 @@ def affine_of(stacks: Sequence[list[Plane]], depths: np.ndarray, notices: list[s
     )
     if stray > min(height, width) / 2:
         notices.append(f"Some planes lie up to {stray:.1f} mm off the grid, and are not moved.")
-    affine = np.eye(4)
-    affine[:3] = np.column_stack([along_row * width, along_column * height, step, origin])
-    return _LPS_TO_RAS @ affine
+    return ras_affine([along_row * width, along_column * height, step], origin)
+
+
+def ras_affine(steps: Sequence[np.ndarray], origin: np.ndarray) -> np.ndarray:
+    """Return the affine to RAS+ of the steps of columns, rows and slices, and an origin, in LPS."""
+    return np.diag([*LPS_TO_RAS, 1]) @ affines.from_matvec(np.column_stack(steps), origin)
 
 
 def check_alike(planes: list[Plane]) -> None:

@@ -7,12 +7,11 @@ from torchrecon.io.dicom.planes import Plane
 
 def becquerels_per_suv(plane: Plane, kind: str) -> float:
     """Return the Bq/mL at the injection of an SUV of 1; NaN if the plane does not give enough."""
-    dose, weight = plane.number("RadionuclideTotalDose"), plane.number("PatientWeight")
+    dose, weight = plane.dose(), plane.number("PatientWeight")
     height = plane.number("PatientSize")
     if not weight > 0:
         return math.nan
-    # Enhanced PET has the dose in MBq, and scanners also write grams and centimetres.
-    dose *= 1e6 if dose < 1e4 else 1
+    # Scanners also write grams and centimetres.
     weight /= 1000 if weight > 1000 else 1
     height = (100 * height if height < 3 else height) or math.nan
     if kind == "BSA":

@@ -16,7 +16,7 @@ from torchrecon.io.images.axes import oriented_volume
 from torchrecon.io.limits import check_array
 from torchrecon.io.volume import OUR_AXES, Volume, centred_affine
 
-_MM = {"meter": 1000.0, "micron": 0.001}
+MM_PER_UNIT = {"meter": 1000.0, "micron": 0.001}
 _SPACES = {1: "scanner", 2: "aligned", 3: "talairach", 4: "mni", 5: "template"}
 _MOST_GZIP_RATIO = 1100
 
@@ -26,7 +26,7 @@ def read_nifti(path: str | Path) -> Volume:
     with reading(path) as file:
         with parsing():
             image: Any = nibabel.load(file, mmap=False)
-            scale = _MM.get(image.header.get_xyzt_units()[0], 1.0)
+            scale = MM_PER_UNIT.get(image.header.get_xyzt_units()[0], 1.0)
         data, header = voxels_of(image), image.header
         affine, notices = np.diag([scale, scale, scale, 1]) @ image.affine, []
         code = int(header["sform_code"] or header["qform_code"])

@@ -8,10 +8,7 @@ from nibabel import orientations
 from torchrecon.errors import InputError
 from torchrecon.io.images.axes import with_slice_times
 from torchrecon.io.tables.sidecar import Sidecar
-from torchrecon.io.tables.sidecar_times import (
-    declared_decay,
-    declared_frames,
-)
+from torchrecon.io.tables.sidecar_times import declared_decay, declared_frames
 from torchrecon.io.units import is_suv_by_weight
 from torchrecon.io.volume import Volume
 from torchrecon.kinetics import Frames

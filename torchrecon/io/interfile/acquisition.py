@@ -4,12 +4,13 @@ import math
 from typing import Any
 
 from torchrecon.errors import InputError
+from torchrecon.geometry.patient import GANTRY_AXES
 from torchrecon.io.interfile.header import Header, parse_numbers
 from torchrecon.io.interfile.image_times import half_life_in, wall_clock
 from torchrecon.io.interfile.stated import note_counts, note_position
-from torchrecon.io.wall_clock import injection_of, time_zero_notice
+from torchrecon.io.wall_clock import time_zero_notice, wait_since
+from torchrecon.physics.hounsfield import ANNIHILATION_KEV
 
-_PHOTON_KEV = 511
 _ENDS = {"headin": "HF", "feetin": "FF"}
 _SIDES = {"supine": "S", "prone": "P", "right": "DR", "left": "DL"}
 
@@ -50,7 +51,7 @@ def patient_position(header: Header) -> str | None:
     end, side = header.word("patient orientation"), header.word("patient rotation")
     if end in _ENDS:
         return _ENDS[end] + _SIDES[side] if side in _SIDES else None
-    return end.upper() if end[:2] in ("hf", "ff") and end[2:].upper() in _SIDES.values() else None
+    return end.upper() if end.upper() in GANTRY_AXES else None
 
 
 def stated_number(header: Header, *keys: str) -> float | None:
@@ -71,10 +72,10 @@ def energy_range(header: Header) -> tuple[float, float] | None:
 def _energy_resolution(header: Header) -> float | None:
     """Return the FWHM as a share at 511 keV. It falls with the root of the energy."""
     share = stated_number(header, "energy resolution")
-    energy = stated_number(header, "reference energy") or _PHOTON_KEV
+    energy = stated_number(header, "reference energy") or ANNIHILATION_KEV
     if share is None:
         return None
-    return (share / 100 if share >= 1 else share) * math.sqrt(energy / _PHOTON_KEV)
+    return (share / 100 if share >= 1 else share) * math.sqrt(energy / ANNIHILATION_KEV)
 
 
 def _check_gantry(header: Header) -> None:
@@ -96,7 +97,7 @@ def _check_gantry(header: Header) -> None:
 
 def _note_clock(header: Header, half_life: float | None, *, decay_corrected: bool) -> None:
     began, stated = wall_clock(header, "study"), wall_clock(header, "tracer injection")
-    wait = began - (injection_of(stated, began, math.inf, half_life, header.notices) or math.nan)
+    wait = wait_since(stated, began, half_life, header.notices)
     corrects = half_life is not None and not decay_corrected
     header.notices.append(time_zero_notice(wait, corrects_decay=corrects))
 

@@ -1,36 +1,20 @@
-"""The keys of an Interfile header, and the binary data that it points to."""
+"""The keys of an Interfile header."""
 
 from __future__ import annotations
 
 import copy
-import math
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 
 import numpy as np
 
 from torchrecon.errors import InputError
-from torchrecon.io.arrays.raw import read_raw
 from torchrecon.io.files import first_bytes
 from torchrecon.io.tables.numerals import parse_all
 from torchrecon.io.text import read_text
 
-_BLOCK = 2048
-_NUMBER_FORMATS = {
-    "unsigned integer": "u",
-    "signed integer": "i",
-    "float": "f",
-    "short float": "f",
-    "long float": "f",
-}
-_RESCALES = (
-    ("NUD/rescale slope", "NUD/rescale intercept"),  # MedCon
-    ("data rescale slope", "data rescale offset"),  # CASToR and PMOD
-    ("image slope", "image intercept"),  # Siemens
-)
-_BYTES = {"u": (1, 2, 4, 8), "i": (1, 2, 4, 8), "f": (4, 8)}
 # Some writers leave out the e of an exponent: +2.000000+00.
 _BARE_EXPONENT = re.compile(r"(?<=\d)(?=[+-]\d+$)")
 
@@ -129,91 +113,17 @@ class Header:
         """Return `frame_start` and `frame_duration` in s, each if every frame has it."""
         times = {}
         for name, key in (("frame_start", "relative start time"), ("frame_duration", "duration")):
-            if keys := self._frame_keys(f"image {key} (sec)", frames):
+            if keys := self.frame_keys(f"image {key} (sec)", frames):
                 times[name] = np.array([self.number(each) for each in keys])
         return times if np.any(times.get("frame_duration", 1)) else {}
 
-    def read(self, shape: Sequence[int]) -> np.ndarray:
-        """Return the scaled data; the first axis of `shape` counts the frames."""
-        for key in ("data compression", "data encode"):
-            self.choice(key, ["none"], "none")
-        file, kind = self.data_file(), self.number_type()
-        start = _BLOCK * self.count("data starting block", 0, minimum=0)
-        start = self.count("data offset in bytes", start, minimum=0)
-        start = self.count("data offset in bytes [1]", start, minimum=0)
-        size = math.prod(shape[1:]) * kind.itemsize
-        if shape[0] > 1 and "data offset in bytes [2]" in self:
-            keys = self._frame_keys("data offset in bytes", shape[0])
-            starts = [self.count(key, minimum=0) for key in keys]
-            data = np.stack([read_raw(file, shape[1:], kind, each) for each in starts])
-            end = max(starts) + size
-        else:
-            data, end = read_raw(file, shape, kind, start), start + shape[0] * size
-        spare = file.stat().st_size - end
-        if spare >= min(_BLOCK, math.prod(shape[-2:]) * kind.itemsize):
-            raise InputError(
-                f"{file.name} has {spare:,} bytes more than the header describes, {tuple(shape)} "
-                f"values of {kind.name}. Check the matrix size, number format and image counts."
-            )
-        return self._scaled(data)
-
-    def _frame_keys(self, key: str, frames: int) -> list[str]:
+    def frame_keys(self, key: str, frames: int) -> list[str]:
+        """Return the key of each frame's value, or none if the header has no such values."""
         if f"{key} [1]" not in self:
             return [key] if frames == 1 and key in self else []
         for frame in range(1, frames + 1):
             self.text(f"{key} [{frame}]")
         return [f"{key} [{frame}]" for frame in range(1, frames + 1)]
-
-    def _scaled(self, data: np.ndarray) -> np.ndarray:
-        """Apply STIR's factor for each frame or plane, and the others' slope and intercept."""
-        scales = []
-        for frame in range(1, len(data) + 1):
-            key = f"image scaling factor [{frame}]"
-            key = key if key in self else "image scaling factor"
-            scales.append(self.numbers(key) if key in self else [1.0])
-            if len(scales[-1]) not in (1, data.shape[1]):
-                raise InputError(f"'{key}' needs one number, or {data.shape[1]}: one a plane.")
-        keys = next((pair for pair in _RESCALES if any(key in self for key in pair)), _RESCALES[0])
-        slope, intercept = self.number(keys[0], 1.0) or 1.0, self.number(keys[1], 0.0)
-        scale = slope * np.array(np.broadcast_arrays(*scales))
-        unit = "quantification units"
-        if (scale == 1).all() and re.fullmatch(r"[-+.,\de]+", self.word(unit)):
-            scale = scale * self.number(unit)  # writers that use both give the same factor twice
-        if (scale == 1).all() and not intercept:
-            return data
-        scale = scale.reshape(*scale.shape, *[1] * (data.ndim - 2)).astype(np.float32)
-        return data * scale + np.float32(intercept)
-
-    def number_type(self) -> np.dtype:
-        """Return the type of the stored numbers."""
-        name = self.choice("number format", list(_NUMBER_FORMATS), "unsigned integer")
-        kind, usual = _NUMBER_FORMATS[name], {"short float": 4, "long float": 8}.get(name)
-        size = self.count("number of bytes per pixel", usual)
-        if size not in _BYTES[kind]:
-            raise InputError(
-                f"'number of bytes per pixel' is {size}, but a {name} has one of {_BYTES[kind]}."
-            )
-        order = "imagedata byte order" if size > 1 else ""
-        if "number format" not in self:
-            self.notices.append("The header has no number format: unsigned integers are assumed.")
-        if order and order not in self:
-            self.notices.append("The header has no byte order: big-endian is assumed.")
-        little = self.choice(order, ["littleendian", "bigendian"], "bigendian") == "littleendian"
-        return np.dtype(f"{'<' if little else '>'}{kind}{size}")
-
-    def data_file(self) -> Path:
-        """Find the data, even if the header came from another folder or from Windows."""
-        name = self.text("name of data file")
-        bare, folder = PureWindowsPath(name).name, self.path.parent
-        near = [folder / bare] if PureWindowsPath(name).root else []
-        in_any_case = [each for each in folder.iterdir() if each.name.lower() == bare.lower()]
-        for file in (*near, folder / name.replace("\\", "/"), folder / bare, *in_any_case):
-            if file.is_file():
-                return file
-        raise InputError(
-            f"The data file {name!r} is missing. Put it beside the header, or correct "
-            "'name of data file'."
-        )
 
 
 def pick(key: str, value: str, choices: Sequence[str]) -> str:

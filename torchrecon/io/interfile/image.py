@@ -11,6 +11,7 @@ from torchrecon.io.applied import statuses
 from torchrecon.io.files import reading
 from torchrecon.io.images.axes import GATED
 from torchrecon.io.interfile import simind
+from torchrecon.io.interfile.data import read_data
 from torchrecon.io.interfile.dialects import slice_spacing
 from torchrecon.io.interfile.header import Header
 from torchrecon.io.interfile.image_place import place_fields
@@ -62,7 +63,7 @@ def _image(header: Header, origin: float) -> Volume:
     frames, gates = frames_of(header), gates_of(header)
     images = frames if "matrix size [4]" in header else frames * gates
     plane = header.count("matrix size [2]"), header.count("matrix size [1]")
-    data = header.read((images, _slices(header, images), *plane))
+    data = read_data(header, (images, _slices(header, images), *plane))
     spacing = np.array(_spacing(header))
     data = np.ascontiguousarray(np.flip(data, tuple(np.flatnonzero(spacing < 0) + 1)))
     times = time_fields(header, frames, origin)

@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 
 from torchrecon.geometry.patient import GANTRY_AXES
+from torchrecon.io.interfile.acquisition import patient_position
 from torchrecon.io.interfile.header import Header
-from torchrecon.io.interfile.reading import note_position
+from torchrecon.io.interfile.stated import note_position
 from torchrecon.io.volume import centred_affine
 
-_ENDS = {"headin": "HF", "feetin": "FF"}
-_SIDES = {"supine": "S", "prone": "P", "right": "DR", "left": "DL"}
 _NOT_APPLIED = (
     "start horizontal bed position (mm)",
     "start vertical bed position (mm)",
@@ -28,8 +27,7 @@ def place_fields(header: Header, shape: tuple[int, ...], spacing: np.ndarray) ->
     axes = GANTRY_AXES[position] if position else "LPS"
     if position is None:
         note_position(header)
-        side = _SIDES.get(header.word("patient rotation"))
-        position = _ENDS[stated] + side if stated in _ENDS and side else None
+        position = patient_position(header)
     if unused := [f"'{key}'" for key in _NOT_APPLIED if header.number(key, 0)]:
         header.notices.append(f"The image is placed in the gantry without {', '.join(unused)}.")
     cosines = header.numbers("image orientation") if "image orientation" in header else None

@@ -82,6 +82,11 @@ def listed_corrections(header: Header) -> dict[str, bool | None]:
     return found
 
 
+def has_decay_mode(header: Header) -> bool:
+    """Tell whether 'decay correction' says that one was made."""
+    return header.word("decay correction") not in ("", "none", "no", "n")
+
+
 def _frame_times(header: Header, frames: int) -> tuple[np.ndarray | None, np.ndarray | None]:
     times = header.frame_times(frames)
     duration = times.get("frame_duration", _each(header, "image duration (sec)", frames))
@@ -123,7 +128,7 @@ def _decay_state(
 ) -> tuple[bool | None, float | None]:
     """Return whether the image is corrected, and to when: by default, to the study's start."""
     mode = header.word("decay correction")
-    corrected = mode not in ("none", "no", "n") if mode else listed_corrections(header)["decay"]
+    corrected = has_decay_mode(header) if mode else listed_corrections(header)["decay"]
     if not corrected:
         return corrected, None
     if mode == "frame" and start is not None and len(start) == 1:

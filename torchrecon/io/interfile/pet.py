@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchrecon.errors import InputError
+from torchrecon.io.interfile.data import read_data
 from torchrecon.io.interfile.header import Header
 from torchrecon.io.interfile.stated import corrected_for
 
@@ -28,7 +29,7 @@ def pet_fields(header: Header) -> dict[str, Any]:
     """Return the fields of a `Study`."""
     sizes = _stored_axes(header)
     frames = header.count("number of time frames", 1)
-    stored = header.read((frames, *sizes.values()))
+    stored = read_data(header, (frames, *sizes.values()))
     order = [1 + list(sizes).index(name) for name in ("slices", "views", "bins")]
     counts = stored.transpose(0, *order)
     fields: dict[str, Any] = {

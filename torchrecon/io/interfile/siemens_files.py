@@ -12,6 +12,7 @@ from torchrecon.errors import InputError
 from torchrecon.io.arrays.containers import format_of
 from torchrecon.io.arrays.raw import read_raw
 from torchrecon.io.files import first_bytes, suffix_of
+from torchrecon.io.interfile.data import data_file, number_type
 from torchrecon.io.interfile.header import Header
 
 _KIND_OF_DATA = {".l": "list mode", ".n": "normalisation", ".s": None, ".bf": None}
@@ -30,7 +31,7 @@ class SiemensFile:
 
     def read(self, shape: Sequence[int], start: int) -> np.ndarray:
         """Return an array of the header's number type, from `start` bytes into the data."""
-        kind = self.header.number_type()
+        kind = number_type(self.header)
         if (end := start + math.prod(shape) * kind.itemsize) > self.size:
             raise InputError(
                 f"The data have {self.size:,} bytes, but the header describes {end:,}: "
@@ -144,7 +145,7 @@ def _namesakes(path: Path) -> list[Path]:
 def _data_of(header: Header) -> Path:
     """Return the file that a header names, or else the one that was renamed with it."""
     try:
-        return header.data_file()
+        return data_file(header)
     except InputError:
         renamed = header.path.with_suffix("")
         if suffix_of(renamed) not in _KIND_OF_DATA or not renamed.is_file():

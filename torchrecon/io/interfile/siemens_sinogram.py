@@ -9,6 +9,7 @@ import numpy as np
 from torchrecon.errors import InputError
 from torchrecon.geometry import SinogramLayout
 from torchrecon.io.arrays.containers import format_of
+from torchrecon.io.interfile.data import number_type
 from torchrecon.io.interfile.header import Header
 from torchrecon.io.interfile.pet import AXES, is_arc_corrected
 from torchrecon.io.interfile.siemens_files import SiemensFile, open_siemens, siemens_header
@@ -103,7 +104,7 @@ def _block(
     source: SiemensFile, layout: SinogramLayout, kind: str, offsets: dict[str, int]
 ) -> np.ndarray:
     """Return one kind of data as one frame. Randoms may come without time bins."""
-    start, itemsize = offsets[kind], source.header.number_type().itemsize
+    start, itemsize = offsets[kind], number_type(source.header).itemsize
     room = min((each for each in offsets.values() if each > start), default=source.size) - start
     is_plain = kind == "randoms" and room < math.prod(layout.shape) * itemsize
     shape = layout.shape[-3:] if is_plain and len(offsets) > 1 else layout.shape

@@ -9,6 +9,7 @@ import numpy as np
 
 from torchrecon.errors import InputError
 from torchrecon.io.files import naming, reading
+from torchrecon.io.interfile.data import read_data
 from torchrecon.io.interfile.header import Header
 from torchrecon.io.tables.number_lists import read_numbers
 from torchrecon.io.volume import Volume
@@ -90,7 +91,8 @@ def read_map(header: Header) -> Volume:
     keys = header.with_comments()
     counts = "matrix size [3]", "number of slices", "total number of images"
     slices = keys.count(next((key for key in counts if key in keys), "number of projections"))
-    data = header.read((1, slices, keys.count("matrix size [2]"), keys.count("matrix size [1]")))[0]
+    plane = keys.count("matrix size [2]"), keys.count("matrix size [1]")
+    data = read_data(header, (1, slices, *plane))[0]
     width = keys.number("scaling factor (mm/pixel) [1]")
     height = keys.number("scaling factor (mm/pixel) [2]", width)
     thickness = keys.number("CT spacing between slices", 0) or abs(height)

@@ -9,7 +9,7 @@ import torch
 from torchrecon.geometry import SinogramLayout
 from torchrecon.io.interfile.acquisition import acquisition_fields
 from torchrecon.io.interfile.header import Header
-from torchrecon.io.interfile.image_times import listed_corrections
+from torchrecon.io.interfile.image_times import has_decay_mode, listed_corrections
 from torchrecon.io.interfile.stated import corrected_for
 
 # Fewer lines with counts than this say nothing of the gaps.
@@ -22,7 +22,7 @@ def sinogram_fields(
     """Return the fields of a `Study`. With `net`, the randoms have been subtracted."""
     layout = _with_real_gaps(header, layout, counts)
     done, listed = listed_corrections(header), header.word("applied corrections")
-    decayed = bool(done["decay"]) or header.word("decay correction") not in ("", "none", "no")
+    decayed = bool(done["decay"]) or has_decay_mode(header)
     fields = {"counts": counts, "layout": layout, **header.frame_times(len(counts))}
     fields |= acquisition_fields(header, decay_corrected=decayed)
     if decayed:

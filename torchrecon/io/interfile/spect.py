@@ -8,6 +8,7 @@ from torchrecon.errors import InputError
 from torchrecon.io.energy_windows import EnergyWindow, choose_window, energy_fields
 from torchrecon.io.frame_order import FrameOrder
 from torchrecon.io.interfile import simind
+from torchrecon.io.interfile.data import read_data
 from torchrecon.io.interfile.dialects import is_gate, is_simind, is_stir, starts_at_the_head
 from torchrecon.io.interfile.header import Header
 from torchrecon.io.interfile.spect_orbit import check_centre, view_degrees, view_radii
@@ -28,7 +29,7 @@ def spect_fields(header: Header, energy_window: int | None) -> dict[str, Any]:
     windows = header.count("number of energy windows", 1)
     heads, views = _heads_and_views(header, windows)
     plane = header.count("matrix size [2]"), header.count("matrix size [1]")
-    data = header.read((1, windows * heads * views, *plane)).reshape(windows, -1, *plane)
+    data = read_data(header, (1, windows * heads * views, *plane)).reshape(windows, -1, *plane)
     order = _frame_order(header, data, energy_window)
     data, degrees = order.turn(data), view_degrees(header, heads, views)
     check_centre(header)

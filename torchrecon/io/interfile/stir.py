@@ -10,6 +10,7 @@ import numpy as np
 from torchrecon.errors import InputError
 from torchrecon.geometry import RingScanner, SinogramLayout
 from torchrecon.io.interfile.acquisition import stated_number
+from torchrecon.io.interfile.data import read_data
 from torchrecon.io.interfile.header import Header
 from torchrecon.io.interfile.pet import axis_keys, is_arc_corrected, note_unstated_arc
 from torchrecon.io.interfile.siemens_layout import known_scanner, mashing_of
@@ -33,7 +34,7 @@ def stir_fields(header: Header) -> dict[str, Any]:
     """Return the fields of a `Study`. The segments keep their stored order."""
     layout = stir_layout(header)
     frames = header.count("number of time frames", 1)
-    stored = header.read((frames, 1, math.prod(layout.shape)))
+    stored = read_data(header, (frames, 1, math.prod(layout.shape)))
     counts = stored.reshape(-1, *layout.shape[-3:])
     if list(axis_keys(header))[-2] == "slices":
         _put_planes_first(counts, layout)

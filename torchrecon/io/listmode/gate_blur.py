@@ -9,6 +9,7 @@ from torchrecon.io.listmode.gate_trees import POSITION, Branches
 from torchrecon.kernels.lines import MM_PER_PS
 from torchrecon.operators.transforms.blur import FWHM_PER_SIGMA
 from torchrecon.physics.conversion import as_number
+from torchrecon.physics.hounsfield import ANNIHILATION_KEV
 
 SOURCE = "sourcePosX", "sourcePosY", "sourcePosZ"
 SCATTERINGS = "comptonPhantom", "RayleighPhantom"
@@ -17,7 +18,7 @@ PS_PER_S, KEV_PER_MEV = 1e12, 1e3
 _FWHM_PER_MEDIAN = FWHM_PER_SIGMA / 0.6745  # of a Gaussian's absolute values
 # In ps. The depth of interaction alone spreads times by nearly this much.
 _UNBLURRED = 100.0
-_FEWEST_EVENTS, _PHOTON_KEV = 100, 511.0
+_FEWEST_EVENTS = 100
 
 
 def flight_times(branches: Branches) -> np.ndarray:
@@ -65,12 +66,12 @@ def energy_fields(sample: Branches, notices: list[str]) -> dict[str, Any]:
         return {}
     energies = KEV_PER_MEV * sample["energy"].astype(float)
     # Only blur lifts an energy above the photon's own.
-    above = energies[energies > _PHOTON_KEV + 0.5] - _PHOTON_KEV
-    share = _FWHM_PER_MEDIAN * np.median(above) / _PHOTON_KEV if len(above) else 0.0
+    above = energies[energies > ANNIHILATION_KEV + 0.5] - ANNIHILATION_KEV
+    share = _FWHM_PER_MEDIAN * np.median(above) / ANNIHILATION_KEV if len(above) else 0.0
     resolution = round(float(np.clip(share, 0.01, 0.5)), 3)
     # The window is at least as wide as the events show, and holds an unblurred peak whole.
-    low = min(math.floor(energies.min()), _PHOTON_KEV - 10)
-    high = max(math.ceil(energies.max()), _PHOTON_KEV + 10)
+    low = min(math.floor(energies.min()), ANNIHILATION_KEV - 10)
+    high = max(math.ceil(energies.max()), ANNIHILATION_KEV + 10)
     notices.append(f"No energy_range was given: the events show {low:g} to {high:g} keV.")
     notices.append(f"No energy_resolution was given: the events show {resolution:g}.")
     return {"energy_range": (low, high), "energy_resolution": resolution}

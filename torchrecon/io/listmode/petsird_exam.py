@@ -10,7 +10,7 @@ import numpy as np
 from torchrecon.geometry.patient import GANTRY_AXES
 from torchrecon.io.decay import half_life_of
 from torchrecon.io.exam import Exam
-from torchrecon.io.wall_clock import injection_of, seconds_of, time_zero_notice
+from torchrecon.io.wall_clock import injection_of, seconds_of, time_zero_notice, wait_since
 
 _NS_PER_S = 1e9
 _USUAL_POSITION = "", "recumbent", "supine", "headfirst"
@@ -37,8 +37,7 @@ def exam_fields(header: Any, notices: list[str]) -> dict[str, Any]:
     if tracers:
         began = _seconds(exam.start_of_acquisition)
         stated = _seconds(tracers[0].radiopharmaceutical_start_date_time)
-        if not math.isnan(began):
-            wait = began - (injection_of(stated, began, math.inf, half_life, notices) or math.nan)
+        wait = wait_since(stated, began, half_life, notices)
     notices.append(time_zero_notice(wait, corrects_decay=half_life is not None))
     return {"half_life": half_life, "patient_position": _patient_axes(exam, notices)}
 

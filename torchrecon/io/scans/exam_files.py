@@ -1,7 +1,6 @@
 """The examination, as the headers of a scan and of its DICOM companions give it."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from torchrecon.errors import InputError
 from torchrecon.io.arrays.containers import format_of
+from torchrecon.io.dicom.leniency import lenient
 from torchrecon.io.exam import Exam
 from torchrecon.io.files import parsing, reading
 from torchrecon.io.interfile.acquisition import stated_number
@@ -46,12 +46,12 @@ def identity_in(path: Path, frame: str | None = None) -> dict[str, str]:
 
 
 def dose_in(path: Path) -> float | None:
-    """Return the injected activity in Bq of a DICOM PET file or folder; None for any other."""
+    """Return the injected activity in Bq of a DICOM file or folder; None for any other."""
     with reading(path) as found:
         if not found.is_dir() and format_of(found) != "dicom":
             return None
         with parsing():
-            doses = (plane.number("RadionuclideTotalDose") for plane in _planes(found, "Modality"))
+            doses = (plane.dose() for plane in _planes(found, "Modality"))
             return next((dose for dose in doses if dose > 0), None)
 
 
@@ -59,8 +59,7 @@ def _first_plane(path: Path, frame: str | None = None) -> "Plane | None":
     """Return the first header, after a check that a folder is one patient's."""
     if not path.is_dir() and format_of(path) != "dicom":
         return None
-    with warnings.catch_warnings(), parsing():
-        warnings.filterwarnings("ignore", module="pydicom")  # scanners bend the rules for names
+    with lenient(), parsing():
         identities = {plane: plane.identity() for plane in _planes(path)}
     if (patients := len({each.get("PatientID") for each in identities.values()})) > 1:
         raise InputError(f"There are {patients} patients here. Give one file of the right one.")
@@ -78,20 +77,18 @@ def _planes(path: Path, having: str = "StudyInstanceUID") -> "Iterator[Plane]":
 
 def _of_camera(plane: "Plane", study: Study) -> Exam:
     """The first frame starts with the acquisition, whatever `frame_start` calls that time."""
-    first, began = float(study.frame_start[0]), plane.clock("Acquisition")
-    began = plane.clock("Series") if math.isnan(began) else began
+    first, began = float(study.frame_start[0]), plane.began()
     stated = plane.clock("RadiopharmaceuticalStart")
     injection = _injection(stated, began, first, study)
     if injection and injection > 0 and min(stated, began) < DAY:
         injection = near(injection, 0.0)  # frame_start has the days that the file lacks
     codes = plane.get("RadionuclideCodeSequence", [])
-    dose = plane.number("RadionuclideTotalDose")
+    dose = plane.dose()
     return Exam(
         identity=plane.identity(),
         time_zero=_earlier(began, first),
         injection=injection,
-        # NM has it in MBq, but some cameras follow PET and write Bq.
-        dose=dose * (1e6 if dose < 1e5 else 1) if dose > 0 else None,
+        dose=dose if dose > 0 else None,
         tracer=plane.get("Radiopharmaceutical"),
         radionuclide=codes[0].get("CodeMeaning") if codes else None,
         manufacturer=plane.get("Manufacturer"),

@@ -1,14 +1,14 @@
 """The fields of a study, found among the variables of a scan file."""
 
+import math
+from contextlib import suppress
 from dataclasses import fields
 from difflib import get_close_matches
+from pathlib import Path
 from typing import Any
 
 from torchrecon.errors import InputError
-from torchrecon.io.arrays.containers import (
-    find_variable,
-    require_variable,
-)
+from torchrecon.io.arrays.containers import find_variable, require_variable
 from torchrecon.io.arrays.variables import Variables, check_version, describe
 from torchrecon.io.scans.objects import take_objects
 from torchrecon.io.scans.regridding import GRID_FIELDS
@@ -17,7 +17,8 @@ from torchrecon.physics.kinds.outdated import FRAME_FIELDS
 
 SCAN_VERSION = 3
 FIELDS = tuple(each.name for each in fields(Study) if each.init)
-# Version 1 ends at notices. In a file of its kinds, a variable with a later name may mean anything.
+# Version 1 ends at notices. In a file of its kinds, a variable with a later name may mean anything:
+# a half_life may be in minutes, or be in the factors already.
 FIRST_FIELDS = FIELDS[: FIELDS.index("notices") + 1]
 TEXT_FIELDS: tuple[str, ...] = ("modality", "units", "notices", "precorrected")
 TEXT_FIELDS += ("frame_of_reference", "scatter_method", "corrected_for", "scanner")
@@ -25,6 +26,7 @@ TEXT_FIELDS += ("patient_position",)
 # What a user may give. A CT is no field of a study, which holds the mu_map that is made of it.
 GIVEN_FIELDS = (*FIELDS, "ct", "ct_kvp")
 BOOKKEEPING = ("format", "format_version", "written_by")
+_LONGEST_TEXT = 10_000
 
 
 def fields_of(variables: Variables, renamed: dict[str, str], skipped: set[str]) -> dict[str, Any]:
@@ -62,6 +64,21 @@ def fields_of(variables: Variables, renamed: dict[str, str], skipped: set[str]) 
         scan["system_order"] = "C"  # however the matrix was first given
         scan |= {name: value for name, value in objects.items() if name not in skipped}
     return {**scan, "notices": [*str(scan.get("notices", "")).splitlines(), *notices]}
+
+
+def names_a_variable(field: str, value: Any, variables: Variables) -> bool:
+    """Tell whether the value given for a field is the name of one of the file's variables.
+
+    For a field of text, that variable must hold text: `units=counts` means the word itself.
+    """
+    if not isinstance(value, str):
+        return False
+    if field not in TEXT_FIELDS:
+        return not Path(value).is_file() and find_variable(variables, value) is not None
+    with suppress(InputError):
+        if value in variables and math.prod(variables[value].shape) <= _LONGEST_TEXT:
+            return isinstance(variables[value].read(value), str)
+    return False
 
 
 def _has(variables: Variables, name: str) -> bool:
@@ -106,7 +123,9 @@ def _only_array(variables: Variables) -> str:
 
 def _unused_notice(unused: list[str], missing: list[str]) -> str:
     notice = f"Not used: {', '.join(unused[:12])}{', ...' if unused[12:] else ''}."
-    for path in unused:
+    if options := [f"study.{_leaf(path)}={path}" for path in unused if _leaf(path) in missing]:
+        notice += f" Some are read only if you name them: {' '.join(options)}."
+    for path in (each for each in unused if _leaf(each) not in missing):
         alias = {"randoms": "background", "scatter": "background", "theta": "angles"}
         word = alias.get(_leaf(path), _leaf(path))
         if close := get_close_matches(word, missing, n=1, cutoff=0.75):

@@ -13,6 +13,7 @@ from torchrecon.io.interfile.dialects import is_simind, starts_at_the_head
 from torchrecon.io.interfile.header import Header
 from torchrecon.io.volume import Volume
 from torchrecon.physics.conversion import as_length
+from torchrecon.physics.hounsfield import ANNIHILATION_KEV
 
 
 def suited_to_scan(name: str, image: Volume, source: str | Path, scan: dict[str, Any]) -> Volume:
@@ -39,4 +40,4 @@ def _energy(scan: dict[str, Any]) -> float | None:
         return as_length("photopeak", scan["photopeak"])
     if scan.get("energy_range") is not None:
         return float(np.mean(np.asarray(scan["energy_range"])))
-    return None if str(scan.get("modality")).lower() == "spect" else 511.0
+    return None if str(scan.get("modality")).lower() == "spect" else ANNIHILATION_KEV

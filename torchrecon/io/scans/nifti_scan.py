@@ -9,15 +9,12 @@ import numpy as np
 
 from torchrecon.errors import InputError
 from torchrecon.io.files import parsing, reading
-from torchrecon.io.images.nifti import check_size
+from torchrecon.io.images.nifti import MM_PER_UNIT, check_size
 from torchrecon.io.scans.axes import axis_names
 from torchrecon.io.tables.sidecar import find_sidecar
-from torchrecon.io.tables.sidecar_times import (
-    declared_frames,
-)
+from torchrecon.io.tables.sidecar_times import declared_frames
 
 _SPACINGS = {"bins": "bin_size", "rows": "row_size", "slices": "slice_thickness"}
-_MM = {"meter": 1000.0, "micron": 0.001}
 _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
 
 
@@ -49,7 +46,8 @@ def read_nifti_scan(
     counts = counts.reshape(counts.shape + (1,) * (len(names) - counts.ndim))
     space, time = header.get_xyzt_units()
     steps = dict(zip(names[:3], header.get_zooms(), strict=False))
-    sizes = {_SPACINGS[k]: float(v) * _MM.get(space, 1) for k, v in steps.items() if k in _SPACINGS}
+    scale = MM_PER_UNIT.get(space, 1)
+    sizes = {_SPACINGS[k]: float(v) * scale for k, v in steps.items() if k in _SPACINGS}
     # A writer that is told nothing puts 1 for every step.
     fields: dict[str, Any] = sizes if set(sizes.values()) - {0, 1} else {}
     if names[-1] == "frames":

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchrecon.errors import InputError, check_choice
-from torchrecon.io.arrays.containers import find_variable, format_of, is_container, open_variables
+from torchrecon.io.arrays.containers import format_of, is_container, open_variables
 from torchrecon.io.arrays.hdf5 import as_numpy, write_hdf5
 from torchrecon.io.arrays.raw import read_raw, refuse_swapped_bytes
 from torchrecon.io.arrays.system_matrix import matrix_parts, with_sparse_matrices
@@ -20,7 +20,13 @@ from torchrecon.io.scans.assembly import SPACINGS, assemble
 from torchrecon.io.scans.camera_files import as_asked, is_camera_file, read_camera_file
 from torchrecon.io.scans.companions import follow_counts
 from torchrecon.io.scans.field_files import read_field
-from torchrecon.io.scans.fields import GIVEN_FIELDS, TEXT_FIELDS, fields_of, version_of
+from torchrecon.io.scans.fields import (
+    GIVEN_FIELDS,
+    TEXT_FIELDS,
+    fields_of,
+    names_a_variable,
+    version_of,
+)
 from torchrecon.io.scans.interfile_images import suited_to_scan
 from torchrecon.io.scans.layouts import follow_layout
 from torchrecon.io.scans.nifti_scan import read_nifti_scan
@@ -102,7 +108,7 @@ def override(study: Study, **options: Any) -> Study:
     scan["notices"] = list(study.parts.lasting(study.notices))
     given = {name: options[name] for name in options if name in GIVEN_FIELDS}
     overrides = _read_overrides(follow_layout(given, scan), scan)
-    return assemble(
+    study = assemble(
         scan,
         overrides,
         None,
@@ -111,6 +117,8 @@ def override(study: Study, **options: Any) -> Study:
         options.get("system_order"),
         options.get("dtype", study.data.like.dtype),
     )
+    sign = options.get("tof_sign", 1)
+    return study if sign == 1 else with_tof_sign(study, sign)
 
 
 def save(study: Study, path: str | Path) -> None:
@@ -175,14 +183,7 @@ def _read(
         return {**scan, "notices": list(scan.get("notices", ()))}, overrides
     with open_variables(file) as listed:
         variables = with_sparse_matrices(listed)
-        renamed = {
-            name: value
-            for name, value in overrides.items()
-            if isinstance(value, str)
-            and name not in TEXT_FIELDS
-            and not Path(value).is_file()
-            and find_variable(variables, value)
-        }
+        renamed = {k: v for k, v in overrides.items() if names_a_variable(k, v, variables)}
         rest = {name: value for name, value in overrides.items() if name not in renamed}
         renamed |= {} if variable is None else {"counts": variable}
         skipped = rest.keys() - {"precorrected"}

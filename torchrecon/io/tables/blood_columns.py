@@ -10,7 +10,7 @@ from torchrecon.io.tables.frame_files import DURATION, END, START
 from torchrecon.io.tables.headings import Column
 from torchrecon.io.tables.sidecar import Sidecar
 from torchrecon.io.tables.table import Table
-from torchrecon.io.units import is_time, is_unit
+from torchrecon.io.units import is_unit, is_unit_of_values
 
 TIME = ("time", "blood_time", "sample_time", "t", "times", "abss")
 ROLES = {
@@ -94,7 +94,7 @@ def _role_by_unit(table: Table, role: str, column: Column, sidecar: Sidecar, alo
     """A column with a unit of activity is no fraction, and one in % is no activity."""
     unit = unit_of(role, column, sidecar) or ""
     is_fraction = unit.lower() in _FRACTION_UNITS
-    is_activity = is_unit(unit) and not is_time(unit) and not is_fraction
+    is_activity = is_unit_of_values(unit) and not is_fraction
     is_activity &= unit.lower().replace(".", "") != "au"
     if role == "parent":
         whole_file = alone and is_unit(sidecar.units or "") and not unit

@@ -9,9 +9,7 @@ from torchrecon.io.tables.blood_columns import ACTIVITIES
 from torchrecon.io.tables.headings import as_key
 from torchrecon.io.tables.recording import Recording
 from torchrecon.io.tables.sidecar import find_sidecar
-from torchrecon.io.tables.sidecar_times import (
-    declared_half_life,
-)
+from torchrecon.io.tables.sidecar_times import declared_half_life
 
 _AVAILABLE = {
     "PlasmaAvail": ("plasma", "parent_plasma"),

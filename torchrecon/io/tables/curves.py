@@ -32,7 +32,7 @@ from torchrecon.io.tables.selection import (
 )
 from torchrecon.io.tables.sidecar import Sidecar, find_sidecar
 from torchrecon.io.tables.table import NoHeader, Table, read_table
-from torchrecon.io.units import activity_factor, is_concentration, is_time, is_unit, same_unit
+from torchrecon.io.units import activity_factor, is_concentration, is_unit_of_values, same_unit
 from torchrecon.kinetics.frames import Frames
 
 _WEIGHTS = ("weight", "weights", "frame_weight")
@@ -185,8 +185,7 @@ def _is_bookkeeping(table: Table, column: Column, cells: list[str]) -> bool:
 
 def _has_unit(column: Column) -> bool:
     """Return whether a heading ends in a unit of activity. That of `Insula_S` is no second."""
-    unit = column.unit or ""
-    return is_unit(unit) and not is_time(unit)
+    return is_unit_of_values(column.unit or "")
 
 
 def _unit_of(column: Column, sidecar: Sidecar) -> str | None:

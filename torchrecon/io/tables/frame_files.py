@@ -6,13 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from torchrecon.errors import InputError
-from torchrecon.io.files import naming, user_path
+from torchrecon.io.files import naming, stem_of, user_path
 from torchrecon.io.tables.number_lists import read_numbers
 from torchrecon.io.tables.remarks import as_sidecar
 from torchrecon.io.tables.sidecar import Sidecar, find_sidecar, read_sidecar
-from torchrecon.io.tables.sidecar_times import (
-    declared_frames,
-)
+from torchrecon.io.tables.sidecar_times import declared_frames
 from torchrecon.io.tables.table import Table, read_table
 from torchrecon.io.units import is_concentration
 from torchrecon.kinetics.frames import Frames
@@ -49,7 +47,7 @@ def read_frames(path: str | Path) -> tuple[Frames, tuple[str, ...]]:
 def frames_beside(path: str | Path) -> Path | None:
     """Return the `.sif` or `.acqtimes` file that has a file's name, if there is one."""
     file = user_path(path).absolute()
-    stem = Path(file.name.removesuffix(".gz")).stem
+    stem = stem_of(file)
     names = (stem + each for suffix in (".sif", ".acqtimes") for each in (suffix, suffix.upper()))
     return next((each for each in map(file.with_name, names) if each.is_file()), None)
 

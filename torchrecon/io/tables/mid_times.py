@@ -9,9 +9,7 @@ from torchrecon.io.tables.frame_files import DURATION, END, frames_beside, keep_
 from torchrecon.io.tables.headings import Column
 from torchrecon.io.tables.numerals import parse_all
 from torchrecon.io.tables.sidecar import Sidecar
-from torchrecon.io.tables.sidecar_times import (
-    declared_frames,
-)
+from torchrecon.io.tables.sidecar_times import declared_frames
 from torchrecon.io.tables.table import Table
 from torchrecon.kinetics.frames import Frames, check_ascending
 

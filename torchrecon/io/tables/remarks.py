@@ -7,7 +7,7 @@ from pathlib import Path
 from torchrecon.io.tables.cells import Layout
 from torchrecon.io.tables.headings import as_key
 from torchrecon.io.tables.sidecar import Sidecar
-from torchrecon.io.units import is_time, is_unit
+from torchrecon.io.units import is_time, is_unit_of_values
 
 _REMARK = re.compile(r"[#/%\s]*([A-Za-z_ -]+?)\s*(?::=|[:=])\s*(\S.*)")
 _SPELLINGS = {
@@ -33,7 +33,7 @@ def remarks_in(layout: Layout) -> dict[str, str]:
     """Return the comments that bear on the numbers. Free text under the same names is none."""
     lines = (" ".join(row.cells).strip() for row in layout.rows if row.is_comment)
     pairs = ((remark_key(m[1]), m[2]) for m in map(_REMARK.fullmatch, lines) if m)
-    checks = {"unit": _is_activity, "timeunit": is_time, "halflife": lambda _: False}
+    checks = {"unit": is_unit_of_values, "timeunit": is_time, "halflife": lambda _: False}
     checks["decaycorrection"] = lambda text: text.lower() in ("yes", "no", "true", "false")
     return {key: text for key, text in pairs if key and checks.get(key, bool)(text)}
 
@@ -60,7 +60,3 @@ def clock_notices(remarks: dict[str, str], path: str | Path, first: float) -> li
         f"frame starts at {first:g} s. Its times and its decay correction are taken to count from "
         "the injection: correct them if they count from the scan's start."
     ]
-
-
-def _is_activity(unit: str) -> bool:
-    return is_unit(unit) and not is_time(unit)

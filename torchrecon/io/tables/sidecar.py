@@ -12,7 +12,7 @@ import numpy as np
 
 from torchrecon.errors import InputError
 from torchrecon.io.applied import statuses
-from torchrecon.io.files import user_path
+from torchrecon.io.files import stem_of, user_path
 from torchrecon.io.tables.headings import Column, as_key
 from torchrecon.io.tables.numerals import is_missing, parse_all
 from torchrecon.io.text import read_text
@@ -167,7 +167,7 @@ def find_sidecar(path: str | Path, inherit: str = "pet") -> Sidecar:
 def inherited_files(path: str | Path, inherit: str, extension: str) -> list[Path]:
     """Return the files with this extension that describe a data file, the nearest last."""
     path = user_path(path).absolute()
-    stem = Path(path.name.removesuffix(".gz")).stem.lower()
+    stem = stem_of(path).lower()
     entities = set(stem.split("_"))
     found = []
     for height, folder in enumerate(_bids_folders(path.parent)):

@@ -1,6 +1,5 @@
 """Write a series into a folder."""
 
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 from pydicom.dataset import FileMetaDataset
 from pydicom.uid import ExplicitVRLittleEndian
 
+from torchrecon.io.dicom.leniency import lenient
 from torchrecon.io.dicom.writing.header import new_uid, series_header
 from torchrecon.io.dicom.writing.nm import nm_images
 from torchrecon.io.dicom.writing.pet import pet_images
@@ -25,9 +25,7 @@ def write_dicom(
     """Write an image with frame times into a new folder, and return what the user must be told."""
     notices: list[str] = []
     folder.mkdir()
-    with warnings.catch_warnings():
-        # Names and identifiers are copied as the scanner wrote them, also where it bent the rules.
-        warnings.filterwarnings("ignore", module="pydicom")
+    with lenient():  # names and identifiers are copied as the scanner wrote them
         unit, factor = unit_term(volume, notices)
         stack = Stack.of(volume, factor)
         header = series_header(volume, stack, exam, method, notices)

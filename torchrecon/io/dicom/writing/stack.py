@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from torchrecon.io.images.axes import oriented_volume
+from torchrecon.io.position import LPS_TO_RAS
 from torchrecon.io.volume import Volume
 
 
@@ -37,7 +38,7 @@ class Stack:
         assert volume.frame_start is not None and volume.frame_duration is not None
         reference = volume.decay.reference
         turned = oriented_volume(volume.series.T, volume.grid_affine, [])
-        *steps, origin = (turned.grid_affine[:3] * [[-1], [-1], [1]]).T
+        *steps, origin = (turned.grid_affine[:3] * LPS_TO_RAS[:, None]).T
         return cls(
             turned.data if factor == 1 else turned.data * factor,
             turned.voxel_size,
