@@ -27,7 +27,9 @@ class DenseScan:
         )
         self.composite = self._composite()
         self.level = (self.composite**2).sum(1) / self.composite.sum(1)
-        self.scale = self._scale()
+        self.noise_scale = self._noise_scale()
+        squared_snr = (self.noise_scale * self.level) ** 2
+        self.scale = self.noise_scale / (squared_snr + squared_snr.mean() / 16) ** 0.2
         self.x = cp.Variable((frames, voxels), nonneg=True)
 
     def mean(self, image):
@@ -57,6 +59,10 @@ class DenseScan:
         for _ in range(16):
             ratio = gain * counts / (gain * (self.matrix @ image) + background)
             image = np.maximum(image * (ratio @ self.matrix) / sensitivity, 1e-3 * flat)
+        return self.smoothed(image)
+
+    def smoothed(self, image):
+        """With a FWHM of two pixels."""
         sigma = 2 * self.spacing[-1] / math.sqrt(8 * math.log(2)) / self.spacing
         return gaussian_filter(image.reshape(self.grid), sigma, truncate=6).ravel()
 
@@ -64,12 +70,11 @@ class DenseScan:
         image, trues = self.smooth_sum(), (self.counts - self.background).sum(1)
         return np.outer(trues / (self.gain @ self.matrix @ image), image)
 
-    def _scale(self):
+    def _noise_scale(self):
         shadow = self.matrix @ self.composite.sum(0) / self.composite.sum()
         plane = self.matrix.reshape(-1, *self.grid)
         spots = [[int(share * size) for size in self.grid[-2:]] for share in (0.37, 0.5, 0.58)]
         entries = np.array([plane[..., row, col] for row, col in spots])
         mean_count = (self.counts @ shadow + shadow.max()) / shadow.sum()
         information = (entries**2).sum() / entries.sum() * (self.gain**2 @ shadow) / mean_count
-        squared_snr = information * self.level**2
-        return np.sqrt(information) / (squared_snr + squared_snr.mean() / 16) ** 0.2
+        return np.sqrt(information)

@@ -90,8 +90,9 @@ def test_air_is_left_out_and_the_body_is_not():
     body[:, 2:7, 3:9] = True
     study.model.is_volume, study.model.mu_map = True, body
     study.model.constant("body", lambda: body)
-    _, curvature = NonlocalLowRank(radius=2).adapted(study.model).majorizer(study.truth)
-    assert curvature[:, body].all() and not curvature[..., 12:, :].any()
+    solvers = (create("nonlocal", radius=2, skip_air=on) for on in (True, False))
+    skipped, whole = (each.penalty(study).majorizer(study.truth)[1] for each in solvers)
+    assert skipped[:, body].all() and not skipped[..., 12:, :].any() and whole.all()
 
 
 def test_a_run_that_matches_again_resumes_on_either_side_of_that():
@@ -107,3 +108,14 @@ def test_a_run_that_matches_again_resumes_on_either_side_of_that():
 def test_a_solver_that_cannot_match_again_says_so():
     with pytest.raises(InputError, match="Use SplitBregman"):
         FPPG(NonlocalLowRank(rematch=3))
+
+
+def test_a_run_does_not_converge_before_it_has_matched_again():
+    study, options = tiny_study(), {"tolerance": 0.1, "radius": 2}
+    assert create("nonlocal", **options)(study).state.iteration == 20
+    assert create("nonlocal", rematch=25, **options)(study).state.iteration == 40
+
+
+def test_a_patch_deeper_than_the_scan_shrinks_to_it():
+    deep, flat = (create("nonlocal", iterations=2, slices=n)(tiny_study()).image for n in (3, 1))
+    torch.testing.assert_close(deep, flat)

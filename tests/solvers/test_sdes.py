@@ -4,6 +4,8 @@ import pytest
 import torch
 
 import torchrecon as tr
+from tests.scans import tiny_study
+from tests.solvers.dense import DenseScan
 from tests.support import relative_error, shared_data
 from torchrecon import InputError, Study
 from torchrecon.kinetics import Frames, InputFunction, one_tissue
@@ -148,3 +150,25 @@ def test_the_lesion_of_an_outside_scan_is_a_cluster():
     lesion = study.labels == study.labels[40, 47]
     assert relative_error(result.image, study.truth) <= 0.165
     assert dice(result.labels == result.labels[40, 47], lesion) >= 0.7
+
+
+def test_it_reaches_the_minimiser_of_the_objective_as_the_manual_states_it(monkeypatch):
+    study = tiny_study(frames=4, size=4).replace(blood_time=[0, 10], plasma=[1, 1])
+    dense, ends, rates = DenseScan(study), np.array([0, 1, 3, 6, 10.0])[:, None], np.array([0.1, 1])
+    uptake = 1 + np.diff(np.exp(-rates * ends), axis=0) / (rates * np.diff(ends, axis=0))
+    atoms = dense.noise_scale[:, None] * np.hstack([np.ones((4, 1)), uptake])
+    atoms /= np.linalg.norm(atoms, axis=0)
+    labels, c = np.arange(16) // 8, cvxpy.Variable((3, 16), nonneg=True)
+    step, scaled = np.eye(4, k=1) - np.diag([1, 1, 1, 0]), np.diag(dense.scale) @ dense.x
+    differences = (scaled @ np.kron(*pair).T for pair in ((step, np.eye(4)), (np.eye(4), step)))
+    gradients = cvxpy.vstack([cvxpy.vec(each, "C") for each in differences])
+    expected = dense.minimiser(
+        0.25 * cvxpy.sum(cvxpy.norm(gradients, axis=0))
+        + 150 / 2 * cvxpy.sum_squares(np.diag(dense.noise_scale) @ dense.x - atoms @ c)
+        + 0.1 * cvxpy.sum(c)
+        + 3 / 2 * cvxpy.sum_squares(c - c @ (labels[:, None] == labels) / 8)
+    )
+    monkeypatch.setattr(SDES, "_cluster", lambda *_: torch.from_numpy(labels))
+    solver = SDES(iterations=400, size=2, slowest=6, fastest=60, tolerance=0)
+    assert relative_error(solver(study).image, expected) < 1e-3
+    assert relative_error(MLEM(200)(study).image, expected) > 0.03

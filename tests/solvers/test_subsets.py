@@ -103,3 +103,41 @@ def test_air_is_held_at_zero_only_where_a_map_shows_it(name):
     inside = torch.from_numpy(within(40, 30) > 0)
     assert abs(skipped[:, inside].mean() / whole[:, inside].mean() - 1) < 0.01
     assert study.replace(mu_map=None).model.body is None
+
+
+def cubes_of_unit_images():
+    """Return `(48 voxels, cubes, 2, 2, 2)` less their means, and how many hold a usual voxel."""
+    units = np.pad(np.eye(48).reshape(48, 3, 4, 4), [(0, 0)] + [(1, 1)] * 3, mode="symmetric")
+    cubes = np.lib.stride_tricks.sliding_window_view(units, (2, 2, 2), axis=(1, 2, 3))
+    cubes = cubes.reshape(48, -1, 2, 2, 2)
+    return cubes - cubes.mean((2, 3, 4), keepdims=True), np.median(cubes.sum((1, 2, 3, 4))[:16])
+
+
+def test_tnn_over_slices_reaches_the_minimiser():
+    study = tiny_study(frames=1, size=4, slices=3, counts=[3000.0])
+    scan, (cubes, cover) = DenseScan(study), cubes_of_unit_images()
+    planes = dctn(cubes, axes=2, norm="ortho").reshape(48, -1, 4)
+    a, b, c, d = (scan.x @ planes[..., k] for k in range(4))
+    # The sum of the singular values of a 2 x 2 matrix is the larger of these two lengths.
+    lengths = (cp.norm(cp.vstack([a + sign * d, b - sign * c]), axis=0) for sign in (1, -1))
+    weight = 0.9 * 2 * 2**0.5 / cover * scan.scale[0]
+    expected = scan.minimiser(weight * cp.sum(cp.maximum(*lengths)))
+    options = {"patch": (2, 2), "slices": 2, "rotated": False, "subsets": 3}
+    image = create("tnn", **options, iterations=80, tolerance=0)(study).image
+    assert relative_error(image, expected) < 1e-3
+    assert relative_error(create("mlem", iterations=200)(study).image, expected) > 0.03
+
+
+def test_a_pooled_dynamic_volume_reaches_the_minimiser():
+    study = tiny_study(frames=2, size=4, slices=3, counts=[1000.0, 6000.0])
+    study.model.is_volume = True
+    scan, (cubes, cover) = DenseScan(study), cubes_of_unit_images()
+    total = scan.smoothed(scan.composite.sum(0))
+    emphasis = ((total / np.average(total, weights=total) + 0.1) / 1.1) ** -0.5
+    details = emphasis[:, None] * dctn(cubes, axes=(2, 3, 4), norm="ortho").reshape(48, -1)
+    first, second = scan.scale / np.linalg.norm(scan.scale)
+    constant_and_change = np.array([[first / 2, second / 2], [second, -first]]) * scan.scale
+    expected = scan.minimiser(1.7 / cover * cp.sum(cp.abs(constant_and_change @ scan.x @ details)))
+    solver = create("dct", patch=(2, 2, 2), slices=2, rotated=False, iterations=100, tolerance=0)
+    assert relative_error(solver(study).image, expected) < 1e-3
+    assert relative_error(create("mlem", iterations=200)(study).image, expected) > 0.03

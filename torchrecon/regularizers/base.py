@@ -70,7 +70,7 @@ class Regularizer(Tunable, ABC):
         return self
 
     def within(self, support: Tensor) -> Self:
-        """Return it for images that are 0 outside a mask of the grid. It may then save work."""
+        """Return it for images that are 0 outside a mask, to save work. `adapted` comes after."""
         return self
 
     @property

@@ -44,7 +44,7 @@ class NonlocalLowRank(SmoothRegularizer):
             whatever the frames' noise. False is the penalty of release 0.1.0.
         weight: Multiplies the penalty.
         slices: That a patch spans; the search reaches half as far through them. By default a patch
-            of 3D PET or SPECT is as deep as it is wide and air is left out, and any other has 1.
+            of 3D PET or SPECT is as deep as it is wide, and any other has 1.
         guidance: How much a scan's anatomy counts in the match beside its activity; 0 ignores it.
         rematch: After this many iterations of `SplitBregman`, match again on the current image.
         pooled: As in `PatchDCT`.
@@ -84,6 +84,7 @@ class NonlocalLowRank(SmoothRegularizer):
         self.rematch = None if rematch is None else check_count("rematch", rematch)
         self.pooled = check_flag("pooled", pooled)
         self._guide: Tensor | None = None
+        self._support: Tensor | None = None
         self._groups: PatchGroups | None = None
         self._scale: Tensor | None = None
         self._level: Scalar = 1.0
@@ -100,16 +101,20 @@ class NonlocalLowRank(SmoothRegularizer):
     def looking_at(self, image: Tensor) -> Self:
         return self.replace(_guide=image)
 
+    def within(self, support: Tensor) -> Self:
+        return self.replace(_support=support)
+
     def adapted(self, model: PoissonModel) -> Self:
-        term, body = self, None
+        term = self
         if self.slices is None and model.is_volume:
             as_deep_as_wide = round(self.patch * model.voxel_size[-1] / model.voxel_size[0])
             slices = max(min(as_deep_as_wide, model.composite_image().shape[1]), 1)
-            term, body = self.replace(slices=slices), model.body
+            term = self.replace(slices=slices)
 
-        search = self.patch, self.slices, self.neighbours, self.radius, self.stride
-        key = "groups", search, self.reference, self.guidance, self.keep_mean, Same(self._guide)
-        groups = model.constant(key, lambda: term._match_scan(model, body))
+        search = self.patch, term.slices, self.neighbours, self.radius, self.stride
+        matched_on = self.reference, self.guidance, Same(self._guide), Same(self._support)
+        key = "groups", search, matched_on, self.keep_mean
+        groups = model.constant(key, lambda: term._match_scan(model))
         scale = model.penalty_scale() if self.keep_constant else None
         level = model.signal_level().square().mean().sqrt()
         pools = self.pooled and self.keep_constant
@@ -117,7 +122,7 @@ class NonlocalLowRank(SmoothRegularizer):
         return term.replace(_groups=groups, _scale=scale, _level=level, _emphasis=emphasis)
 
     def gain(self, image: Tensor) -> float:
-        voxels = (self.slices or 1) * self.patch**2
+        voxels = min(self.slices or 1, series_shape(image)[1]) * self.patch**2
         largest_singular_value_of_noise = math.sqrt(voxels) + math.sqrt(self.neighbours)
         mean_cover = self.neighbours * (self.patch / self.stride) ** 2
         return 0.5 * largest_singular_value_of_noise / mean_cover
@@ -156,12 +161,12 @@ class NonlocalLowRank(SmoothRegularizer):
         reference = series.sum(0) if self.reference is None else series[self._frame(series)]
         return self._match(_peak_of_one(reference[None]), image)
 
-    def _match_scan(self, model: PoissonModel, body: Tensor | None) -> PatchGroups:
+    def _match_scan(self, model: PoissonModel) -> PatchGroups:
         series = model.composite_image()
         features = _peak_of_one(self._reference(model).reshape(1, *series_shape(series)[1:]))
         if model.anatomy is not None and self.guidance:
             features = with_anatomy(standardised(features, series.sum(0)), model, self.guidance)
-        return self._match(features, series, (1.0, *model.voxel_size)[-3:], body)
+        return self._match(features, series, (1.0, *model.voxel_size)[-3:])
 
     def _reference(self, model: PoissonModel) -> Tensor:
         series = model.composite_image()
@@ -185,19 +190,14 @@ class NonlocalLowRank(SmoothRegularizer):
         return self.reference
 
     def _match(
-        self,
-        features: Tensor,
-        like: Tensor,
-        voxel_size: Sequence[float] = (1.0, 1.0, 1.0),
-        body: Tensor | None = None,
+        self, features: Tensor, like: Tensor, voxel_size: Sequence[float] = (1.0, 1.0, 1.0)
     ) -> PatchGroups:
         depth, side = self.slices or 1, min(self.patch, *like.shape[-2:])
         # Deep patches cost more, so along the slices their exemplars only touch.
         patch, stride = (depth, side, side), (depth, self.stride, self.stride)
         radius = (depth + 1) // 2 * (depth > 1), self.radius, self.radius
-        matches = match_blocks(
-            features, patch, self.neighbours, radius, stride, voxel_size=voxel_size, body=body
-        )
+        search = patch, self.neighbours, radius, stride
+        matches = match_blocks(features, *search, voxel_size=voxel_size, body=self._support)
         frame = like[0] if like.ndim > 2 else like
         return build_constant(lambda: PatchGroups.of(matches, frame, self.keep_mean))
 

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torchrecon.kernels.devices import number_like
@@ -14,6 +13,7 @@ from torchrecon.kernels.singular_values import (
     to_planes,
 )
 from torchrecon.operators.tunable import Scalar
+from torchrecon.physics.models.scales import safe_root
 
 
 class Norm(ABC):
@@ -53,8 +53,7 @@ class L21Norm(Norm):
     axis: int
 
     def __call__(self, coefficients: Tensor) -> Tensor:
-        squares = coefficients.square().sum(self.axis)
-        return (torch.where(squares > 0, squares, 1).sqrt() * (squares > 0)).sum()
+        return safe_root(coefficients.square().sum(self.axis)).sum()
 
     def project(self, coefficients: Tensor, radius: Scalar = 1.0) -> Tensor:
         squares = (coefficients / radius).square().sum(self.axis, keepdim=True)

@@ -25,12 +25,11 @@ class TensorStack:
         index: `(tensors, rows, cols)`: the rows of `pixels` that make each matrix.
         pixels: A scipy matrix that gives the pixels to pick from, from those of one slice.
         windows: `(windows, length, frames)`: picks each tensor's frames.
-        keep_mean: Subtract each matrix's mean, so that the norm leaves it free. A tensor
-            says so for each slice.
+        keep_mean: For each slice, 1 to subtract its matrices' means, which the norm leaves free.
     """
 
     def __init__(
-        self, like: Tensor, index: Tensor, pixels: Any, windows: Tensor, keep_mean: bool | Tensor
+        self, like: Tensor, index: Tensor, pixels: Any, windows: Tensor, keep_mean: Tensor
     ) -> None:
         spectrum, weights = half_spectrum(windows.shape[1], like)
         frequencies, parts, _ = spectrum.shape
@@ -46,8 +45,7 @@ class TensorStack:
         owners = torch.arange(parts * len(index)).view(parts, 1, -1).expand(-1, size, -1)
         spread = selection_matrix(owners.flatten().numpy(), parts * len(index))
         self._means = SparseMatrix.from_scipy(spread.T @ gather * (1 / size), like)
-        centred = torch.as_tensor(keep_mean).to(like).reshape(-1, 1, 1)
-        self._centred = centred.expand(self._channels).flatten()
+        self._centred = keep_mean.view(-1, 1, 1).expand(self._channels).flatten()
         self._gather = SparseMatrix.from_scipy(scipy.sparse.hstack([gather, -spread]), like)
 
     def for_scale(self, scale: Tensor | None, share: float = 1.0) -> Self:

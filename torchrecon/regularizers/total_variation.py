@@ -27,9 +27,6 @@ class TotalVariation(DifferenceRegularizer, NormRegularizer):
     def norm(self, image: Tensor) -> Norm:
         return L21Norm(axis=-len(self._gradient(image).output_shape))
 
-    def gain(self, image: Tensor) -> float:
-        return 1.0
-
     def squared_norm_bound(self, image: Tensor) -> float:
         return self._gradient(image).norm_bound() ** 2
 

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from typing import Any
 
@@ -41,7 +41,6 @@ from torchrecon.solvers.penalised.poisson_tv import PoissonTV
 from torchrecon.solvers.penalised.split_bregman import SplitBregman
 
 PET, STATIC_SPECT, DYNAMIC_SPECT = "PET", "static SPECT", "dynamic SPECT"
-USUAL_COPIES = 33
 
 
 def _space_time_tv(
@@ -84,6 +83,23 @@ def _low_rank_and_tv(
 
 
 @dataclass(frozen=True)
+class Copies:
+    """A method's peak memory in copies of the image, as measured with its default options.
+
+    Attributes:
+        of_the_series: Of all the frames. The default is that of a usual solver.
+        in_3d: In place of that for 3D PET, if it differs. It allows for a body with no air.
+        a_subset: What each subset of the views adds to that.
+        of_a_frame: What it needs besides, however many frames there are.
+    """
+
+    of_the_series: int = 33
+    in_3d: int | None = None
+    a_subset: int = 0
+    of_a_frame: int = 0
+
+
+@dataclass(frozen=True)
 class Method:
     """All that the rest of the project knows about a method.
 
@@ -92,10 +108,7 @@ class Method:
         solver, regularizer: Their makers, whose arguments are the method's options.
         takes: The kinds of scan, as `kind_of` names them.
         needs_bins: It holds a value for every bin at once, so events are binned for it.
-        copies: Peak memory in copies of the image series, as measured with the default options.
-        copies_in_3d: In place of that for 3D PET, if it differs. It allows for a body with no air.
-        copies_a_subset: What each subset of the views adds to that.
-        copies_of_a_frame: What it needs besides, however many frames there are.
+        copies: Its peak memory.
     """
 
     description: str
@@ -104,10 +117,7 @@ class Method:
     _: KW_ONLY
     takes: tuple[str, ...] = (PET, STATIC_SPECT, DYNAMIC_SPECT)
     needs_bins: bool = False
-    copies: int = USUAL_COPIES
-    copies_in_3d: int | None = None
-    copies_a_subset: int = 0
-    copies_of_a_frame: int = 0
+    copies: Copies = field(default_factory=Copies)
 
     @property
     def is_for_dynamic_spect(self) -> bool:
@@ -117,18 +127,17 @@ class Method:
 
 _least_squares = partial(Method, needs_bins=True)
 _kinetic = partial(Method, takes=(PET,))
-_factors = partial(Method, takes=(DYNAMIC_SPECT,), copies=8)
+_factors = partial(Method, takes=(DYNAMIC_SPECT,), copies=Copies(8))
 
 REGISTRY = {
-    "fbp": Method("Filtered back-projection: one linear step", FBP, copies=5),
-    "mlem": Method("Maximum-likelihood EM: OSEM without subsets", MLEM, copies=8),
+    "fbp": Method("Filtered back-projection: one linear step", FBP, copies=Copies(5)),
+    "mlem": Method("Maximum-likelihood EM: OSEM without subsets", MLEM, copies=Copies(8)),
     "osem": Method(
         "Ordered-subsets EM: quick, and noisy unless it is filtered",
         OSEM,
-        copies=8,
-        copies_a_subset=3,
+        copies=Copies(8, a_subset=3),
     ),
-    "kem": Method("Kernel EM from composite frames", KEM, copies=44),
+    "kem": Method("Kernel EM from composite frames", KEM, copies=Copies(44)),
     "rdp": Method(
         "Relative difference prior, as in the PETRIC challenge", FPPG, RelativeDifference
     ),
@@ -137,11 +146,10 @@ REGISTRY = {
         "Patch DCT in space and time, for short, noisy frames (Häggström et al.)",
         FPPG,
         PatchDCT,
-        copies=65,
-        copies_in_3d=42,
+        copies=Copies(65, in_3d=42),
     ),
     "tnn": Method(
-        "Patch tensor nuclear norm (Häggström et al.)", FPPG, PatchTNN, copies=55, copies_in_3d=44
+        "Patch tensor nuclear norm (Häggström et al.)", FPPG, PatchTNN, copies=Copies(55, in_3d=44)
     ),
     "ls_tv": _least_squares(
         "Least squares with TV, by alternating directions (Yu et al.)", LSTV, TotalVariation
@@ -155,7 +163,7 @@ REGISTRY = {
         "Least squares with TV, by iterative shrinkage", ISTTV, TotalVariation
     ),
     "pwls": _least_squares(
-        "Weighted least squares with a quadratic penalty", PWLS, Quadratic, copies=17
+        "Weighted least squares with a quadratic penalty", PWLS, Quadratic, copies=Copies(17)
     ),
     "tv_al": _least_squares(
         "Weighted least squares with TV, by augmented Lagrangian", TVAL, TotalVariation
@@ -168,11 +176,10 @@ REGISTRY = {
         "Nonlocal low-rank tensors with TV (Xie et al.)",
         SplitBregman,
         _low_rank_and_tv,
-        copies=115,
-        copies_in_3d=38,
+        copies=Copies(38),
     ),
     "learned": Method(
-        "A trained network that ships with the package", Learned, copies=12, copies_of_a_frame=300
+        "A trained network that ships with the package", Learned, copies=Copies(12, of_a_frame=300)
     ),
     "de": _kinetic("Direct estimation of kinetics; it needs blood or a reference region", DE),
     "sdes": _kinetic(

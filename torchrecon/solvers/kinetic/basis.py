@@ -20,10 +20,11 @@ from torchrecon.solvers.kinetic.blood import blood_and_frames, blood_notices
 from torchrecon.solvers.kinetic.subspace import Subspace
 from torchrecon.solvers.penalised.base import PenalisedSolver, Weight
 from torchrecon.solvers.penalised.penalty import Duals, PrimalDualState
+from torchrecon.solvers.penalised.preconditioner import EPSILON, LEAST_KEPT
 from torchrecon.solvers.result import Result
 
 # These play the parts that they do in `FPPG`.
-_MOMENTUM, _EPSILON, _LEAST_KEPT, _DAMPING = 0.8, 0.01, 0.1, 2.0
+_MOMENTUM, _DAMPING = 0.8, 2.0
 # What a weight of 1 stands for. Splines let more noise through than kinetic curves do.
 _GAINS = {"splines": 3.0, "kinetic": 1.5}
 _FASTEST = 1.0  # 1/min
@@ -40,11 +41,12 @@ class BasisState(PrimalDualState):
 class BasisSolver(PenalisedSolver[BasisState]):
     """Minimises, over the coefficients `c >= 0` of the series `x = curves c`,
 
-        sum(mean - y log mean) + weight sum_j sqrt(sum_t |scale_t (gradient x_t)_j|^2)
+        sum(mean - y log mean) + weight gain sum_j share_j sqrt(sum_t |scale_t (gradient x_t)_j|^2)
 
     `scale` is 1 over each frame's noise, times one number for the scan's counts. The penalty
     thus shrinks a region's contrast by the same share in all frames, and keeps the shape of its
-    curve. The iteration is `FPPG`'s, confined to the basis. A subclass gives the curves.
+    curve. `share` is that of `JointVariation`. The iteration is `FPPG`'s, confined to the basis.
+    A subclass gives the curves and the gain.
     """
 
     regularizer: JointVariation
@@ -76,9 +78,9 @@ class BasisSolver(PenalisedSolver[BasisState]):
         average = space.following(state.image, state.coefficients)
         point = state.lead.lerp(average, _MOMENTUM)
         gradient = space.sensitivity - model.back_project_ratio_in(space.curves, point)
-        activity = torch.maximum(space.series(point), _EPSILON * model.flat_image())
+        activity = torch.maximum(space.series(point), EPSILON * model.flat_image())
         resistance = (1 - _MOMENTUM) * model.sensitivity + _DAMPING * strength * space.scale
-        least = (_LEAST_KEPT - 1) * state.lead + NEGLIGIBLE * point.detach().amax() * (point > 0)
+        least = (LEAST_KEPT - 1) * state.lead + NEGLIGIBLE * point.detach().amax() * (point > 0)
         move = space.descent(gradient + state.duals.pull, safe_ratio(resistance, activity), least)
         lead, duals = state.lead + move, state.duals
         if strength > 0:

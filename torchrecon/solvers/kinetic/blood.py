@@ -22,11 +22,15 @@ _WITHOUT = {
 
 
 def blood_and_frames(study: Study, method: str, least: int = 3) -> tuple[InputFunction, Frames]:
-    """Return the input function and the frames, of which `method` needs the `least` number."""
-    blood = InputFunction.from_study(study)
+    """Return the input function and `frames_to_fit`."""
+    return InputFunction.from_study(study), frames_to_fit(study, method, least)
+
+
+def frames_to_fit(study: Study, method: str, least: int = 3) -> Frames:
+    """Return the frames, or refuse a scan with fewer than the `least` that `method` needs."""
     if len(study.frame_start) < least:
         raise InputError(f"{method} fits kinetics, which needs {least} frames or more. Use dct.")
-    return blood, Frames(study.frame_start, study.frame_duration)
+    return Frames(study.frame_start, study.frame_duration)
 
 
 @torch.no_grad()

@@ -50,8 +50,8 @@ class DE(PenalisedSolver[KineticState]):
 
         sum(mean - y log mean) + weight TV(x) + coupling |x - atoms c|^2 / 2 + sparsity |c|_1
 
-    `x` is in units of each frame's noise in the last three terms, and the atoms have norm 1.
-    An iteration takes a primal-dual step in `x`, then ADMM steps in `c`.
+    TV is scaled as in `PenalisedSolver`. In the coupling, `x` is in units of each frame's noise and
+    the atoms have norm 1. An iteration takes a primal-dual step in `x`, then ADMM steps in `c`.
 
     Args:
         weight, iterations, tolerance: See `PenalisedSolver`.

@@ -9,13 +9,13 @@ from torch.nn.functional import avg_pool2d
 from torchrecon.errors import InputError, check_count, check_positive
 from torchrecon.kernels.devices import moved_like
 from torchrecon.kernels.modes import build_constant
-from torchrecon.kinetics import Frames
 from torchrecon.kinetics.choices import fitted_washout
 from torchrecon.kinetics.dictionary import ReferenceDictionary
 from torchrecon.kinetics.reference import Reference
 from torchrecon.physics.likelihood import safe_ratio
 from torchrecon.physics.study import Study
 from torchrecon.solvers.classical.em import OSEM
+from torchrecon.solvers.kinetic.blood import frames_to_fit
 
 _POOLED = 4  # pixels along each side of the squares that k2' is fitted to
 _WITHOUT = {
@@ -54,11 +54,7 @@ class ReferenceRegion:
         self, study: Study, size: int, slowest: float | None, fastest: float
     ) -> ReferenceDictionary:
         """Return the atoms of the region's curve in a plain OSEM image, which no penalty biases."""
-        if len(study.frame_start) < 3:
-            raise InputError(
-                "Direct estimation fits kinetics, which needs 3 frames or more. Use dct."
-            )
-        inside, frames = self.mask(study), Frames(study.frame_start, study.frame_duration)
+        frames, inside = frames_to_fit(study, "Direct estimation"), self.mask(study)
 
         def build() -> ReferenceDictionary:
             image = OSEM()(study).image

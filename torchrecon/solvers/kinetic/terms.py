@@ -63,9 +63,6 @@ class Tether(SmoothRegularizer):
         super().__init__()
         self.target, self.stiffness = target, stiffness
 
-    def gain(self, image: Tensor) -> float:
-        return 1.0
-
     def value(self, image: Tensor) -> Tensor:
         return torch.sum(self.stiffness * (image - self.target).square()) / 2
 

@@ -43,7 +43,8 @@ class ISTTV(LeastSquaresSolver[PrimalDualState]):
         self.step_size: Scalar = check_positive("step_size", step_size)
 
     def init(self, study: Study) -> PrimalDualState:
-        return self.penalty(study).first_state(self.first_image(study))
+        image = self.first_image(study)
+        return PrimalDualState(image=image, duals=self.penalty(study).zero_duals(image))
 
     def step(self, state: PrimalDualState, study: Study) -> PrimalDualState:
         data = self.data_term(study)

@@ -55,8 +55,9 @@ class Penalty:
         self.box: tuple[slice, ...] = ()
         if support is not None:
             self.box = model.constant(("box", Same(support)), lambda: occupied_box(support))
-        adapted = [term.adapted(model) for term in regularizer.terms] if weight > 0 else []
-        adapted = [term if support is None else term.within(support) for term in adapted]
+        given = regularizer.terms if weight > 0 else ()
+        confined = (term if support is None else term.within(support) for term in given)
+        adapted = [term.adapted(model) for term in confined]
         like = model.composite_image()
         terms = [(weight * term.weight * term.gain(like), term) for term in adapted]
         self.norms = [(each, term) for each, term in terms if isinstance(term, NormRegularizer)]
@@ -83,10 +84,6 @@ class Penalty:
         """Return the duals to start from. `compact` ones are for `dual_step` alone."""
         makers = (term.compact_zero_dual if compact else term.zero_dual for _, term in self.norms)
         return Duals(values=tuple(make(image) for make in makers), pull=torch.zeros_like(image))
-
-    def first_state(self, image: Tensor) -> PrimalDualState:
-        """Return this image with duals of 0."""
-        return PrimalDualState(image=image, duals=self.zero_duals(image))
 
     def begin_overwriting(self, duals: Duals) -> Duals:
         """Switch to steps that write over the large duals, and return a copy of those for them.

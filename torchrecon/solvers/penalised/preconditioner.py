@@ -10,9 +10,9 @@ from torchrecon.solvers.penalised.penalty import Penalty
 from torchrecon.solvers.penalised.subset_gradients import SAFE_STEP
 
 # The preconditioner's floor, as a share of each frame's flat image.
-_EPSILON = 0.01
+EPSILON = 0.01
 # A voxel keeps this share at least. A step straight to 0 could leave counts with a mean of 0.
-_LEAST_KEPT = 0.1
+LEAST_KEPT = 0.1
 # Where the penalty outweighs the counts, a shorter image step buys a longer dual step.
 _DAMPING = 8.0
 
@@ -38,7 +38,7 @@ class Preconditioner:
 
         `of_data` is the data term's gradient, and `curvature` that of the smooth penalties.
         """
-        activity = torch.maximum(point, _EPSILON * self._flat(part))
+        activity = torch.maximum(point, EPSILON * self._flat(part))
         stiffness = part(self._sensitivity) / (SAFE_STEP if self._has_subsets else 1)
         resistance = self._lasting * (stiffness + activity * curvature)
         if not self._has_subsets:
@@ -53,7 +53,7 @@ class Preconditioner:
 
     def lowest(self, part: Part, image: Tensor) -> Tensor:
         """Return the least that each voxel may be after a step."""
-        return _LEAST_KEPT * image + NEGLIGIBLE * self._flat(part)
+        return LEAST_KEPT * image + NEGLIGIBLE * self._flat(part)
 
     def _flat(self, part: Part) -> Tensor:
         return part(self._flat_level) * (part(self._sensitivity) > 0)

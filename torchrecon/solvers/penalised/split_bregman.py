@@ -1,7 +1,6 @@
 """EM with split Bregman penalties: space-time TV, and the nonlocal method of Xie et al."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -15,6 +14,7 @@ from torchrecon.regularizers.base import Regularizer
 from torchrecon.solvers.penalised.base import PenalisedSolver, Weight
 from torchrecon.solvers.penalised.penalty import Penalty
 from torchrecon.solvers.penalised.splitting import SplitState, Splitting
+from torchrecon.solvers.result import Record
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -70,7 +70,7 @@ class SplitBregman(PenalisedSolver[SplitBregmanState]):
     def init(self, study: Study) -> SplitBregmanState:
         image = self.first_image(study)
         multipliers = self.penalty(study).zero_duals(image).values
-        guide = None if self._guide_iteration is None else image
+        guide = image if self._guide_iteration else None
         return SplitBregmanState(image=image, lead=image, multipliers=multipliers, guide=guide)
 
     def step(self, state: SplitBregmanState, study: Study) -> SplitBregmanState:
@@ -94,14 +94,18 @@ class SplitBregman(PenalisedSolver[SplitBregmanState]):
     def objective(self, state: SplitBregmanState, study: Study) -> Tensor:
         return study.model.deviance(state.image) + self._guided_penalty(state, study)(state.image)
 
+    def _converged(self, records: Sequence[Record], updates: int) -> bool:
+        # Until the terms have looked again, it is another objective that the image settles on.
+        is_final = all(each.iteration > self._guide_iteration for each in records[-2:])
+        return is_final and super()._converged(records, updates)
+
     @property
-    def _guide_iteration(self) -> int | None:
-        return min(
-            filter(None, (t.looks_again_after for t in self.regularizer.terms)), default=None
-        )
+    def _guide_iteration(self) -> int:
+        """After how many iterations the terms look again; 0 if none does."""
+        return min(filter(None, (t.looks_again_after for t in self.regularizer.terms)), default=0)
 
     def _guided_penalty(self, state: SplitBregmanState, study: Study) -> Penalty:
-        if state.guide is None or state.iteration < (self._guide_iteration or math.inf):
+        if state.guide is None or state.iteration < self._guide_iteration:
             return self.penalty(study)
         first, *others = (
             term.looking_at(state.guide) if term.looks_again_after else term

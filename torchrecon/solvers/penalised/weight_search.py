@@ -20,10 +20,9 @@ def search_weight(
     The solver's `weight` is doubled or halved from `start` until the held-out score rises on both
     sides, and a parabola through the best three gives the answer.
 
-    Every trial goes on from one first run, for half as
-    many iterations again: at unequal ages, more iterations would pass for a better weight. The
-    full data get the same penalty in units of activity, since a prior does not depend on the
-    count level.
+    Every trial goes on from one first run, for half as many iterations again: at unequal ages,
+    more iterations would pass for a better weight. The full data get the same penalty in units of
+    activity, since a prior does not depend on the count level.
     """
     if not study.data.can_split:
         raise InputError(
