@@ -277,3 +277,15 @@ def test_images_of_other_programs():
     assert {230, 920, 1012} < set(np.unique(brain.data))
     thorax = read_interfile_image(shared_data("stir-thorax/FDG_g1.hv"))
     assert (thorax.data.shape, thorax.voxel_size) == ((15, 155, 155), (6.75, 3.129, 3.129))
+
+
+@pytest.mark.parametrize("body", [SPECT, PET], ids=["spect", "pet"])
+def test_a_half_life_that_is_not_applied_gets_a_notice(tmp_path, body):
+    def is_told(lines, **given):
+        study = load(
+            write(tmp_path, body + "isotope gamma halflife (sec) := 1223\n" + lines), **given
+        )
+        return any("study.half_life=1223" in each for each in study.notices)
+
+    assert is_told("")
+    assert not is_told("decay corrected := Y\n") and not is_told("", half_life=1223)

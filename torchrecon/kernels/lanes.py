@@ -19,7 +19,6 @@ from numba.extending import models, overload, register_jitable, register_model
 LANES = 16
 
 _INT32 = ir.IntType(32)
-_MASK = ir.VectorType(ir.IntType(1), LANES)
 _FUSED = ("contract",)
 
 # Callers leave out an intrinsic's first argument, which numba's own annotations do not say.

@@ -12,7 +12,7 @@ from torchrecon.io.interfile.header import Header
 from torchrecon.io.interfile.pet import pet_fields
 from torchrecon.io.interfile.simind import is_map
 from torchrecon.io.interfile.spect import spect_fields
-from torchrecon.io.interfile.stated import note_counts, note_position
+from torchrecon.io.interfile.stated import note_counts, note_decay, note_position
 from torchrecon.io.interfile.stir import is_3d, stir_fields
 
 
@@ -34,6 +34,7 @@ def read_interfile_scan(path: str | Path, energy_window: int | None = None) -> d
         else:
             fields = pet_fields(header) if kind == "pet" else spect_fields(header, energy_window)
             note_counts(header)
+            note_decay(header)
             if kind == "pet":
                 fields["patient_position"] = noted_position(header)
             else:

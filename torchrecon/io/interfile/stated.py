@@ -1,6 +1,10 @@
 """What the header of a scan says of its counts that is not modelled, and is told instead."""
 
+from contextlib import suppress
+
+from torchrecon.errors import InputError
 from torchrecon.io.interfile.header import Header
+from torchrecon.io.interfile.image_times import half_life_in
 
 _FLAGS = {
     "decay corrected": "decay",
@@ -45,6 +49,16 @@ def note_counts(header: Header) -> None:
         if position := header.number(key, 0):
             header.notices.append(
                 f"'{key}' is {position:g}, but the image is centred on the scanner."
+            )
+
+
+def note_decay(header: Header) -> None:
+    """Add a notice of a half-life. Only 3D PET applies it: other scans' factors may hold decay."""
+    with suppress(InputError):
+        if "decay" not in (corrected_for(header) or "") and (seconds := half_life_in(header)):
+            header.notices.append(
+                f"No half_life was given, and the header's {seconds:g} s is not applied. Unless "
+                f"your factors hold the decay, add study.half_life={seconds:g} to correct for it."
             )
 
 
