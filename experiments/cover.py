@@ -32,7 +32,11 @@ def main(folder: Path) -> None:
         panel.suptitle(title)
         top = volumes["Truth"][level].max()
         for ax, (name, volume) in zip(panel.subplots(1, 3), volumes.items(), strict=True):
+            # The demo's patient lies feet first. As in the report, the right side is on the left.
             ax.imshow(volume[level, :, 5:-5], cmap="magma", vmin=0, vmax=top)
+            ax.invert_xaxis()
+            for x, side in ((0.03, "R"), (0.92, "L")):
+                ax.text(x, 0.92, side, color="white", transform=ax.transAxes)
             ax.set(xticks=[], yticks=[], xlabel=name)
     figure.savefig(PICTURE, dpi=110)
 

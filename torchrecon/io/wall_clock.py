@@ -90,7 +90,7 @@ def time_zero_notice(wait: float, *, corrects_decay: bool) -> str:
         notice += " That is also the time of the injection."
     else:
         notice += (
-            f" The injection was {abs(wait):.0f} s {'earlier' if wait > 0 else 'later'}: give a "
-            f"fit scan_start={wait:.0f}."
+            f" The injection was {abs(wait):.0f} s {'earlier' if wait > 0 else 'later'}. A fit "
+            f"counts from it, but after torchrecon convert it needs scan_start={wait:.0f}."
         )
     return notice
