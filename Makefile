@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-triton lint docs notebooks studies bench
+.PHONY: demo test test-slow test-triton lint docs notebooks studies bench
 
 demo: $(VENV)/.package
 	@$(BIN)/python -m experiments.demo outputs/demo
@@ -13,7 +13,10 @@ demo: $(VENV)/.package
 	@echo "    source $(BIN)/activate"
 
 test: $(VENV)/.dev
-	$(PYTEST)
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(PYTEST) -m slow
 
 # Triton chooses its interpreter when it is imported, so the two files need a process each.
 test-triton: $(VENV)/.dev $(TRITON)/triton

@@ -5,6 +5,8 @@ import pytest
 import torchrecon as tr
 from tests.support import shared_data
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("method", "most_error", "least_ssim"),

@@ -66,6 +66,7 @@ def test_a_saved_state_serves_only_its_own_run(folder, capsys, stop_at_third):
     assert (folder / "out/state.h5").read_bytes() == state
 
 
+@pytest.mark.slow
 def test_a_killed_process_goes_on_from_its_last_state(folder, capsys):
     options = ["scan=scan.npz", "method=mlem", "method.iterations=200"]
     command = [sys.executable, "-m", "torchrecon", "reconstruct", "out=out", "save_every=0"]

@@ -83,6 +83,7 @@ def test_a_call_gets_torchs_own_error_and_a_requeued_job_saves_first(folder):
         assert (folder / error.__name__ / "state.h5").exists()
 
 
+@pytest.mark.slow
 def test_training_keeps_its_last_validation(folder, capsys):
     assert main([*TRAIN.split(), "out=unbroken"]) == 0
     command = [*TRAIN.split(), "out=out", "resume=true"]

@@ -49,6 +49,7 @@ def test_a_sweep_goes_to_the_home_folder(folder, monkeypatch):
     [["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"], ["hydra/launcher=submitit_local"]],
     ids=["joblib", "submitit"],
 )
+@pytest.mark.slow
 def test_launchers_run_jobs_in_other_processes(folder, launcher):
     sweep = ["--multirun", "scan=scan.npz", "method=osem", "method.iterations=0,2", "out=out"]
     command = [sys.executable, "-m", "torchrecon", "reconstruct", *sweep, *launcher]
@@ -85,6 +86,7 @@ def summary_in(folder):
     return table, (folder / "summary.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_sweep_ends_with_a_table_and_a_page_of_all_its_jobs(folder):
     assert reconstruct("--multirun", "method.iterations=1,2,3") == 0
     sweep = "scan=scan.npz,<blink>.npz", "method.iterations=2,5", "overwrite=true"
@@ -101,6 +103,7 @@ def test_a_sweep_ends_with_a_table_and_a_page_of_all_its_jobs(folder):
     assert 'href="./1/report.html"' in page
 
 
+@pytest.mark.slow
 def test_sweeps_of_simulations_and_of_fits_have_summaries_too(folder):
     assert main(["simulate", "--multirun", "scanner.size=12", "seed=1,2", "out=scans"]) == 0
     assert summary_in(folder / "scans")[1].count("<img") == 2

@@ -53,6 +53,7 @@ def apparent_places(ends, tof):
     return ends.mean(0) + 0.15 * tof[:, None] * way
 
 
+@pytest.mark.slow
 def test_water_has_its_activity_and_the_run_says_why():
     result = tr.reconstruct(estimated(), "osem", iterations=3)
     plain = tr.reconstruct(estimated(), "osem", iterations=3, corrections={"scatter": "none"})

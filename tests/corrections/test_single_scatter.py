@@ -74,6 +74,7 @@ def test_the_whole_and_each_plane_have_the_shape_that_stir_gives():
         assert relative_error(own * other.sum() / own.sum(), other) < 0.05
 
 
+@pytest.mark.slow
 def test_simset_body_is_quantitative():
     study = estimate_scatter(tr.load(shared_data("simset-body/scan.npz")))
     kinds = np.bincount(np.load(shared_data("simset-body/answers.npz"))["kind"])

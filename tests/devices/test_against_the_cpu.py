@@ -14,7 +14,7 @@ from torchrecon import kinetics, metrics, segmentation
 from torchrecon.learning import from_scan
 from torchrecon.solvers import create
 
-pytestmark = pytest.mark.parametrize("backend", BACKENDS)
+pytestmark = [pytest.mark.slow, pytest.mark.parametrize("backend", BACKENDS)]
 
 # CUDA has float64, in which any difference from the CPU shows. MPS has float32 alone.
 DTYPES = {"cuda": torch.float64, "mps": torch.float32}

@@ -16,6 +16,8 @@ from torchrecon.physics import bin_events
 from torchrecon.physics.models import chunked
 from torchrecon.solvers import METHODS
 
+pytestmark = pytest.mark.slow
+
 # One scan of each class in `physics.kinds`, and both cameras.
 MODALITIES = {
     "sinogram": "pet",

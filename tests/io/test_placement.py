@@ -151,6 +151,7 @@ def camera_counts(turn, activity, bins=80, rows=24, size=4.0):
     return np.reshape(views, (-1, rows // 2, 2, bins // 2, 2)).sum((2, 4))  # four rays a bin
 
 
+@pytest.mark.slow
 def test_a_clinical_spect_ct_gives_becquerels_in_the_patients_space(tmp_path):
     activity, sensitivity, seconds = 2e5, 90, 20
     primary = sensitivity * seconds * camera_counts(np.radians(np.arange(24) * 15), activity)

@@ -123,6 +123,7 @@ def test_convert_stores_a_scan_that_needs_no_map_or_options(scan, capsys):
     ("name", "prompts", "place"),
     [("point_5", 35844, (4.6, 0, 0)), ("coincidencesLM", 1408, (0, 0, 0))],
 )
+@pytest.mark.slow
 def test_stirs_point_sources_lie_in_their_places(name, prompts, place):
     study = tr.load(shared_data(f"safir/{name}.clm.safir"), max_ring_difference=15)
     assert len(study.events) == prompts

@@ -130,6 +130,7 @@ def test_a_derivative_is_right_or_raises(op, arguments):
                 torch.func.grad(scalar)(x)
 
 
+@pytest.mark.slow
 def test_a_reconstruction_does_not_import_the_compiler():
     script = (
         "import sys, torch, torchrecon as tr;"

@@ -140,6 +140,7 @@ def test_bad_options_are_named(model, options, message):
         fit(model, torch.ones(len(FRAMES)), BLOOD, FRAMES, **options)
 
 
+@pytest.mark.slow
 def test_pbr28_gives_the_published_distribution_volumes():
     """Matheson et al. (2017): delay and blood volume come from the whole brain."""
     tacs = pandas.read_csv(shared_data("pbr28/tacdata.csv"))

@@ -106,6 +106,7 @@ def test_a_cut_file_a_folder_and_nan_weights_are_refused(file):
         load_network(file.parent)
 
 
+@pytest.mark.slow
 def test_loading_does_not_import_lightning(file):
     code = (
         "import sys, torchrecon as tr; tr.learning.load_network(sys.argv[1]); print(*sys.modules)"

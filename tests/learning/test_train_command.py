@@ -48,6 +48,7 @@ def test_training_on_one_scan_does_not_depend_on_its_truth(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_folder_trains_and_a_checkpoint_is_a_start(tmp_path, capsys):
     for seed in range(3):
         tr.save(scan(seed), tmp_path / "scans" / f"{seed}.h5")
@@ -62,6 +63,7 @@ def test_a_folder_trains_and_a_checkpoint_is_a_start(tmp_path, capsys):
     assert "the counts of 3 scans" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_an_earlier_run_is_kept_unless_it_is_resumed_or_replaced(tmp_path, capsys):
     command = ["train", "method=mlem", *TINY, *FEW, f"out={tmp_path}"]
     assert main(command) == 0

@@ -26,6 +26,7 @@ def last_weights(folder):
     return load_network(folder / "last.ckpt").state_dict()
 
 
+@pytest.mark.slow
 def test_training_lowers_the_error_on_other_scans_and_is_logged(examples, tmp_path):
     trained, study = network(), examples.test[0].study
     outcome = train(trained, examples, tmp_path, Plan(steps=25, validate_every=10))
@@ -51,6 +52,7 @@ def test_a_run_that_only_gets_worse_stops_early_and_keeps_its_start(tmp_path):
         torch.testing.assert_close(kept.state_dict(), network().state_dict())
 
 
+@pytest.mark.slow
 def test_two_processes_get_the_weights_of_one(examples, tmp_path, monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
@@ -76,6 +78,7 @@ def ctrl_c():
     signal.signal(signal.SIGINT, inherited)
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_ends_where_an_unbroken_one_does(examples, tmp_path, ctrl_c):
     def interrupting(index):
         if index == 9:

@@ -31,6 +31,7 @@ def test_the_deviation_of_a_total_is_its_root_for_every_kind_of_scan(kind):
 
 
 @pytest.mark.parametrize(("method", "counts"), [("mlem", 1e6), ("poisson_tv", 1e4)])
+@pytest.mark.slow
 def test_region_means_vary_over_true_repeats_as_predicted(method, counts):
     means = create_scanner("thorax", size=16, frames=4, counts=counts).expected(Thorax())
     reconstruct = create(method, iterations=12)

@@ -9,6 +9,8 @@ from tests.support import randn
 from torchrecon import InputError, operators
 from torchrecon.operators import GaussianBlur, LinearOperator
 
+pytestmark = pytest.mark.slow
+
 # These go through a kernel that has first derivatives only.
 FIRST_ORDER = ("dct", "tnn", "nonlocal")
 DIFFERENTIABLE = ("counts", "factors", "background", "mu_map", "plasma", "blood")

@@ -13,6 +13,8 @@ from tests.support import randn
 from torchrecon import regularizers
 from torchrecon.solvers import create
 
+pytestmark = pytest.mark.slow
+
 REGULARIZERS = {
     "dct": lambda: regularizers.PatchDCT((2, 4, 4)),
     "tnn": lambda: regularizers.PatchTNN((4, 4, 4)),

@@ -20,6 +20,7 @@ def misses(motion, poses):
     return errors.view(-1, 2, 3).norm(dim=2).amax(0).tolist()
 
 
+@pytest.mark.slow
 def test_a_scan_gives_its_motion_and_none_to_a_frame_of_few_counts(tmp_path):
     spells = (
         (STILL, 0.0, 0.002),

@@ -26,6 +26,7 @@ def tiny(kind):
 @pytest.mark.parametrize(
     ("binned", "frames"), [(False, [20, 20, 20]), (True, [20, 30, 10])], ids=["events", "sinograms"]
 )
+@pytest.mark.slow
 def test_a_head_that_moves_comes_out_still(binned, frames):
     poses = STILL, STILL, NOD, NOD, NOD, ROLL
     study = scan(*((pose, 1.0, 10.0) for pose in poses)).replace(frame_duration=frames)

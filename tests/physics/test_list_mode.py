@@ -45,6 +45,7 @@ def test_another_unit_scales_the_image():
     assert level(osem(Study(**list_mode(), units="kBq/mL"))) == pytest.approx(0.25, rel=0.03)
 
 
+@pytest.mark.slow
 def test_frames_are_cut_from_the_times_and_corrected_for_decay():
     study = Study(**list_mode(600.0, half_life=5.0) | {"frame_duration": [2, 3, 5]})
     assert level(osem(study)) == pytest.approx([600] * 3, rel=0.04)
@@ -327,6 +328,7 @@ def test_a_named_scanners_sinogram_is_known_by_its_shape():
         Study(counts=np.ones((64, 48, 57)), scanner="small")
 
 
+@pytest.mark.slow
 def test_the_water_of_another_simulators_body():
     folder = shared_data("simset-body")
     study, kind = load(folder / "scan.npz"), np.load(folder / "answers.npz")["kind"]

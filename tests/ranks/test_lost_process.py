@@ -16,6 +16,7 @@ from torchrecon.report import TensorBoard
 from torchrecon.stops import RunStopped, Shortage, shortage_behind
 
 
+@pytest.mark.slow
 def test_a_killed_rank_stops_the_run_which_one_process_resumes(tmp_path, monkeypatch, capsys):
     def kill_at_third(board, progress):
         if progress.state.iteration == 3:

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 
 import torchrecon as tr
@@ -13,6 +14,8 @@ from tests.cli.commands import image_in
 from tests.ranks.support import difference, events, free_port, sinogram
 from torchrecon.cli import main
 from torchrecon.learning import load_network
+
+pytestmark = pytest.mark.slow
 
 TRAIN = (
     "train steps=4 validate_every=2 batch=2 method.iterations=2 network.channels=4 "

@@ -23,6 +23,8 @@ from torchrecon.workflows.reconstruction.choice import choose
 from torchrecon.workflows.reconstruction.run import run
 from torchrecon.workflows.reconstruction.watcher import Watcher
 
+pytestmark = pytest.mark.slow
+
 
 @cache
 def scatter():

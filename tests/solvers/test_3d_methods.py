@@ -85,6 +85,7 @@ def test_a_network_learns_from_held_out_counts(study):
     assert losses[-1] < losses[0]
 
 
+@pytest.mark.slow
 def test_the_automatic_weight_beats_a_weight_far_from_it():
     study = scan("events", 40.0)
     truth = torch.from_numpy(40 * within(50, 40, fine=4)).expand(3, -1, -1, -1)

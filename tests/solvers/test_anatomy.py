@@ -81,6 +81,7 @@ def test_bowsher_asks_for_the_anatomy_before_any_work():
         create("bowsher").check(tiny_study())
 
 
+@pytest.mark.slow
 def test_guided_kem_reaches_the_likeliest_image_that_its_kernel_can_make():
     study = tiny_study(frames=2, size=5)
     study = study.replace(anatomy=study.truth[0] + 0.3 * randn(5, 5))

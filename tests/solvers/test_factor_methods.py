@@ -92,6 +92,7 @@ def test_weights_balance_the_deviance_and_stay_bounded():
     assert float(weights[3]) == pytest.approx(0.01)
 
 
+@pytest.mark.slow
 def test_sifads_recovers_the_curves_and_beats_its_two_parts():
     study = small()
     blind = study.replace(truth=None)
@@ -109,6 +110,7 @@ def test_sifads_recovers_the_curves_and_beats_its_two_parts():
     assert relative_error(result.curves["tissues"], means) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_starting_splines_do_not_matter():
     curves = [
         solvers.create("sifads", iterations=5, splines=count, degree=degree)(small()).curves

@@ -168,6 +168,7 @@ def test_tv_methods(name, slices):
     problem.assert_minimised_by(solver, data + problem.strengths[0] * problem.tv())
 
 
+@pytest.mark.slow
 def test_constrained_ls_tv_is_the_flattest_image_that_fits_the_data():
     truth = tiny_study(frames=1).truth + 1
     study = Study(
@@ -184,6 +185,7 @@ def test_constrained_ls_tv_is_the_flattest_image_that_fits_the_data():
     assert TotalVariation()(problem.scale * image).item() == pytest.approx(least, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_poisson_tv_as_printed():
     solver = create("poisson_tv", momentum=0.0, start="flat", **TO_THE_END)
     problem = Problem(tiny_study(frames=2), solver)
@@ -228,6 +230,7 @@ def test_plh_io():
 
 
 @pytest.mark.parametrize("make", [FPPG, SplitBregman, PoissonTV])
+@pytest.mark.slow
 def test_a_sum_of_regularizers_in_any_solver(make):
     smooth = make is not PoissonTV
     regularizer = 0.5 * PatchDCT((2, 4, 4)) + 0.3 * TotalVariation() + Hyperbolic(0.2 * smooth)

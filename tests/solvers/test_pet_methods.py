@@ -126,6 +126,7 @@ def test_corrected_data_in_any_unit_are_smoothed_as_their_counts_would_be(unit):
 
 
 @pytest.mark.parametrize("name", ["dct", "st_tv"])
+@pytest.mark.slow
 def test_gradients_with_respect_to_factors_match_finite_differences(name):
     study, solver = tiny_study(frames=2, size=4), create(name)
 

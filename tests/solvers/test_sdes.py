@@ -84,12 +84,14 @@ def test_it_reaches_the_minimum_for_fixed_clusters(step, coupling, monkeypatch):
     assert relative_error(result.image.flatten(1), torch.tensor(x.value)) < 1e-3
 
 
+@pytest.mark.slow
 def test_the_default_iterations_reach_the_minimiser_at_a_strong_coupling():
     study = scan(size=10, counts=1e4)[0]
     minimiser = DE(iterations=500, coupling=64, tolerance=0)(study).image
     assert relative_error(DE(coupling=64)(study).image, minimiser) < 0.01
 
 
+@pytest.mark.slow
 def test_the_default_iterations_come_near_the_minimiser_at_high_counts():
     study = tr.simulate("brain", size=24, frames=6, counts=2e6)
     minimiser = DE(iterations=600, tolerance=0)(study).image
@@ -144,6 +146,7 @@ def test_missing_or_short_blood_is_named():
         SDES()(study.replace(blood_time=study.blood_time / 2))
 
 
+@pytest.mark.slow
 def test_the_lesion_of_an_outside_scan_is_a_cluster():
     study = tr.load(shared_data("dynamic-brain/scan.npz"))
     result = SDES()(study)

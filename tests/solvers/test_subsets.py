@@ -18,6 +18,7 @@ from torchrecon.solvers.penalised import subset_gradients
 
 
 @pytest.mark.parametrize("subsets", [1, 3, 6])
+@pytest.mark.slow
 def test_patches_over_slices_reach_the_minimiser_with_any_subsets(subsets):
     study = tiny_study(frames=1, size=4, slices=3, counts=[3000.0])
     scan = DenseScan(study)
@@ -128,6 +129,7 @@ def test_tnn_over_slices_reaches_the_minimiser():
     assert relative_error(create("mlem", iterations=200)(study).image, expected) > 0.03
 
 
+@pytest.mark.slow
 def test_a_pooled_dynamic_volume_reaches_the_minimiser():
     study = tiny_study(frames=2, size=4, slices=3, counts=[1000.0, 6000.0])
     study.model.is_volume = True

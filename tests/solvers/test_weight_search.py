@@ -17,6 +17,7 @@ def study():
 
 
 @pytest.mark.parametrize("mistake", [1 / 10, 10])
+@pytest.mark.slow
 def test_it_recovers_from_a_bad_default_without_the_truth(study, mistake):
     def solver(weight):
         return FPPG(TotalVariation(mistake), weight, iterations=60)

@@ -4,15 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchrecon.kernels.devices import indices_on
-
-if TYPE_CHECKING:
-    from torchrecon.geometry.sinogram_layout import SinogramLayout
 
 _PAIRS_AT_ONCE = 2**20
 
@@ -33,12 +30,6 @@ class PairSums:
     planes: int
     detectors: int
     mashing: int
-
-    @classmethod
-    def of(cls, layout: SinogramLayout, device: torch.device | str = "cpu") -> PairSums:
-        """Return the pairs of a layout. With their tables on a device, no sum there uploads."""
-        rings, plane, ends = (x.to(device) for x in (*layout.ring_pairs, layout.detector_pairs))
-        return cls(rings, plane, ends, layout.planes, layout.scanner.detectors, layout.mashing)
 
     def of_blocks(self, function: Callable[[Tensor, Tensor], Tensor], views: Tensor) -> Tensor:
         """Sum `function(ring pairs (n, 2), positions (2, views, bins))`."""

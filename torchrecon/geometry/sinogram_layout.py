@@ -220,11 +220,16 @@ class SinogramLayout:
 
     def sum_of_products(self, values: Tensor, views: Views = None) -> Tensor:
         """Return `sum_over_pairs` of `values[..., first] * values[..., second]`, but faster."""
-        return PairSums.of(self).of_products(values, self.check_views(views))
+        return self.pair_sums().of_products(values, self.check_views(views))
 
     def sum_over_blocks(self, function: Callable[[Tensor, Tensor], Tensor], views: Views) -> Tensor:
         """Sum `function(ring pairs (n, 2), positions (2, views, bins))` into planes and views."""
-        return PairSums.of(self).of_blocks(function, self.check_views(views))
+        return self.pair_sums().of_blocks(function, self.check_views(views))
+
+    def pair_sums(self, device: torch.device | str = "cpu") -> PairSums:
+        """Return what takes these sums. With its tables on a device, no sum there uploads."""
+        rings, plane, ends = (x.to(device) for x in (*self.ring_pairs, self.detector_pairs))
+        return PairSums(rings, plane, ends, self.planes, self.scanner.detectors, self.mashing)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Return the layout and its scanner as named arrays, for a file."""

@@ -97,6 +97,7 @@ def test_a_group_without_a_fit_is_an_error(data_set, capsys, line, message):
     assert message in capsys.readouterr().err and not list(Path().glob("out/*"))
 
 
+@pytest.mark.slow
 def test_ma1_and_two_tissues_agree_over_all_of_pbr28():
     group = tr.fit(["2tcm", "ma1"], bids=shared_data("pbr28"), extrapolate=True)
     table = pandas.DataFrame(group.rows)

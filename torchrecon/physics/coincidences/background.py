@@ -92,7 +92,7 @@ class Background:
     ) -> tuple[Tensor, PairSums, Tensor]:
         """Return what expands the randoms into bins, on the device of `like`."""
         shares = moved_like(self._shares_of_time(layout), like)
-        return moved_like(singles, like), PairSums.of(layout, like.device), shares
+        return moved_like(singles, like), layout.pair_sums(like.device), shares
 
     def _shares_of_time(self, layout: SinogramLayout) -> Tensor:
         """Return the share of the window in each time bin. The outer two have no outer edge."""
