@@ -222,10 +222,10 @@ class CameraScan(ViewScan):
         outdated = ["scatter_method"] if "background" in changes else []
         if "blur" in changes:
             outdated += ["hole_diameter", "hole_length", "intrinsic_resolution"]
-        window = self.geometry.energy_range
+        window, peak = map(self.geometry.fields().get, ("energy_range", "photopeak"))
         if changes.get("energy_range") is not None and window is not None:
             # Only a photopeak that was taken from the window moves with it.
-            outdated += ["photopeak"] * (self.geometry.photopeak == sum(window) / 2)
+            outdated += ["photopeak"] * (peak == sum(window) / 2)
         return super().outdated_by(changes) | dict.fromkeys(outdated)
 
     def model(self) -> EmissionModel:
