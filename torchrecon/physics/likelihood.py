@@ -14,6 +14,11 @@ def safe_ratio(numerator: Tensor | float, denominator: Tensor, smallest: float =
     return numerator / torch.where(usable, denominator, torch.inf)
 
 
+def safe_root(values: Tensor) -> Tensor:
+    """Return the square root, with a finite gradient at 0."""
+    return torch.where(values > 0, values, 1).sqrt() * (values > 0)
+
+
 def poisson_deviance(mean: Tensor, counts: Tensor) -> Tensor:
     """Return `mean - counts + counts * log(counts / mean)` for each bin.
 
@@ -31,9 +36,7 @@ def positive_root(quadratic: Tensor, linear: Tensor, constant: Tensor) -> Tensor
     Each sign of `linear` takes the form of the root that does not cancel.
     """
     discriminant = linear.square() + 4 * quadratic * constant
-    spread = linear.abs() + torch.where(discriminant > 0, discriminant, 1).sqrt() * (
-        discriminant > 0
-    )
+    spread = linear.abs() + safe_root(discriminant)
     rising = linear > 0
     return safe_ratio(
         torch.where(rising, 2 * constant, spread), torch.where(rising, spread, 2 * quadratic)

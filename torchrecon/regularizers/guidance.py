@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchrecon.physics.likelihood import safe_ratio
+from torchrecon.physics.likelihood import safe_ratio, safe_root
 from torchrecon.physics.models.poisson import PoissonModel
-from torchrecon.physics.models.scales import safe_root
 
 
 def with_anatomy(features: Tensor, model: PoissonModel, guidance: float) -> Tensor:

@@ -7,9 +7,8 @@ from torch import Tensor
 
 from torchrecon.errors import check_positive
 from torchrecon.operators.tunable import Scalar
-from torchrecon.physics.likelihood import safe_ratio
+from torchrecon.physics.likelihood import safe_ratio, safe_root
 from torchrecon.physics.models.poisson import PoissonModel
-from torchrecon.physics.models.scales import safe_root
 from torchrecon.regularizers.norms import Norm
 from torchrecon.regularizers.total_variation import TotalVariation
 

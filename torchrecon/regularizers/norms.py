@@ -13,7 +13,7 @@ from torchrecon.kernels.singular_values import (
     to_planes,
 )
 from torchrecon.operators.tunable import Scalar
-from torchrecon.physics.models.scales import safe_root
+from torchrecon.physics.likelihood import safe_root
 
 
 class Norm(ABC):

@@ -11,7 +11,7 @@ from torchrecon.kernels.compiler import can_compile
 from torchrecon.kernels.modes import is_tracked
 from torchrecon.kernels.pairs import add_pairs
 from torchrecon.operators.tunable import Scalar
-from torchrecon.physics.likelihood import safe_ratio
+from torchrecon.physics.likelihood import safe_ratio, safe_root
 from torchrecon.physics.models import scales
 from torchrecon.physics.models.poisson import PoissonModel
 from torchrecon.regularizers.base import SmoothRegularizer
@@ -126,4 +126,4 @@ def _kappa(model: PoissonModel, least: float) -> Tensor:
     fall = model.back_project_ratio(composite) - model.back_project_ratio(composite + _RISE * level)
     curvature, activity = (level * fall).sum(0), composite.sum(0)
     typical = (safe_ratio(activity, activity.sum()) * curvature).sum()
-    return scales.safe_root(safe_ratio(curvature, typical)).clamp_min(least) * (activity > 0)
+    return safe_root(safe_ratio(curvature, typical)).clamp_min(least) * (activity > 0)

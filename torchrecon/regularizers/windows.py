@@ -13,8 +13,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.kernels.modes import full_precision
-from torchrecon.physics.likelihood import safe_ratio
-from torchrecon.physics.models.scales import safe_root
+from torchrecon.physics.likelihood import safe_ratio, safe_root
 from torchrecon.regularizers.tubes import half_spectrum
 
 

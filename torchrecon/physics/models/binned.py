@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrecon.kernels.modes import varies
 from torchrecon.operators.base import Projector
-from torchrecon.physics.likelihood import SMALLEST_MEAN, poisson_deviance, safe_ratio
+from torchrecon.physics.likelihood import SMALLEST_MEAN, poisson_deviance, safe_ratio, safe_root
 from torchrecon.physics.models import em_updates, scales
 from torchrecon.physics.models.poisson import PoissonModel, mixed, subset_order, trues_among
 from torchrecon.physics.models.scales import frame_sum
@@ -131,7 +131,7 @@ class EmissionModel(PoissonModel):
         unit = self.gain.detach().amax()
         entry = scales.typical_entry(self.projector, self.counts)
         squared_gain = entry * frame_sum(shadow * (self.gain / unit) ** 2)
-        return self._like_an_image(unit * scales.safe_root(safe_ratio(squared_gain, mean_count)))
+        return self._like_an_image(unit * safe_root(safe_ratio(squared_gain, mean_count)))
 
     def _like_an_image(self, sums: Tensor) -> Tensor:
         """Give sums over the bins the axes of an image. With time bins, the data have one more."""

@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchrecon.physics.likelihood import safe_ratio
+from torchrecon.physics.likelihood import safe_ratio, safe_root
 from torchrecon.physics.models.poisson import PoissonModel, mixed
-from torchrecon.physics.models.scales import frame_sum, safe_root
+from torchrecon.physics.models.scales import frame_sum
 
 # Stands in for the endless subsets that events fill, as infinity cannot be weighted by 0.
 _PLENTY = 1e9

@@ -21,11 +21,6 @@ def frame_sum(series: Tensor) -> Tensor:
     return series.sum(tuple(range(1, series.ndim)), keepdim=True)
 
 
-def safe_root(information: Tensor) -> Tensor:
-    """Return the square root, with a finite gradient at 0."""
-    return torch.where(information > 0, information, 1).sqrt() * (information > 0)
-
-
 def penalty_scale(noise_scale: Tensor, composite: Tensor) -> Tensor:
     """See `PoissonModel.penalty_scale`."""
     squared_snr = level(noise_scale * composite).square()
