@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy.special
 import scipy.stats
 import torch
 from hypothesis import given
@@ -11,7 +12,7 @@ from tests.scans import tiny_study
 from tests.support import randn, relative_error
 from torchrecon import InputError, Study
 from torchrecon.physics import poisson_deviance, split_counts
-from torchrecon.physics.likelihood import positive_root
+from torchrecon.physics.likelihood import positive_root, summed_deviance
 
 
 def test_the_mean_is_the_contracts_formula_with_attenuation_along_the_whole_line():
@@ -100,3 +101,11 @@ def test_split_counts_are_two_scans_of_the_same_activity():
     )
     with pytest.raises(InputError, match="fractional"):
         split_counts(study.replace(counts=study.counts / 3), 0.8)
+
+
+@pytest.mark.parametrize("needs_gradient", [False, True])
+def test_a_deviance_summed_in_pieces_counts_every_bin_once(needs_gradient):
+    counts = torch.poisson(torch.full((3, 100_001), 2.0), torch.Generator().manual_seed(0))
+    mean = torch.linspace(0.5, 4, 100_001).expand(3, -1).requires_grad_(needs_gradient)
+    expected = scipy.special.kl_div(counts.double().numpy(), mean.detach().double().numpy()).sum()
+    assert summed_deviance(mean, counts).item() == pytest.approx(expected, rel=1e-6)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchrecon.physics.likelihood import poisson_deviance
+from torchrecon.physics.likelihood import summed_deviance
 
 # A profile misses if its error is this share of it, and its variance this many times the noise's.
 _NOTABLE_MISS, _FAR_BEYOND_NOISE = 0.04, 3.0
@@ -114,8 +114,8 @@ def some_bins(measured: Tensor, fitted: Tensor, share: float = 1.0) -> Tensor:
 
 def total_deviance(measured: Tensor, fitted: Tensor) -> float:
     """Return twice the Poisson data term."""
-    terms = poisson_deviance(fitted.detach().clamp_min(0), measured.detach())
-    return 2 * float(terms.cpu().sum(dtype=torch.float64))
+    fitted, measured = fitted.detach().cpu().clamp_min(0), measured.detach().cpu()
+    return 2 * float(summed_deviance(fitted, measured, torch.float64))
 
 
 def _miss(measured: Tensor, fitted: Tensor) -> float:

@@ -6,6 +6,8 @@ from torch import Tensor
 # A mean below this many counts is treated as this many, so that no ratio or logarithm overflows.
 SMALLEST_MEAN = 1e-10
 NEGLIGIBLE = 1e-12
+# Temporary results of this many bins stay in the processor's cache.
+_BINS_AT_ONCE = 2**17
 
 
 def safe_ratio(numerator: Tensor | float, denominator: Tensor, smallest: float = 0.0) -> Tensor:
@@ -27,6 +29,13 @@ def poisson_deviance(mean: Tensor, counts: Tensor) -> Tensor:
     """
     measured = torch.where(counts > 0, counts, 1)
     return mean - counts + counts * (measured / mean.clamp_min(SMALLEST_MEAN)).log()
+
+
+def summed_deviance(mean: Tensor, counts: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """Return the sum of `poisson_deviance` over bins of one shape, added up in `dtype`."""
+    size = _BINS_AT_ONCE if mean.is_cpu and not mean.requires_grad else max(mean.numel(), 1)
+    pieces = zip(mean.flatten().split(size), counts.flatten().split(size), strict=True)
+    return torch.stack([poisson_deviance(*each).sum(dtype=dtype) for each in pieces]).sum()
 
 
 def positive_root(quadratic: Tensor, linear: Tensor, constant: Tensor) -> Tensor:

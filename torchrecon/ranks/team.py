@@ -1,6 +1,5 @@
 """Rank 0 runs the program, and has every rank do its part of the heavy steps."""
 
-import time
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -19,7 +18,8 @@ from torchrecon.stops import RunStopped
 
 T = TypeVar("T")
 
-_SECONDS_BETWEEN_TIDYING = 2
+# The holes in a rank's heap are left by the images that it receives and sends.
+_BYTES_BETWEEN_TIDYING = 2**28
 
 
 class _Order(NamedTuple):
@@ -115,7 +115,7 @@ class Team:
 
     def serve(self) -> Any:
         """Carry out rank 0's orders until it dismisses the team."""
-        kept, tidied = dict[int, Any](), time.monotonic()
+        kept, tidied = dict[int, Any](), 0
         with self._exchanging():
             while isinstance(order := self.post.receive(kept=kept), _Order):
                 for key in order.dropped:
@@ -124,9 +124,9 @@ class Team:
                 result = self._carry_out(order, *own, *order.arguments)
                 kept |= {order.key: result} if order.outcome == "kept" else {}
                 del order, own, result
-                if time.monotonic() - tidied > _SECONDS_BETWEEN_TIDYING:
+                if self.post.traffic - tidied > _BYTES_BETWEEN_TIDYING:
                     release_freed_memory()
-                    tidied = time.monotonic()
+                    tidied = self.post.traffic
         return order.result
 
     def _order(

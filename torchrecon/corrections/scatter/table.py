@@ -66,9 +66,12 @@ class ScatterTable(Scatter):
         return len(self.weights)
 
     def at_lines(self, frame: int, first: Tensor, second: Tensor, tof: Tensor | None) -> Tensor:
-        def look_up() -> Tensor:
+        def mixed() -> np.ndarray:
             shapes = self._timeless if tof is None else self._timed
-            table = as_array(torch.tensordot(self.weights[frame].float(), shapes, 1))
+            return as_array(torch.tensordot(self.weights[frame].float(), shapes, 1))
+
+        def look_up() -> Tensor:
+            table = self._latest.get((frame, tof is None), mixed)
             values = torch.empty(len(first))
             for start in range(0, len(first), _LINES_AT_ONCE):
                 some = slice(start, start + _LINES_AT_ONCE)
@@ -141,6 +144,11 @@ class ScatterTable(Scatter):
     @cached_property
     def _cache(self) -> Cache:
         return Cache()
+
+    @cached_property
+    def _latest(self) -> Cache:
+        """One frame's table, since a frame's events come in many chunks."""
+        return Cache(1)
 
     @cached_property
     def _timeless(self) -> Tensor:

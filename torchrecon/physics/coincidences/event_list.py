@@ -88,9 +88,8 @@ class EventList:
             return events
         starts = range(0, len(events), EVENTS_AT_ONCE)
         chunks = (events._select(slice(start, start + EVENTS_AT_ONCE)) for start in starts)
-        return replace(
-            events, offset=torch.cat([each._offset(background, frame) for each in chunks])
-        )
+        in_air = torch.cat([each._offset_in_air(background, frame) for each in chunks])
+        return replace(events, offset=safe_ratio(in_air, response.surviving(events._along())))
 
     def __len__(self) -> int:
         return len(self.pairs)
@@ -140,10 +139,10 @@ class EventList:
         lines = self.moved or (self.response.detectors.positions, self.pairs)
         return self.response.grid.along_lines(*lines, *timing, presorted=True)
 
-    def _offset(self, background: Background, frame: int) -> Tensor:
-        response, pairs = self.response, Pairs(self.response.detectors, self.pairs)
-        efficiency = response.efficiency(pairs)
-        gain = float(background.exposure[frame]) * efficiency * response.surviving(self._along())
+    def _offset_in_air(self, background: Background, frame: int) -> Tensor:
+        pairs = Pairs(self.response.detectors, self.pairs)
+        efficiency = self.response.efficiency(pairs)
+        gain = float(background.exposure[frame]) * efficiency
         return safe_ratio(background.at_events(frame, pairs, self.tof, efficiency), gain)
 
     def _offset_for(self, like: Tensor) -> Tensor:

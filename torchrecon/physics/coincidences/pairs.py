@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchrecon.physics.coincidences.detectors import Detectors, RingDetectors
 
-EVENTS_AT_ONCE = 2**20
+# Temporary results of this many events stay in the processor's cache, and need no fresh memory.
+EVENTS_AT_ONCE = 2**17
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrecon.kernels.modes import varies
 from torchrecon.operators.base import Projector
-from torchrecon.physics.likelihood import SMALLEST_MEAN, poisson_deviance, safe_ratio, safe_root
+from torchrecon.physics.likelihood import SMALLEST_MEAN, safe_ratio, safe_root, summed_deviance
 from torchrecon.physics.models import em_updates, scales
 from torchrecon.physics.models.poisson import PoissonModel, mixed, subset_order, trues_among
 from torchrecon.physics.models.scales import frame_sum
@@ -56,7 +56,7 @@ class EmissionModel(PoissonModel):
         return torch.addcmul(self.background, self.gain, self.projector(image))
 
     def deviance(self, image: Tensor) -> Tensor:
-        return poisson_deviance(self.mean(image), self.counts).sum()
+        return summed_deviance(self.mean(image), self.counts)
 
     def back_project_ratio(self, image: Tensor) -> Tensor:
         return self.projector.adjoint(self._ratio(self.projector(image)))

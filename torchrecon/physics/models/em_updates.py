@@ -27,7 +27,7 @@ def em_update(model: PoissonModel, image: Tensor, power: float | Tensor = 1.0) -
     series = torch.empty_like(image)
     for frames, part in (first, *others):
         series[frames] = updated(frames, part)
-    release_freed_memory()
+    release_freed_memory(series.nbytes)
     return series
 
 

@@ -101,8 +101,8 @@ class EventModel(VolumeModel):
             )
             ratio = sum(parts, torch.zeros_like(seen))
             ratios[index] = self._footprint.response.blurred(ratio) * self._support
-        if sum(len(frame.lists) for frame in self.frames) > 1:
-            release_freed_memory()
+        if self._list_count > 1:
+            self._tidy()
         return ratios
 
     def deviance(self, image: Tensor) -> Tensor:
@@ -116,7 +116,7 @@ class EventModel(VolumeModel):
                 smallest = self._smallest(frame)
                 terms.append(-events.log_sum(share * seen, smallest, highest, self._wide))
             total = total + frame.weight * sum(terms)
-        release_freed_memory()
+        self._tidy()
         return total
 
     def subsets(self, count: int) -> tuple[EventModel, ...]:
@@ -166,9 +166,16 @@ class EventModel(VolumeModel):
             sum((events.projected_sum(seen) for events, _ in frame.lists), seen.new_zeros(()))
             for frame in self.frames
         ]
-        release_freed_memory()
+        self._tidy()
         shadowed = torch.stack(sums)
         return shadowed + safe_ratio(shadowed.sum(), shadowed.new_tensor(self._counts))
+
+    @property
+    def _list_count(self) -> int:
+        return sum(len(frame.lists) for frame in self.frames)
+
+    def _tidy(self) -> None:
+        release_freed_memory(self._list_count * self._support.nbytes)
 
     def _divided(self, frame: Frame, count: int) -> list[Frame]:
         filled = (frame.counts - frame.background) / self._footprint.counts_for_a_subset

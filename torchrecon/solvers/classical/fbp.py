@@ -10,6 +10,7 @@ from torch.nn.functional import embedding_bag, max_pool1d, pad
 
 from torchrecon.errors import InputError, check_choice, check_count, check_positive
 from torchrecon.geometry.grid import centred_positions
+from torchrecon.geometry.ring_scanner import mean_radius
 from torchrecon.operators.projectors.camera import cell_response
 from torchrecon.operators.projectors.matrix import MatrixProjector
 from torchrecon.physics.coincidences.detectors import RingDetectors
@@ -112,7 +113,7 @@ def filtered_back_projection(
 
 
 def _after_rebinning(study: Study, geometry: ScannerGeometry, window: str, cutoff: float) -> Tensor:
-    diameter = 2 * float(geometry.detectors.positions[:, :2].norm(dim=1).mean())
+    diameter = 2 * mean_radius(geometry.detectors.positions)
     flat = rebin_slices(study, int(diameter * math.tan(_STEEPEST_LINE) / geometry.pitch[1]))
     x, y, z = geometry.grid.offset
     image = _invert(*_line_integrals(flat), flat, window, cutoff, centre=(x, y))

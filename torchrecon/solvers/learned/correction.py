@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from torchrecon.kernels.heap import release_freed_memory
 from torchrecon.physics.models.body import occupied_box
-from torchrecon.solvers.learned.evidence import Evidence, Reading
+from torchrecon.solvers.learned.evidence import MAPS, Evidence, Reading
 
 Corrector = Callable[[Tensor, Tensor], Tensor]
 """Called as `Network` is."""
@@ -30,7 +30,7 @@ def corrected(network: Corrector, evidence: Evidence, iteration: int) -> Tensor:
     for group in evidence.subspace.groups():
         change = correction(network, evidence.read(group, iteration), box, iteration)
         parts.append(change[1 if parts else 0 : len(group)])
-        release_freed_memory()
+        release_freed_memory(MAPS * evidence.exposure.nbytes)
     return evidence.iterates[0] + torch.cat(parts)
 
 
