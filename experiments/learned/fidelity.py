@@ -14,7 +14,7 @@ from experiments.learned.compare import run, tuned
 from torchrecon.metrics import contrast_recovery
 from torchrecon.simulation import LabelMap, PETScanner, add_noise
 
-REALISATIONS = 6
+REALISATIONS = 16
 LEVELS = 3e5, 3e6
 LATE = slice(-3, None)
 # Each anatomy's tissues, and that in which the lesions lie.

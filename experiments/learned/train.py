@@ -1,4 +1,4 @@
-"""Train the network of `method=learned` on random scans, on one processor core.
+"""Train the network of `method=learned` on random scans, on two processor cores.
 
     python -m experiments.learned.train runs/learned
     python -m experiments.learned.train runs/longer --from-shipped --seed 1 --steps 50000
@@ -19,6 +19,7 @@ import torch
 
 from experiments.learned.lessons import Lesson, cropped, loss_of, reconstruct
 from experiments.learned.muon import Muon
+from experiments.learned.supply import Order, Supply, keep_to_one_core, second_process
 from torchrecon.io.atomic import atomic_path
 from torchrecon.simulation.random.scans import random_scan
 from torchrecon.solvers.learned import weights
@@ -28,9 +29,12 @@ from torchrecon.solvers.learned.network import Network
 _VOLUMES = "events", "stack", "events", "spect", "stack", "events", "stack"
 KINDS = [kind for volume in _VOLUMES for kind in ("sinogram", volume, "sinogram")]
 VALIDATION = [("sinogram", 8), ("stack", 1), ("events", 3), ("spect", 1)]
-ITERATIONS = 6
-PLANES, VOLUMES = (5, [(1, 44, 44), (1, 40, 48)]), (2, [(20, 20, 20), (12, 24, 28), (16, 20, 24)])
-_FIRST_SCANS, _KEPT_SCANS = 45, 320
+ITERATIONS = 5
+# A step takes one batch of each: how many crops, and their shape. In a small crop the coarsest
+# layers see an edge from everywhere, as they do not in a real scan, so some crops are large.
+PLANES = [(6, (1, 44, 44)), (6, (1, 40, 48)), (3, (1, 64, 64))]
+VOLUMES = [(2, (20, 20, 20)), (2, (12, 24, 28)), (1, (16, 32, 32)), (1, (24, 24, 28))]
+_FIRST_SCANS, _KEPT_SCANS, _SCANS_AHEAD = 45, 420, 12
 _WARM_UP, _COOL_DOWN = 100, 0.8  # steps, and a share of them
 _AVERAGED_STEPS = 150
 _SEEDS_A_RUN = 10**6  # and those below the first are for validation
@@ -40,9 +44,9 @@ _SEEDS_A_RUN = 10**6  # and those below the first are for validation
 class Plan:
     """The length of a run, its highest learning rate, and how many steps share each new scan."""
 
-    steps: int = 9000
+    steps: int = 25000
     rate: float = 0.003
-    steps_a_scan: int = 7
+    steps_a_scan: int = 10
     save_every: int = 1000
     seed: int = 0
     size: float = 1.0
@@ -55,9 +59,10 @@ class Plan:
 class Run:
     """A network, the running mean of its weights, and the lessons of the latest scans."""
 
-    def __init__(self, plan: Plan, network: Network, is_trained: bool) -> None:
+    def __init__(self, plan: Plan, network: Network, is_trained: bool, supply: Supply) -> None:
         self.plan, self.network, self.mean = plan, network, copy.deepcopy(network)
         self.is_trained, self.step, self.scans, self.seconds = is_trained, 0, 0, 0.0
+        self.supply = supply
         self.pool: deque[list[Lesson]] = deque(maxlen=_KEPT_SCANS)
         inner = ("within.weight", "across.weight", "down.", "up.", "first.")
         matrices, others = [], []
@@ -72,9 +77,9 @@ class Run:
             self._add_scan()
         random, total = np.random.default_rng([self.plan.seed, self.step]), 0.0
         self.network.zero_grad()
-        for is_volume, (count, shapes) in enumerate((PLANES, VOLUMES)):
+        for is_volume, batches in enumerate((PLANES, VOLUMES)):
             scans = [each for each in self.pool if (len(each[0].voxels) > 1) == is_volume]
-            shape, batch = shapes[random.integers(len(shapes))], []
+            (count, shape), batch = batches[random.integers(len(batches))], []
             for index in random.integers(len(scans), size=count):
                 lesson = scans[index][random.integers(len(scans[index]))]
                 batch.append(cropped(lesson, shape, random))
@@ -92,25 +97,29 @@ class Run:
         return total
 
     def _add_scan(self) -> None:
-        seed = (1 + self.plan.seed) * _SEEDS_A_RUN + self.scans
-        study = random_scan(seed, KINDS[self.scans % len(KINDS)], self.plan.size)
-        # The later iterations look alike, and an untrained network has nothing to teach in them.
-        depth = (3, ITERATIONS, 2, 4)[self.scans % 4]
-        depth = depth if self.is_trained else min(depth, 1 + (self.step + 90) // 100)
-        # The weak components of the second group have little to teach, and the others less.
-        groups = 2 if self.scans % 5 < 2 else 1
-        lessons = [x for _, some in reconstruct(self.mean, study, depth) for x in some[:groups]]
-        if all(part.isfinite().all() for lesson in lessons for part in lesson):
+        while len(self.supply) < _SCANS_AHEAD:
+            self.supply.order(self._order(self.scans + len(self.supply)), self.mean)
+        if lessons := self.supply.take():
             self.pool.append(lessons)
         self.scans += 1
+
+    def _order(self, index: int) -> Order:
+        # The later iterations look alike, and an untrained network has nothing to teach in them.
+        depth = (4, ITERATIONS, 3, 4)[index % 4]
+        depth = depth if self.is_trained else min(depth, 1 + (self.step + 90) // 100)
+        # The weak components of the second group have little to teach, and the others less.
+        groups = 2 if index % 5 < 2 else 1
+        seed = (1 + self.plan.seed) * _SEEDS_A_RUN + index
+        return Order(seed, KINDS[index % len(KINDS)], self.plan.size, depth, groups)
 
     def save(self, folder: Path) -> None:
         parts = self.network, self.mean, *self.optimizers
         state = {
             "counters": [self.is_trained, self.step, self.scans, self.seconds],
             "parts": [part.state_dict() for part in parts],
-            "pool": [[tuple(lesson) for lesson in lessons] for lessons in self.pool],
         }
+        for name, scans in ("pool", self.pool), ("supply", self.supply.waiting()):
+            state[name] = [[tuple(lesson) for lesson in lessons] for lessons in scans]
         with atomic_path(folder / "state.pt") as path:
             torch.save(state, path)
         record = asdict(self.plan) | {"step": self.step, "scans": self.scans}
@@ -123,7 +132,8 @@ class Run:
         parts = self.network, self.mean, *self.optimizers
         for part, saved in zip(parts, state["parts"], strict=True):
             part.load_state_dict(saved)
-        self.pool.extend([Lesson(*each) for each in lessons] for lessons in state["pool"])
+        for name, keep in ("pool", self.pool.extend), ("supply", self.supply.restore):
+            keep([Lesson(*each) for each in lessons] for lessons in state[name])
 
 
 def validate(network: Network, size: float) -> str:
@@ -145,14 +155,20 @@ def train(folder: Path, plan: Plan, from_shipped: bool = False, validate_every: 
     with torch.random.fork_rng():
         torch.manual_seed(plan.seed)
         network = weights.decoded(weights.SHIPPED.read_bytes()) if from_shipped else Network()
-    run, losses = Run(plan, network, from_shipped), []
     folder.mkdir(parents=True, exist_ok=True)
-    if (folder / "state.pt").exists():
-        run.restore(folder)
+    with second_process() as worker:
+        run = Run(plan, network, from_shipped, Supply(worker))
+        if (folder / "state.pt").exists():
+            run.restore(folder)
+        _finish(run, folder, validate_every)
+
+
+def _finish(run: Run, folder: Path, validate_every: int) -> None:
+    plan, losses = run.plan, []
     while run.step < plan.steps:
-        started = time.process_time()
+        started = time.perf_counter()
         losses.append(run.advance())
-        run.seconds += time.process_time() - started
+        run.seconds += time.perf_counter() - started
         is_last = run.step == plan.steps
         if is_last or run.step % plan.save_every == 0:
             run.save(folder)
@@ -173,7 +189,7 @@ def main() -> None:
         parser.add_argument(f"--{name.replace('_', '-')}", type=type(default), default=default)
     options = vars(parser.parse_args())
     plan = Plan(**{name: options.pop(name) for name in asdict(Plan())})
-    torch.set_flush_denormal(True)
+    keep_to_one_core()
     train(plan=plan, **options)
 
 

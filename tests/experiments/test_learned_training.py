@@ -44,7 +44,8 @@ def test_muon_steps_equally_far_along_strong_and_weak_directions():
 def test_a_resumed_run_ends_like_an_unbroken_one(tmp_path, monkeypatch):
     monkeypatch.setattr(train, "KINDS", ["sinogram", "stack"])
     monkeypatch.setattr(train, "_FIRST_SCANS", 2)
-    plan = train.Plan(steps=3, steps_a_scan=2, save_every=1, size=0.25)
+    monkeypatch.setattr(train, "_SCANS_AHEAD", 2)  # so that the resumed run orders scans too
+    plan = train.Plan(steps=4, steps_a_scan=1, save_every=1, size=0.25)
     train.train(tmp_path / "whole", plan)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(train, "validate", Mock(side_effect=KeyboardInterrupt))

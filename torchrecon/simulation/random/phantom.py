@@ -25,11 +25,11 @@ _MOST_TISSUES = 48
 class RandomPhantom(Phantom):
     """Blobs, mazes, shells, folded sheets, tubes and lesions in a rounded body, one per `subject`.
 
-    Each has its own time course, and some have smooth shading. One subject in eight moves. The
-    labels are 1 in the body and 2 in the lesions.
+    Each has its own time course, and some have smooth shading or a fine grain. One subject in eight
+    moves. The labels are 1 in the body and 2 in the lesions.
 
     Attributes:
-        detail: The size in mm of the finest shapes, which is usually that of a pixel.
+        detail: The size in mm of the finest shapes, which is usually about that of a pixel.
         length: Along the axis, in mm, over which lesions and blobs are spread; 0 for one plane.
     """
 
@@ -56,7 +56,7 @@ class RandomPhantom(Phantom):
         shapes, outline = Shapes(grid, random), self._outline(grid)
         # Most edges are as sharp as the grid can show, and some are hard or blurred.
         edge = grid.spacing[-1] * random.choice([0.2, 1, 1, 1, 1, 2.5])
-        contrast, shading = random.uniform(0.4, 1.1), random.choice([0, 0, 0, 0.1, 0.2, 0.35])
+        contrast, shading = random.uniform(0.3, 1.1), random.choice([0, 0, 0, 0.1, 0.2, 0.35])
 
         def filled(distance: Tensor) -> Tensor:
             return (0.5 + distance / edge).clamp(0, 1)
@@ -78,6 +78,9 @@ class RandomPhantom(Phantom):
                 density.lerp_(torch.tensor(random.uniform(0.25, 1.6)), share)
         if shading:
             series *= (shading / 2 * shapes.noise(self._size(random, 10, 2))).exp()
+        if random.random() < 0.2:
+            grain = shapes.noise(self.detail * log_uniform(random, 4, 14))
+            series *= (log_uniform(random, 0.04, 0.35) * grain).exp()
         shares = (frames.duration / frames.duration.sum()).float()
         mean = torch.tensordot(shares, series, 1)
         for lesion in map(filled, self._lesions(grid)):

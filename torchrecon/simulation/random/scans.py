@@ -53,7 +53,7 @@ def _stack(random: Random, size: float) -> Study:
 def _planes(random: Random, side: int, slices: int | None) -> Study:
     pixel, voxels = log_uniform(random, 160, 450) / side, side**2 * (slices or 1)
     protocol = _protocol(random, voxels, 0.35 if slices else 0.18, pixel)
-    a_voxel = log_uniform(random, 3, 5000) * len(protocol["schedule"]) ** 0.3
+    a_voxel = log_uniform(random, 1.5, 4000) * len(protocol["schedule"]) ** 0.3
     scanner = PETScanner(
         size=side,
         slices=slices,
@@ -87,7 +87,7 @@ def _events(random: Random, size: float) -> Study:
     )
     protocol = _protocol(random, side**2 * slices, 0.4, pixel)
     protocol["resolution"] *= 0.7  # the crystals add to it
-    a_voxel = log_uniform(random, 0.7, 20) * len(protocol["schedule"]) ** 0.25
+    a_voxel = log_uniform(random, 0.2, 25) * len(protocol["schedule"]) ** 0.25
     scanner = PETScanner3D(
         geometry=geometry,
         size=side,
@@ -120,7 +120,7 @@ def _spect(random: Random, size: float) -> Study:
     )
     trues = blank.projector(gaussian_filter(truth, pixel * random.uniform(0, 1), grid.spacing))
     scatter = random.uniform(0, 0.5) * gaussian_filter(trues, 12 * pixel, (pixel, pixel))
-    factor = log_uniform(random, 2, 300) * truth.numel() / float(trues.sum())
+    factor = log_uniform(random, 1, 300) * truth.numel() / float(trues.sum())
     known = {"factors": factor, "truth": truth, "labels": phantom.labels(grid)}
     study = blank.replace(counts=factor * (trues + scatter), background=factor * scatter, **known)
     return add_noise(study, _seed(random))
@@ -147,8 +147,10 @@ def _modelled(random: Random, resolution: float) -> float:
 
 
 def _phantom(random: Random, side: int, pixel: float, length: float) -> RandomPhantom:
+    # Tissue does not stop having structure where the pixels can no longer show it.
+    detail = pixel * log_uniform(random, 0.55, 1.2)
     return RandomPhantom(
-        field_of_view=side * pixel, subject=_seed(random), detail=pixel, length=length
+        field_of_view=side * pixel, subject=_seed(random), detail=detail, length=length
     )
 
 

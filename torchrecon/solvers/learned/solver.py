@@ -19,8 +19,8 @@ from torchrecon.solvers.learned.network import Network
 from torchrecon.solvers.learned.steps import image_of, support_of
 from torchrecon.solvers.state import State
 
-# On random scans, the error is least after this many full steps.
-_FULL_STEPS = 4
+# On random scans, the error is least halfway between the images of the third and the fourth step.
+_FULL_STEPS = 3
 # An optimiser's step moves a weight by this share of what it moves the logarithm of a number by.
 _WEIGHT_UNIT = 2**-8
 
@@ -33,7 +33,7 @@ class Learned(Solver[State]):
     nothing, so the objective in the history is only the Poisson term.
 
     Args:
-        iterations: Those after the fourth take ever shorter steps, and change little.
+        iterations: From the fourth on, each step is half as long as the one before.
         step_size: The share of each EM step to take, as an exponent. It was trained with 1.
         skip_air: In 3D PET and SPECT, hold at 0 what neither attenuates nor shows activity.
 
@@ -45,7 +45,7 @@ class Learned(Solver[State]):
     record_every: ClassVar[int] = 2
 
     def __init__(
-        self, iterations: int = _FULL_STEPS, *, step_size: float = 1.0, skip_air: bool = True
+        self, iterations: int = 4, *, step_size: float = 1.0, skip_air: bool = True
     ) -> None:
         super().__init__(iterations)
         self.step_size: Scalar = check_positive("step_size", step_size)
@@ -65,7 +65,7 @@ class Learned(Solver[State]):
         components = corrected(self._network(support), evidence, state.iteration)
         image = image_of(evidence, components, support)
         if (beyond := state.iteration + 1 - _FULL_STEPS) > 0:
-            image = state.image.lerp(image, 1 / (1 + beyond) ** 2)
+            image = state.image.lerp(image, 0.5**beyond)
         return state.advance(image=image)
 
     def _shipped(self) -> tuple[Network, Tensor]:
