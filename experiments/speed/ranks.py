@@ -2,7 +2,8 @@
 
 A run is timed from the checked scan to its image: sharing, sorting, the sensitivity and the
 iterations. Starting the second process, which takes as long as `import torch`, is given apart.
-The two sides take turns, and the shortest of three runs counts for each.
+The two sides take turns, and the shortest of three runs counts for each. The first process alone
+works on the image, so the ratio grows with the events that a voxel has.
 """
 
 import math
@@ -23,7 +24,12 @@ from torchrecon.ranks.team import Team
 from torchrecon.stops import RunStopped
 
 RINGS = tr.geometry.RingScanner.cylinder(24, 256, 300.0, 8.0)
-METHODS = {"osem": {"iterations": 3}, "dct": {"iterations": 3, "tolerance": 0}}
+METHODS = {"osem": {"iterations": 3}, "dct": {"iterations": 3, "tolerance": 0, "skip_air": False}}
+SCANS: dict[str, dict[str, Any]] = {
+    "a clinical bed": {"counts": 16e6, "size": 96, "frames": 1, "tof_resolution": 400},
+    "few events": {"counts": 4e6, "tof_resolution": 400},
+    "a sinogram": {"counts": 2e7, "sinogram": True, "span": 3},
+}
 
 # One hour on a scanner 2 m long: events, and 24 frames of 3 mm voxels. A link of 100 Gbit/s.
 EVENTS, VOXELS, BYTES_A_SECOND = 1e10, 24 * 640 * 200 * 200, 12.5e9
@@ -88,7 +94,7 @@ def seconds_to_stop() -> float:
 
 def slab_seconds(study: tr.Study) -> float:
     """Return the CPU time of the dual steps in an iteration of `dct`."""
-    solver = tr.solvers.create("dct")
+    solver = tr.solvers.create("dct", **METHODS["dct"])
     state, penalty = solver.init(study), solver.penalty(study)
     duals = penalty.dual_step(penalty.begin_overwriting(state.duals), state.image, state.image)
     start = time.process_time()
@@ -97,15 +103,22 @@ def slab_seconds(study: tr.Study) -> float:
     return time.process_time() - start
 
 
-def estimate(study: tr.Study, iterations: dict[str, Cost]) -> None:
-    """Scale the parts of an iteration on two ranks, each by the events or by the voxels."""
-    voxels = len(study.frame_start) * math.prod(study.grid_shape)
+def estimate(team: Team) -> None:
+    """Scale the parts of an iteration, each by the events or by the voxels.
+
+    The work on the image is what an iteration costs on a scan of the same grid with few events.
+    """
+    full, sparse = (scan(counts, tof_resolution=400) for counts in (4e6, 1e4))
+    voxels = len(full.frame_start) * math.prod(full.grid_shape)
     show("Method", "An event", "A voxel: slabs", "On rank 0", "Traffic", "1 rank", "8", "64")
-    for method, cost in iterations.items():
-        slabs = slab_seconds(study) if method == "dct" else 0
-        event = (2 * cost.ranks[1] - slabs) / study.data.size
-        alone = max(cost.ranks[0] - cost.ranks[1], 0)
-        slabs, alone, traffic = (each / voxels for each in (slabs, alone, cost.traffic))
+    for method in METHODS:
+        in_all, on_image = (
+            min(measured(each, method, None)[2].wall for _ in range(2)) for each in (full, sparse)
+        )
+        slabs = min(slab_seconds(sparse) for _ in range(2)) if method == "dct" else 0
+        event = (in_all - on_image) / full.data.size
+        traffic = measured(sparse, method, team)[2].traffic
+        slabs, alone, traffic = (each / voxels for each in (slabs, on_image - slabs, traffic))
         # A broadcast or a sum is taken to pass through a tree, one level after another.
         seconds = [
             (event * EVENTS + slabs * VOXELS) / ranks
@@ -116,38 +129,42 @@ def estimate(study: tr.Study, iterations: dict[str, Cost]) -> None:
         show(method, *rates, f"{traffic:.0f} bytes", *(f"{each:.0f} s" for each in seconds))
 
 
+def compare(name: str, team: Team) -> None:
+    study = scan(**SCANS[name])
+    shares = "" if study.events is None else held(study, team)
+    for method in METHODS:
+        turns = [[measured(study, method, each) for each in (None, team)] for _ in range(3)]
+        (expected, one, _), (image, two, _) = (
+            min(runs, key=lambda run: run[1].wall) for runs in zip(*turns, strict=True)
+        )
+        show(
+            name,
+            method,
+            *(f"{each.wall:.1f} s" for each in (one, two)),
+            f"{one.wall / two.wall:.2f}",
+            " and ".join(f"{each:.1f} s" for each in two.ranks),
+            shares,
+            f"{(image - expected).norm() / expected.norm():.0e}",
+        )
+
+
 @torch.no_grad()
 def main() -> None:
     torch.set_num_threads(1)
-    scans = {"events": scan(4e6, tof_resolution=400), "sinogram": scan(2e7, sinogram=True, span=3)}
-    began, iterations = time.perf_counter(), {}
+    began = time.perf_counter()
     with team_of(2, torch.device("cpu")) as team:
         assert team is not None
         team.collected(exec, "import torchrecon.regularizers")
-        print(f"The second process is ready after {time.perf_counter() - began:.1f} s.")
+        print(f"The second process is ready after {time.perf_counter() - began:.1f} s.\n")
         for options in ({"tof_resolution": 400}, {"sinogram": True, "span": 3}):
             measured(scan(1e4, size=16, **options), "dct", team)  # loads the compiled kernels
-        print(f"The ranks hold {held(scans['events'], team)} of the events.\n")
-        show("Scan", "Method", "One", "Two", "Ratio", "CPU of each", "Ratio by CPU", "Difference")
-        for name, study in scans.items():
-            for method in METHODS:
-                turns = [[measured(study, method, each) for each in (None, team)] for _ in range(3)]
-                (expected, one, _), (image, two, iteration) = (
-                    min(runs, key=lambda run: run[1].wall) for runs in zip(*turns, strict=True)
-                )
-                iterations.setdefault(method, iteration)
-                show(
-                    f"{study.data.describe()}" if name == "events" else name,
-                    method,
-                    *(f"{each.wall:.1f} s" for each in (one, two)),
-                    f"{one.wall / two.wall:.2f}",
-                    " and ".join(f"{each:.1f} s" for each in two.ranks),
-                    f"{one.ranks[0] / max(two.ranks):.2f}",
-                    f"{(image - expected).norm() / expected.norm():.0e}",
-                )
+        show("Scan", "Method", "One", "Two", "Ratio", "CPU of each", "Events of each", "Difference")
+        for name in SCANS:
+            compare(name, team)
+        print()
+        estimate(team)
         team.dismiss()
-    print(f"\nThe first process stops {seconds_to_stop():.1f} s after the second is killed.\n")
-    estimate(scans["events"], iterations)
+    print(f"\nThe first process stops {seconds_to_stop():.1f} s after the second is killed.")
 
 
 if __name__ == "__main__":

@@ -106,6 +106,6 @@ def test_split_counts_are_two_scans_of_the_same_activity():
 @pytest.mark.parametrize("needs_gradient", [False, True])
 def test_a_deviance_summed_in_pieces_counts_every_bin_once(needs_gradient):
     counts = torch.poisson(torch.full((3, 100_001), 2.0), torch.Generator().manual_seed(0))
-    mean = torch.linspace(0.5, 4, 100_001).expand(3, -1).requires_grad_(needs_gradient)
+    mean = torch.linspace(0.5, 4, 100_001).requires_grad_(needs_gradient)
     expected = scipy.special.kl_div(counts.double().numpy(), mean.detach().double().numpy()).sum()
     assert summed_deviance(mean, counts).item() == pytest.approx(expected, rel=1e-6)

@@ -8,13 +8,13 @@ import sys
 _WORTH_TIDYING = 2**25
 
 
-def release_freed_memory(after_bytes: float = math.inf) -> None:
+def release_freed_memory(bytes_processed: float = math.inf) -> None:
     """Return the heap's free pages, if the work just done went through enough bytes.
 
     glibc reuses few of the holes that torch's aligned tensors of some MB leave among small objects,
     so a loop over frames or checkpoints can grow by gigabytes without this.
     """
-    if after_bytes < _WORTH_TIDYING or sys.platform != "linux":
+    if bytes_processed < _WORTH_TIDYING or sys.platform != "linux":
         return
     if (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)) is not None:
         trim(0)

@@ -32,7 +32,8 @@ def poisson_deviance(mean: Tensor, counts: Tensor) -> Tensor:
 
 
 def summed_deviance(mean: Tensor, counts: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-    """Return the sum of `poisson_deviance` over bins of one shape, added up in `dtype`."""
+    """Return the sum of `poisson_deviance` over all bins, added up in `dtype`."""
+    mean, counts = torch.broadcast_tensors(mean, counts)
     size = _BINS_AT_ONCE if mean.is_cpu and not mean.requires_grad else max(mean.numel(), 1)
     pieces = zip(mean.flatten().split(size), counts.flatten().split(size), strict=True)
     return torch.stack([poisson_deviance(*each).sum(dtype=dtype) for each in pieces]).sum()

@@ -88,8 +88,8 @@ class EventList:
             return events
         starts = range(0, len(events), EVENTS_AT_ONCE)
         chunks = (events._select(slice(start, start + EVENTS_AT_ONCE)) for start in starts)
-        in_air = torch.cat([each._offset_in_air(background, frame) for each in chunks])
-        return replace(events, offset=safe_ratio(in_air, response.surviving(events._along())))
+        offset = torch.cat([each._unattenuated_offset(background, frame) for each in chunks])
+        return replace(events, offset=safe_ratio(offset, response.surviving(events._along())))
 
     def __len__(self) -> int:
         return len(self.pairs)
@@ -139,7 +139,7 @@ class EventList:
         lines = self.moved or (self.response.detectors.positions, self.pairs)
         return self.response.grid.along_lines(*lines, *timing, presorted=True)
 
-    def _offset_in_air(self, background: Background, frame: int) -> Tensor:
+    def _unattenuated_offset(self, background: Background, frame: int) -> Tensor:
         pairs = Pairs(self.response.detectors, self.pairs)
         efficiency = self.response.efficiency(pairs)
         gain = float(background.exposure[frame]) * efficiency

@@ -175,7 +175,8 @@ class EventModel(VolumeModel):
         return sum(len(frame.lists) for frame in self.frames)
 
     def _tidy(self) -> None:
-        release_freed_memory(self._list_count * self._support.nbytes)
+        of_events = self._like.element_size() * self._counts
+        release_freed_memory(self._list_count * self._support.nbytes + of_events)
 
     def _divided(self, frame: Frame, count: int) -> list[Frame]:
         filled = (frame.counts - frame.background) / self._footprint.counts_for_a_subset
