@@ -36,7 +36,9 @@ PLANES = [(6, (1, 44, 44)), (6, (1, 40, 48)), (3, (1, 64, 64))]
 VOLUMES = [(2, (20, 20, 20)), (2, (12, 24, 28)), (1, (16, 32, 32)), (1, (24, 24, 28))]
 _FIRST_SCANS, _KEPT_SCANS, _SCANS_AHEAD = 45, 420, 12
 _WARM_UP, _COOL_DOWN = 100, 0.8  # steps, and a share of them
-_AVERAGED_STEPS = 150
+# Lessons come from a short mean of the weights. The result is their mean from this share of the run
+# on, as the weights of any one time fit the scans then at hand, and draw spots in uniform tissue.
+_AVERAGED_STEPS, _SETTLED = 150, 0.3
 _SEEDS_A_RUN = 10**6  # and those below the first are for validation
 
 
@@ -57,12 +59,12 @@ class Plan:
 
 
 class Run:
-    """A network, the running mean of its weights, and the lessons of the latest scans."""
+    """A network, a short and a long mean of its weights, and the lessons of the latest scans."""
 
     def __init__(self, plan: Plan, network: Network, is_trained: bool, supply: Supply) -> None:
         self.plan, self.network, self.mean = plan, network, copy.deepcopy(network)
         self.is_trained, self.step, self.scans, self.seconds = is_trained, 0, 0, 0.0
-        self.supply = supply
+        self.result, self.supply = copy.deepcopy(network), supply
         self.pool: deque[list[Lesson]] = deque(maxlen=_KEPT_SCANS)
         inner = ("within.weight", "across.weight", "down.", "up.", "first.")
         matrices, others = [], []
@@ -91,9 +93,8 @@ class Run:
                 optimizer.param_groups[0]["lr"] = share * self.plan.rate_at(self.step)
                 optimizer.step()
         self.step += 1
-        with torch.no_grad():
-            for mean, latest in zip(self.mean.parameters(), self.network.parameters(), strict=True):
-                mean.lerp_(latest, 1 / min(1 + self.step / 10, _AVERAGED_STEPS))
+        _follow(self.mean, self.network, min(1 + self.step / 10, _AVERAGED_STEPS))
+        _follow(self.result, self.mean, max(self.step - _SETTLED * self.plan.steps, 1))
         return total
 
     def _add_scan(self) -> None:
@@ -113,7 +114,7 @@ class Run:
         return Order(seed, KINDS[index % len(KINDS)], self.plan.size, depth, groups)
 
     def save(self, folder: Path) -> None:
-        parts = self.network, self.mean, *self.optimizers
+        parts = self.network, self.mean, self.result, *self.optimizers
         state = {
             "counters": [self.is_trained, self.step, self.scans, self.seconds],
             "parts": [part.state_dict() for part in parts],
@@ -124,16 +125,22 @@ class Run:
             torch.save(state, path)
         record = asdict(self.plan) | {"step": self.step, "scans": self.scans}
         with atomic_path(folder / "weights.pt") as path:
-            path.write_bytes(weights.encoded(self.mean, record | {"seconds": self.seconds}))
+            path.write_bytes(weights.encoded(self.result, record | {"seconds": self.seconds}))
 
     def restore(self, folder: Path) -> None:
         state = torch.load(folder / "state.pt", weights_only=True)
         self.is_trained, self.step, self.scans, self.seconds = state["counters"]
-        parts = self.network, self.mean, *self.optimizers
+        parts = self.network, self.mean, self.result, *self.optimizers
         for part, saved in zip(parts, state["parts"], strict=True):
             part.load_state_dict(saved)
         for name, keep in ("pool", self.pool.extend), ("supply", self.supply.restore):
             keep([Lesson(*each) for each in lessons] for lessons in state[name])
+
+
+@torch.no_grad()
+def _follow(mean: Network, latest: Network, steps: float) -> None:
+    for own, other in zip(mean.parameters(), latest.parameters(), strict=True):
+        own.lerp_(other, 1 / steps)
 
 
 def validate(network: Network, size: float) -> str:
@@ -175,7 +182,7 @@ def _finish(run: Run, folder: Path, validate_every: int) -> None:
             print(f"Step {run.step}, {run.seconds:.0f} s: loss {np.mean(losses):.4f}", flush=True)
             losses.clear()
         if validate_every and (is_last or run.step % validate_every == 0):
-            print(validate(run.mean, plan.size), flush=True)
+            print(validate(run.result, plan.size), flush=True)
 
 
 def main() -> None:

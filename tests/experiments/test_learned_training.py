@@ -41,6 +41,7 @@ def test_muon_steps_equally_far_along_strong_and_weak_directions():
     assert (-weight.diagonal()).tolist() == pytest.approx([0.2 * 5**0.5] * 3, rel=0.35)
 
 
+@pytest.mark.slow
 def test_a_resumed_run_ends_like_an_unbroken_one(tmp_path, monkeypatch):
     monkeypatch.setattr(train, "KINDS", ["sinogram", "stack"])
     monkeypatch.setattr(train, "_FIRST_SCANS", 2)
