@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchrecon.errors import InputError
 from torchrecon.physics.kinds.binned import ViewScan
-from torchrecon.physics.likelihood import poisson_deviance
+from torchrecon.physics.likelihood import summed_deviance
 from torchrecon.physics.models.binned import EmissionModel
 from torchrecon.physics.sharing.study import SharedStudy
 from torchrecon.physics.study import Study
@@ -52,4 +52,4 @@ def held_out_deviance(image: Tensor, held_out: Study) -> Tensor:
         return model.deviance(image.clamp_min(0) + _FLOOR * model.flat_image()).cpu().double()
     floor = _FLOOR * model.counts.mean() * (model.gain > 0)
     mean = scan.expected_counts(model, image).clamp_min(0) + floor
-    return poisson_deviance(mean.cpu().double(), model.counts.cpu().double()).sum()
+    return summed_deviance(mean.cpu().double(), model.counts.cpu().double())

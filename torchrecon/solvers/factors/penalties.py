@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrecon.operators.tunable import Scalar
-from torchrecon.physics.likelihood import NEGLIGIBLE, poisson_deviance, positive_root, safe_ratio
+from torchrecon.physics.likelihood import NEGLIGIBLE, positive_root, safe_ratio, summed_deviance
 from torchrecon.regularizers.differences import shifted
 from torchrecon.regularizers.potentials import Hyperbolic
 
@@ -101,7 +101,7 @@ def balanced_weights(mean: Tensor, counts: Tensor, penalties: Tensor) -> Tensor:
     """
     misfit = safe_ratio((mean - counts).square().sum(), 0.05 * counts.square().sum())
     gamma = 5 * misfit.clamp(1e-4, 1e4) ** 0.25
-    balance = poisson_deviance(mean, counts).sum() / gamma
+    balance = summed_deviance(mean, counts) / gamma
     return (balance / penalties.clamp_min(1e-6)).clamp(LEAST_SHARE, 1)
 
 

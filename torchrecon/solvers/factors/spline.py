@@ -12,7 +12,7 @@ from torchrecon.errors import check_count, check_positive
 from torchrecon.geometry.grid import constant_array
 from torchrecon.kernels.modes import untraced
 from torchrecon.operators.tunable import Scalar
-from torchrecon.physics.likelihood import poisson_deviance
+from torchrecon.physics.likelihood import summed_deviance
 from torchrecon.physics.study import Study
 from torchrecon.solvers.base import Solver
 from torchrecon.solvers.factors.model import (
@@ -43,7 +43,7 @@ class FactorSolver(Solver[FactorState]):
     def objective(self, state: FactorState, study: Study) -> Tensor:
         """Return the Poisson data term. The penalties change at each step, and are left out."""
         model = FactorModel(study)
-        return poisson_deviance(model.mean(state.projections, state.factors), model.counts).sum()
+        return summed_deviance(model.mean(state.projections, state.factors), model.counts)
 
     def finish(self, state: FactorState, study: Study) -> Result:
         curves = tissue_curves(state.coefficients, state.factors, static_masks(study)[:-1])
